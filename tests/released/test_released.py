@@ -1,0 +1,106 @@
+"""The two promises: programs written against a release still run, and what it saved still opens.
+
+The files in a release's folder were written by that release. Never remake them.
+"""
+
+import importlib
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jbridge
+from tests.released import freeze
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed", "ignore:Trying to unp")
+
+FOLDER = Path(__file__).with_name("9426d10")
+INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+EXPECTED = dict(np.load(FOLDER / "expected.npz"))
+
+
+def assert_takes_the_same_calls(function, released):
+    now = freeze.parameters_of(function)
+    by_place = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(by_place)] == by_place
+    assert [each for each in released if each not in now] == []
+    added = [each for each in now if each not in released and not each[0].startswith("_")]
+    assert [name for name, kind, default in added if default is None and "VAR" not in kind] == []
+
+
+def assert_offers(value, released):
+    if "parameters" in released:
+        assert_takes_the_same_calls(value, released["parameters"])
+    if "fields" in released:  # a tuple must unpack as it did
+        assert list(value._fields) == released["fields"]
+    for name, member in released.get("members", {}).items():
+        assert_offers(getattr(value, name), member)
+
+
+@pytest.mark.parametrize("name", INTERFACE)
+def test_every_public_name_keeps_its_signature(name):
+    module, export = name.split(":")
+    module = importlib.import_module(module)
+    assert export in module.__all__
+    assert_offers(getattr(module, export), INTERFACE[name])
+
+
+def test_a_changed_signature_would_be_noticed():
+    def reordered(model, key): ...
+
+    with pytest.raises(AssertionError):
+        assert_offers(reordered, INTERFACE["jbridge:initial_position"])
+
+
+def assert_answers(name, posterior, table):
+    answers = freeze.answers(posterior, table)
+    expected = {key.split("/")[1]: x for key, x in EXPECTED.items() if key.startswith(f"{name}/")}
+    assert answers.keys() == expected.keys()
+    assert answers.pop("summary") == expected["summary"]
+    for key, values in answers.items():
+        # New draws repeat the release's up to rounding, or to the tolerance of an iterative solver.
+        slack = 1e-4 if posterior.solver == "cg" else 1e-8
+        np.testing.assert_allclose(values, expected[key], rtol=slack, atol=slack, err_msg=key)
+
+
+@pytest.mark.parametrize("name", freeze.FITS)
+def test_a_saved_run_opens_predicts_the_same_and_goes_on_with_the_same_draws(name):
+    table, _, keywords = freeze.FITS[name]
+    functions = {keyword: value for keyword, value in keywords.items() if callable(value)}
+    assert_answers(name, jbridge.load(FOLDER / f"{name}.npz", **functions), table)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["regressor", "classifier"])
+def test_a_pickled_estimator_opens(pickled, name):
+    estimator = pickle.loads(pickle.dumps(pickled[name]))
+    assert type(estimator) in (freeze.BridgeRegressor, freeze.BridgeClassifier)
+    assert estimator.get_params()["num_samples"] == 20
+    is_regressor = name == "regressor"
+    result = (
+        estimator.predict(freeze.X) if is_regressor else estimator.predict_proba(freeze.X)[:, 1]
+    )
+    np.testing.assert_allclose(result, EXPECTED[f"{name}/predict"])
+    assert_answers(name, estimator.posterior_, freeze.X)
+
+
+def test_other_pickled_results_open(pickled):
+    assert_answers("omega", pickled["posterior"], freeze.X)
+    assert str(pickled["absent function"].summary()) == EXPECTED["function/summary"]
+    assert str(pickled["summary"]) == EXPECTED["wide/summary"]
+    np.testing.assert_array_equal(pickled["selection"].beta, EXPECTED["wide/select"])
+    prediction = pickled["classical"].predict(freeze.FRAME)
+    np.testing.assert_allclose(prediction, EXPECTED["classical/predict"])
+
+
+def test_a_pickled_run_goes_on(pickled):
+    model, state = jbridge.linear_model(freeze.X, freeze.Y, tau=0.1), pickled["run"].state
+    more = jbridge.sample(jax.random.key(0), model, state=state, num_samples=3)
+    np.testing.assert_allclose(more.draws["beta"], EXPECTED["run/beta"], rtol=1e-8)
