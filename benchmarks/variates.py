@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from benchmarks import measure
-from jbridge._src.mcmc import metropolis
-from jbridge._src.random import bits, elementary
+from jbridge._src.random import bits, elementary, metropolis
 from jbridge._src.random.gamma import gamma
 
 Step = Callable[[Array, Array], Array]

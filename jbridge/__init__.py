@@ -4,44 +4,58 @@
 functions, with blackjax's interface.
 """
 
-from jbridge import plots, random, smc, updates
+from jbridge import families, moves, plots, priors, random, smc, updates
 from jbridge._src.failures import Failure, SamplingError
-from jbridge._src.mcmc.base import Info
-from jbridge._src.mcmc.stable import stable
-from jbridge._src.mcmc.start import initial_position
-from jbridge._src.mcmc.triangle import triangle
-from jbridge._src.models.distributions import Beta, Flat, Gamma, InverseGamma, Normal
-from jbridge._src.models.exponential_power import exponential_power_model
-from jbridge._src.models.linear import linear_model
-from jbridge._src.models.logistic import logistic_model
-from jbridge._src.models.model import Model, logdensity
-from jbridge._src.models.monotone import beta_mixture
-from jbridge._src.models.quantile import quantile_model
+from jbridge._src.files import pickles as _pickles
+from jbridge._src.fit.classical import ClassicalEstimate, classical
+from jbridge._src.fit.fit import fit
+from jbridge._src.model.assembly import model
+from jbridge._src.model.builders import (
+    exponential_power_model,
+    linear_model,
+    logistic_model,
+    quantile_model,
+)
+from jbridge._src.model.model import Model, logdensity
+from jbridge._src.model.monotone import beta_mixture
+from jbridge._src.moves.samplers import stable, triangle
+from jbridge._src.moves.sweep import sweep
 from jbridge._src.optimize.em import classical_em
 from jbridge._src.optimize.mode import posterior_mode
+from jbridge._src.posterior.mixing import MixingWarning
+from jbridge._src.posterior.posterior import Posterior
+from jbridge._src.posterior.selection import Selection
+from jbridge._src.posterior.storage import load
+from jbridge._src.posterior.summary import Summary
+from jbridge._src.protocols.distributions import Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.state import Info
 from jbridge._src.sampling.diagnostics import nested_rhat
-from jbridge._src.sampling.sample import Run, sample
+from jbridge._src.sampling.sample import Run, sample, warm_up
+from jbridge._src.sampling.start import initial_position
 from jbridge._src.sampling.studies import map_datasets
-from jbridge._src.workflow.classical import ClassicalEstimate, classical
-from jbridge._src.workflow.fit import fit
-from jbridge._src.workflow.mixing import MixingWarning
-from jbridge._src.workflow.posterior import Posterior
-from jbridge._src.workflow.selection import Selection
-from jbridge._src.workflow.storage import load
-from jbridge._src.workflow.summary import Summary
+
+_pickles.install()
 
 __all__ = [
     "Beta",
     "ClassicalEstimate",
     "Failure",
+    "Family",
     "Flat",
     "Gamma",
     "Info",
     "InverseGamma",
     "MixingWarning",
     "Model",
+    "Move",
     "Normal",
+    "Parameter",
     "Posterior",
+    "Prior",
     "Run",
     "SamplingError",
     "Selection",
@@ -50,6 +64,7 @@ __all__ = [
     "classical",
     "classical_em",
     "exponential_power_model",
+    "families",
     "fit",
     "initial_position",
     "linear_model",
@@ -57,14 +72,19 @@ __all__ = [
     "logdensity",
     "logistic_model",
     "map_datasets",
+    "model",
+    "moves",
     "nested_rhat",
     "plots",
     "posterior_mode",
+    "priors",
     "quantile_model",
     "random",
     "sample",
     "smc",
     "stable",
+    "sweep",
     "triangle",
     "updates",
+    "warm_up",
 ]

@@ -1,9 +1,9 @@
 """Estimators for scikit-learn, which they need: `pip install ".[sklearn]"`."""
 
-from jbridge._src.workflow.extras import import_extra as _import_extra
+from jbridge._src.extras import import_extra as _import_extra
 
 _import_extra("sklearn", "sklearn")
 
-from jbridge._src.workflow.estimators import BridgeClassifier, BridgeRegressor  # noqa: E402
+from jbridge._src.fit.estimators import BridgeClassifier, BridgeRegressor  # noqa: E402
 
 __all__ = ["BridgeClassifier", "BridgeRegressor"]

@@ -18,9 +18,9 @@ local latents out, so draw those after them, and use them at once:
 0
 """
 
-from jbridge._src.mcmc.hyperparameters import update_alpha, update_noise, update_nu, update_tau
-from jbridge._src.mcmc.stable import draw_local_precision, update_beta
-from jbridge._src.mcmc.triangle import draw_bound, update_beta_in_box
+from jbridge._src.moves.box import draw_bound, update_beta_in_box
+from jbridge._src.moves.normal_mixture import draw_local_precision, update_beta
+from jbridge._src.moves.updates import update_alpha, update_noise, update_nu, update_tau
 
 __all__ = [
     "draw_bound",

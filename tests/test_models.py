@@ -182,7 +182,7 @@ def test_a_penalty_that_gives_no_prior_is_refused(penalty, message):
 @pytest.mark.parametrize("penalty", [jnp.square, jnp.expm1, lambda t: jnp.where(t < 2, 0, jnp.inf)])
 def test_a_penalty_is_inverted_to_the_last_bit(penalty):
     prior, level = (
-        jbridge.linear_model(X, Y, penalty=penalty, tau=1.0).shrinkage,
+        jbridge.linear_model(X, Y, penalty=penalty, tau=1.0).prior,
         np.geomspace(1e-9, 600, 9),
     )
     t = prior.inverse(jnp.asarray(level))

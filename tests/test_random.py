@@ -8,9 +8,8 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, special, stats
 
 from jbridge import random
-from jbridge._src.models.bridge import ClosedForm
-from jbridge._src.models.mixture import draw_precision
 from jbridge._src.random import bits, elementary, gamma, rejection
+from jbridge._src.random.mixture import ClosedForm, draw_precision
 from jbridge._src.random.polya_gamma import HORIZON, acceptance_chance
 from jbridge._src.random.truncated_normal import truncated_gaussian
 from tests.monte_carlo import assert_distribution, assert_mean

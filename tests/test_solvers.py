@@ -59,7 +59,7 @@ def test_the_linear_model(solver, X, converged_fully):
     y = rng.standard_normal(len(X))
     weights = np.full(len(X), 2.0) if solver == "diagonal" else rng.integers(0, 3, len(X)) * 1.0
     model = jbridge.linear_model(X, y, sigma2=PRIOR, intercept=True, weights=weights, solver=solver)
-    quadratic = model.likelihood.augment(None, None, jnp.asarray(0.7))
+    quadratic = model.likelihood.augment(None, None, {"sigma2": jnp.asarray(1 / 0.7)}, None)
     assert_solves(model.solver, quadratic, X, 0.7 * weights, y)
 
 

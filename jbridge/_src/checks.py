@@ -18,11 +18,12 @@ def is_traced(*values: Any) -> bool:
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> Flag:
     """Check `holds(value)` elementwise: raise if concrete, else return whether it held."""
-    if is_traced(value):
-        return holds(value).all()
-    value = np.asarray(value)
+    value = value if is_traced(value) else np.asarray(value)
     with np.errstate(invalid="ignore"):
-        good = np.asarray(holds(value))
+        good = holds(value)
+    if is_traced(good):
+        return good.all()
+    good = np.broadcast_to(good, value.shape)
     if good.all():
         return True
     if value.ndim == 0:
@@ -45,6 +46,10 @@ def is_positive(x: Any) -> Any:
 
 def is_nonnegative(x: Any) -> Any:
     return (x >= 0) & (x < np.inf)
+
+
+def is_rounding_error(residual_sum_of_squares: Any, y: Any) -> Any:
+    return residual_sum_of_squares <= (64 * np.finfo(y.dtype).eps) ** 2 * (y * y).sum()
 
 
 def require_count(name: str, value: Any, minimum: int) -> int:

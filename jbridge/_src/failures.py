@@ -39,8 +39,8 @@ _EXPLANATIONS = {
         'data, or use a dense design with solver="cholesky" or "wide".'
     ),
     Failure.OUTSIDE_PRIOR: (
-        "the log density given for nu or tau is not finite at the chain's position. Check that "
-        "function, and start inside its support."
+        "the log density given for nu or tau, or for another parameter, is not finite at the "
+        "chain's position. Check that function, and start inside its support."
     ),
 }
 
@@ -53,6 +53,12 @@ class SamplingError(FloatingPointError):
 
 def flag(failed: ArrayLike, failure: Failure) -> Array:
     return jnp.where(failed, np.int32(failure), np.int32(Failure.NONE))
+
+
+def range_failure(*positive: Array) -> Array:
+    """NOT_FINITE unless everything is positive and finite."""
+    in_range = jnp.stack([((x > 0) & (x < jnp.inf)).all() for x in positive]).all()
+    return flag(~in_range, Failure.NOT_FINITE)
 
 
 def first(*failures: Array) -> Array:

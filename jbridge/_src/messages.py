@@ -1,11 +1,18 @@
-"""Warnings that point at the user's line, however deep in the package they start."""
+"""Warnings and the wording of lists."""
 
 import inspect
 import warnings
+from typing import Any
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the user's line, however deep in the package it starts."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("jbridge."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(values: Any, limit: int = 8) -> str:
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(map(repr, values[:limit])) + more

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jbridge
-from jbridge._src.workflow import running
-from jbridge._src.workflow.diagnostics import diagnose
+from jbridge._src.posterior.diagnostics import diagnose
+from jbridge._src.runs import running
 
 BETA = np.array([3.0, 0.0, -0.2, 0.0])
 NAMES = ["dose", "age", "height", "weight"]
@@ -46,7 +46,7 @@ def clinic():
 
 def posed(*arguments, **keywords):
     """The problem that `fit` would sample, without compiling a sampler."""
-    with mock.patch.object(running, "start", side_effect=StopIteration) as start:
+    with mock.patch.object(running, "run", side_effect=StopIteration) as start:
         try:
             jbridge.fit(*arguments, **keywords)
         except StopIteration:

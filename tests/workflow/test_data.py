@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import jbridge
-from jbridge._src.workflow.data import read_data
+from jbridge._src.tables.data import read_data
 from tests.workflow.common import NAMES, Compilations, clinic, fitted, posed, simulate
 
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
@@ -206,7 +206,7 @@ def test_named_arrays_match_frames_by_name_and_one_row_may_be_flat():
     ],
 )
 def test_any_two_labels_are_classes(y, classes):
-    data = read_data([1, 2, 3], y, binary=True)
+    data = read_data([1, 2, 3], y, labels=True)
     assert data.classes == classes
     np.testing.assert_array_equal(data.y, [0, 1, 1])
 

@@ -14,8 +14,8 @@ import scipy.special
 
 import jbridge
 from jbridge import Beta, Flat, Gamma, InverseGamma, MixingWarning, Normal
-from jbridge._src.sampling import memory
-from jbridge._src.workflow.separation import check_separation
+from jbridge._src import memory
+from jbridge._src.fit.separation import check_separation
 from tests.workflow.common import (
     NAMES,
     SETTINGS,
@@ -98,9 +98,9 @@ def test_a_large_shift_changes_only_the_intercept():
     ],
 )
 def test_the_noise_goes_in_in_users_units(keywords, name, fixed_units, prior_units):
-    fixed = posed(X, Y, **keywords, **{name: 7.0}).model().noise.prior
+    fixed = posed(X, Y, **keywords, **{name: 7.0}).model().family.prior
     assert fixed == pytest.approx(7 / Y.std() ** fixed_units)
-    prior = posed(X, Y, **keywords, **{name: InverseGamma(3, 7)}).model().noise.prior
+    prior = posed(X, Y, **keywords, **{name: InverseGamma(3, 7)}).model().family.prior
     assert (prior.shape, prior.scale) == pytest.approx((3, 7 / Y.std() ** prior_units))
 
 

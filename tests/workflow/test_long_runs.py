@@ -16,7 +16,7 @@ import scipy.sparse
 
 import jbridge
 from jbridge import load
-from jbridge._src.workflow import progress, running
+from jbridge._src.runs import progress, running
 from tests.workflow.common import assert_same_draws, clinic, fitted, mean_and_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
@@ -115,7 +115,7 @@ def rewritten(path, header=None, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 2}}, "version 2 of the format, from a newer jbridge"),
+        ({"header": {"version": 3}}, "version 3 of the format, from a newer jbridge"),
         ({"header": {"format": "other"}}, "not a saved jbridge run"),
         ({"header": {"family": "poisson"}}, "damaged .'poisson' is missing or unknown"),
         ({"draws/sigma2": None}, "damaged .'draws/sigma2' is missing"),

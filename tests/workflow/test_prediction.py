@@ -9,8 +9,8 @@ import scipy.sparse
 from scipy import special, stats
 
 import jbridge
-from jbridge._src.sampling import memory
-from jbridge._src.workflow import prediction
+from jbridge._src import memory
+from jbridge._src.posterior import prediction
 from tests.workflow.common import SETTINGS, fitted, simulate
 
 X_NEW = simulate(seed=5, num_rows=12)[0]
@@ -24,12 +24,13 @@ def predictor(posterior, X, offset=0):
 
 def law(posterior, eta, trials=1):
     problem = posterior._problem
-    if problem.family == "logistic":
+    if problem.family.name == "logistic":
         return stats.binom(trials, special.expit(eta))
-    noise, setting = posterior.draws[problem.noise][..., None], problem.setting
-    if problem.family == "gaussian":
+    noise = posterior.draws[problem.family.noise][..., None]
+    setting = next(iter(problem.family.fields().values()))
+    if problem.family.name == "gaussian":
         return stats.norm(eta, np.sqrt(noise))
-    if problem.family == "exponential_power":
+    if problem.family.name == "exponential_power":
         return stats.gennorm(setting, eta, noise)
     width = noise / np.sqrt(setting * (1 - setting))
     return stats.laplace_asymmetric(np.sqrt(setting / (1 - setting)), eta, width)
@@ -38,7 +39,7 @@ def law(posterior, eta, trials=1):
 def with_power(power):
     """The Laplace fit's draws, read under another power."""
     record = fitted("exponential_power")._record
-    problem = dataclasses.replace(record.problem, setting=power)
+    problem = dataclasses.replace(record.problem, family=record.problem.family.replace(power=power))
     return jbridge.Posterior(dataclasses.replace(record, problem=problem))
 
 

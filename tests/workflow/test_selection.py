@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jbridge
-from jbridge._src.workflow.selection import select
+from jbridge._src.posterior.selection import select
 from tests.workflow.common import SETTINGS, fitted, posed, simulate
 
 

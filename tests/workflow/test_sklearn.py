@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jbridge
-from jbridge._src.workflow.estimators import _merge_rows
+from jbridge._src.fit.estimators import _merge_rows
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.workflow.common import NAMES, assert_same_posterior, fitted, simulate
 

@@ -11,8 +11,8 @@ import scipy.signal
 
 import jbridge
 from jbridge import MixingWarning
-from jbridge._src.workflow import mixing
-from jbridge._src.workflow.diagnostics import diagnose
+from jbridge._src.posterior import mixing
+from jbridge._src.posterior.diagnostics import diagnose
 from tests.workflow.common import NAMES, fitted, simulate
 
 

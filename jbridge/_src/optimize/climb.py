@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src.models.model import Model
-from jbridge._src.optimize import marginal_density, smoothing
+from jbridge._src.model.model import Model
 
 _MAX_STEPS = 2000  # in each round
 _MEMORY = 20
@@ -22,23 +21,29 @@ _LAST_WIDTH = 1e-5  # of a rounded kink, in units of the noise; more in float32
 
 
 class Slopes(NamedTuple):
-    """The log density near a point, with ν and the dispersion at their conditional values."""
+    """The log density near a point, with ν and the noise at their conditional values."""
 
     nu: Array
-    dispersion: Array
+    noise_scale: Array | float
     pull: Array  # the gradient of everything but the bridge prior
     information: Array  # roughly its curvature, for each coefficient
 
 
+def alpha_of(model: Model) -> Array:
+    return jnp.asarray(model.prior.power_form(model.columns.num_shrunk)[0], model.dtype)
+
+
+def log_density(model: Model, theta: Array) -> Array:
+    """Of the coefficients alone, with the family's and the prior's parameters integrated out."""
+    return _log_smooth_part(model, theta, None) + _log_shrinkage(model, _total(model, theta))
+
+
 def slopes(model: Model, theta: Array, width: Array) -> Slopes:
-    total = (abs(theta[model.columns.shrunk]) ** marginal_density.alpha_of(model)).sum()
-    loss = model.likelihood.loss(model.solver.predict(theta))
-    dispersion = -1 / jax.grad(marginal_density.log_likelihood, 1)(model, loss)
-    rows = smoothing.row_curvature(model.likelihood, dispersion)
+    rows, noise_scale = model.likelihood.curvature(model.solver.predict(theta))
     information = model.solver.information(rows) + model.columns.precision
     return Slopes(
-        nu=-jax.grad(marginal_density.log_shrinkage, 1)(model, total),
-        dispersion=dispersion,
+        nu=-jax.grad(_log_shrinkage, 1)(model, _total(model, theta)),
+        noise_scale=noise_scale,
         pull=jax.grad(_log_smooth_part, 1)(model, theta, width),
         information=jnp.where(information > 0, information, 1),
     )
@@ -46,16 +51,16 @@ def slopes(model: Model, theta: Array, width: Array) -> Slopes:
 
 def climb(model: Model, theta: Array, is_free: Array) -> tuple[Array, Array]:
     """A local mode, and whether it was reached. What is not free must start at zero, and stays."""
-    likelihood, alpha, eps = model.likelihood, marginal_density.alpha_of(model), _eps(theta)
+    likelihood, alpha, eps = model.likelihood, alpha_of(model), _eps(theta)
     is_shrunk = model.columns.spread(jnp.ones(model.columns.num_shrunk, bool), False)
     power = jnp.where(is_shrunk, 2 / alpha, 1)
     first_width = jnp.sqrt(likelihood.response_variance()) / 10
-    last_smoothing = _NUM_SMOOTHING_ROUNDS * smoothing.has_kinks(likelihood)
+    last_smoothing = _NUM_SMOOTHING_ROUNDS * likelihood.has_kinks
 
     def run_round(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         theta, width, _, number = state
         near = slopes(model, theta, width)
-        last_width = max(_LAST_WIDTH, eps**0.4) * smoothing.noise_scale(likelihood, near.dispersion)
+        last_width = max(_LAST_WIDTH, eps**0.4) * near.noise_scale
         share = jnp.minimum(number / max(last_smoothing, 1), 1).astype(theta.dtype)
         width = first_width ** (1 - share) * last_width**share
 
@@ -70,7 +75,7 @@ def climb(model: Model, theta: Array, is_free: Array) -> tuple[Array, Array]:
 
         def cost(step: Array) -> Array:
             theta, total = coefficients(step)
-            log_prior = marginal_density.log_shrinkage(model, total)
+            log_prior = _log_shrinkage(model, total)
             return -_log_smooth_part(model, theta, width) - log_prior
 
         step, is_stationary = _minimize(cost, jnp.zeros_like(z))
@@ -91,9 +96,17 @@ def _eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def _log_smooth_part(model: Model, theta: Array, width: Array) -> Array:
-    loss = smoothing.smooth_loss(model.likelihood, model.solver.predict(theta), width)
-    return marginal_density.log_likelihood(model, loss) + model.columns.log_density(theta)
+def _total(model: Model, theta: Array) -> Array:
+    return (abs(theta[model.columns.shrunk]) ** alpha_of(model)).sum()
+
+
+def _log_shrinkage(model: Model, total: Array) -> Array:
+    return model.prior.power_form(model.columns.num_shrunk)[1](total)
+
+
+def _log_smooth_part(model: Model, theta: Array, width: Array | None) -> Array:
+    fit = model.likelihood.log_marginal(model.solver.predict(theta), width)
+    return fit + model.columns.log_density(theta)
 
 
 def _settle_zeros(model: Model, theta: Array, width: Array, may_move: Array) -> tuple[Array, Array]:
@@ -101,7 +114,7 @@ def _settle_zeros(model: Model, theta: Array, width: Array, may_move: Array) -> 
 
     In z every zero is stationary, but for α ≥ 1 the data can pull harder than the prior holds.
     """
-    near, alpha = slopes(model, theta, width), marginal_density.alpha_of(model)
+    near, alpha = slopes(model, theta, width), alpha_of(model)
     sd = lax.rsqrt(near.information)
     small = _eps(theta) ** 0.25 * sd  # 10⁻⁴ of an sd in float64
     hold = near.nu * alpha * small ** (alpha - 1)

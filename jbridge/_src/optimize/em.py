@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jbridge._src import checks
+from jbridge._src import checks, matrices
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import matmul
-from jbridge._src.models import design
-from jbridge._src.models.inputs import Inputs, as_numbers, common_dtype, require_number
+from jbridge._src.model import design
 from jbridge._src.optimize.lasso import lasso
 from jbridge._src.optimize.ridge import Ridge
+from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, require_number
 
 MAX_ITERATIONS = 10_000
 _MIN_COLUMNS = 12  # below this, a smaller system saves less than it costs to compile
@@ -84,7 +84,7 @@ def classical_em(
         [[2.97 0.42]
          [2.7  0.  ]]
     """
-    if design.is_sparse(X):
+    if matrices.is_sparse(X):
         raise TypeError("X must be dense for classical_em. jbridge.classical takes a sparse X.")
     X, y = as_numbers("X", X), as_numbers("y", y)
     inputs = Inputs(common_dtype(X, y))

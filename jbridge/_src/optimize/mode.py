@@ -10,11 +10,10 @@ from jax.typing import ArrayLike
 
 from jbridge._src import checks
 from jbridge._src.gaussian import lapack
-from jbridge._src.models.inputs import Inputs
-from jbridge._src.models.model import Model
-from jbridge._src.optimize import marginal_density
-from jbridge._src.optimize.climb import climb, slopes
+from jbridge._src.model.model import Model, require_single
+from jbridge._src.optimize.climb import climb, log_density, slopes
 from jbridge._src.optimize.ridge import solve_factored
+from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.random import bits
 
 # The first starts use every column, under ridges of these fractions of a column's information.
@@ -67,7 +66,8 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
         >>> print(f"{mode.beta[0]:.3f}", mode.logdensity > mode.logdensity_at_zero)
         2.695 True
     """
-    marginal_density.require_supported(model)
+    require_single(model)
+    model.prior.power_form(model.columns.num_shrunk)  # raises if there is none
     checks.require_count("num_starts", num_starts, 1)
     if init is not None:
         init = Inputs(model.dtype).array("init", init, (model.columns.num_features,))
@@ -95,7 +95,7 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
             start = jnp.where(trial < 0, start, zero.theta.at[: len(init)].set(init))
 
         theta, converged = climb(model, start, is_free)
-        new = _Candidate(theta, marginal_density.log_density(model, theta), converged)
+        new = _Candidate(theta, log_density(model, theta), converged)
         # Between two visits to one mode, rounding must not favour the one that did not converge.
         margin = 1e-3 * (best.converged.astype(model.dtype) - converged.astype(model.dtype))
         is_higher = (rank(new) == rank(best)) & (new.logdensity > best.logdensity + margin)
@@ -110,7 +110,7 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
     position = columns.split(theta)
     intercept = position.get("intercept", jnp.zeros((), model.dtype))
     converged = model.valid & best.converged & zero.converged & jnp.isfinite(height)
-    if model.likelihood.family == "logistic" and columns.flat:
+    if model.family.gives("sides") and columns.flat:
         converged &= _has_stopped(model, theta)
     return Mode(position["beta"], intercept, height, height_at_zero, converged)
 
@@ -123,7 +123,7 @@ def _has_stopped(model: Model, theta: Array) -> Array:
         return model.solver.predict(theta.at[flat].add(step))
 
     def loss(step: Array) -> Array:
-        return model.likelihood.loss(logits(step))
+        return -model.likelihood.log_marginal(logits(step))
 
     origin = jnp.zeros(len(flat), theta.dtype)
     step = solve_factored(lapack.cholesky(jax.hessian(loss)(origin)), jax.grad(loss)(origin))

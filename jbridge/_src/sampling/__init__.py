@@ -1,1 +1,1 @@
-"""Running chains: warm-up, thinning, and spreading them over devices."""
+"""Running chains: starts, warm-up, thinning, threads and devices."""

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src import failures
-from jbridge._src.mcmc import adaptation
-from jbridge._src.mcmc.base import Info, Sampler
-from jbridge._src.mcmc.start import initial_position
-from jbridge._src.models.model import Model
+from jbridge._src.model.model import Model
+from jbridge._src.moves import group
+from jbridge._src.moves.sweep import Sampler
+from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import devices, moments
+from jbridge._src.sampling import adaptation, devices, moments
+from jbridge._src.sampling.start import initial_position
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1
@@ -26,8 +27,9 @@ class Chains(NamedTuple):
     """Everything that a set of chains carries. Each leaf has a leading axis of chains."""
 
     key: Array  # raw key data
-    state: Any
+    state: State
     tuners: adaptation.Tuners
+    num_warmup: Array
     warmup_end: Array
 
 
@@ -55,8 +57,11 @@ def begin(
         if position is None:
             position = initial_position(bits.fold_in(wrap_key(key_data), jnp.uint32(_START)), model)
         state = sampler.init(position, model)
-    warmup_end = state.sweep + jnp.asarray(num_warmup, jnp.int32)
-    return Chains(key_data, state, adaptation.init(state.step_size), warmup_end)
+    if not isinstance(state, State):
+        raise TypeError(f"The sampler's init must return a state like stable's, not {state!r}.")
+    num_warmup, state = jnp.asarray(num_warmup, jnp.int32), state._replace(custom=None)
+    tuners = adaptation.init(state.step_size)
+    return Chains(key_data, state, tuners, num_warmup, state.sweep + num_warmup)
 
 
 def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,12 +86,17 @@ def advance(
     the shape (chain, draw, ...); with moments, the info covers the whole run as one draw.
     """
     sweep = over_chains(functools.partial(_sweep, plan, model))
+    learn = over_chains(functools.partial(_learn, plan, model))
     observe = over_chains(functools.partial(_observe, model))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])
 
     def run(chains: Chains, so_far: Info, count: Array) -> tuple[Chains, Info]:
         def step(_: Array, carry: tuple[Chains, Info]) -> tuple[Chains, Info]:
             chains, info = sweep(carry[0])
+            if plan.sampler._sweep.learns(model):
+                # All share one schedule, so this is a true branch, and costs nothing later.
+                is_warming = (chains.state.sweep <= chains.warmup_end)[0]
+                chains = lax.cond(is_warming, learn, lambda chains, _: chains, chains, info)
             return chains, _accumulate(carry[1], info)
 
         return lax.fori_loop(jnp.int32(0), count, step, (chains, so_far))
@@ -114,29 +124,60 @@ def advance(
 
 def _sweep(plan: Plan, model: Model, chain: Chains) -> tuple[Chains, Info]:
     # The key depends on the chain and sweep numbers alone, so stopping and going on changes no bit.
-    key = bits.fold_in(wrap_key(chain.key), chain.state.sweep)
-    state, info = plan.sampler.build_kernel()(key, chain.state, model)
-    tuners, step_size = adaptation.update(
-        chain.tuners, state.step_size, info.acceptance_rate, chain.warmup_end - chain.state.sweep
+    sampler, before = plan.sampler, chain.state
+    result = sampler.build_kernel()(bits.fold_in(wrap_key(chain.key), before.sweep), before, model)
+    state, info = (
+        group.checked(sampler.name, result, before, model) if sampler.is_changed else result
     )
-    chain = chain._replace(state=state._replace(step_size=step_size), tuners=tuners)
-    return chain, info._replace(latents={name: info.latents[name] for name in plan.record})
+    remaining, targets = chain.warmup_end - before.sweep, sampler._sweep.targets(model)
+    tuners, step_size = adaptation.update(
+        chain.tuners, state.step_size, info.acceptance_rate, targets, remaining
+    )
+    # Counted here too, since a user's kernel that did not count would get one key for ever.
+    state = before._replace(
+        position=state.position, step_size=step_size, sweep=before.sweep + 1, memory=state.memory
+    )
+    for name in plan.record:
+        if name not in info.latents:
+            raise ValueError(
+                f'This sampler reports no latent {name!r}. For "omega" and "component", record '
+                'needs sampler="triangle" and the bridge prior.'
+            )
+    info = info._replace(latents={name: info.latents[name] for name in plan.record})
+    return chain._replace(state=state, tuners=tuners), _counted(info, remaining <= 0)
+
+
+def _counted(info: Info, is_counted: Array) -> Info:
+    return info._replace(
+        counts={name: x * is_counted for name, x in info.counts.items()},
+        moves={name: _counted(each, is_counted) for name, each in info.moves.items()},
+    )
+
+
+def _learn(plan: Plan, model: Model, chain: Chains, info: Info) -> Chains:
+    done = chain.num_warmup - (chain.warmup_end - chain.state.sweep)
+    memory = plan.sampler._sweep.learn(chain.state, info, model, done, chain.num_warmup)
+    return chain._replace(state=chain.state._replace(memory=memory))
 
 
 def _observe(model: Model, chain: Chains, info: Info) -> dict[str, Array]:
-    return model.parameters(chain.state.position) | info.latents
+    return model.values(chain.state.position) | info.latents
 
 
 def _accumulate(earlier: Info, later: Info) -> Info:
-    """The later info, but with the first failure and the worst residual, so thinning hides none."""
-    residual = jax.tree.map(jnp.maximum, earlier.residual, later.residual)
-    return later._replace(failure=failures.first(earlier.failure, later.failure), residual=residual)
+    """The later info, but so that thinning hides no failure, bad residual or counted event."""
+    return later._replace(
+        failure=failures.first(earlier.failure, later.failure),
+        residual=jax.tree.map(jnp.maximum, earlier.residual, later.residual),
+        counts=jax.tree.map(jnp.add, earlier.counts, later.counts),
+        moves={name: _accumulate(earlier.moves[name], each) for name, each in later.moves.items()},
+    )
 
 
 def work(model: Model) -> int:
     """A rough measure of the cost of one chain's sweep, in multiplications."""
     rows, columns = model.solver.shape
-    num_latents = columns + (0 if model.likelihood.family == "gaussian" else rows)
+    num_latents = columns + (0 if model.family.is_least_squares else rows)
     return model.solver.work + 50 * num_latents
 
 

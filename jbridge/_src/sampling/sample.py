@@ -1,6 +1,7 @@
 """`jbridge.sample`: several chains, as one pure function."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures
-from jbridge._src.mcmc.base import Info, Sampler
-from jbridge._src.mcmc.choice import choose_sampler
-from jbridge._src.models.bridge import Bridge
-from jbridge._src.models.inputs import as_numbers
-from jbridge._src.models.model import Model, check_parameter
-from jbridge._src.sampling import chains, devices, memory
+from jbridge._src import checks, failures, memory
+from jbridge._src.model.model import Model
+from jbridge._src.moves.samplers import choose_sampler, is_built_in
+from jbridge._src.moves.sweep import Sampler
+from jbridge._src.protocols.inputs import as_numbers
+from jbridge._src.protocols.state import Info, State
+from jbridge._src.sampling import chains, devices
 from jbridge._src.sampling.moments import Moments
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
@@ -25,7 +26,7 @@ class Run(NamedTuple):
     """The result of `jbridge.sample`.
 
     Attributes:
-        draws: The free, fixed and derived parameters, each of shape (chain, draw, ...).
+        draws: The sampled, fixed and derived parameters, each of shape (chain, draw, ...).
         state: Each chain's last state, to go on from.
         info: Of shape (chain, draw). A draw's `failure` and `residual` cover every sweep since
             the draw before, warm-up included; its `acceptance_rate` is its own sweep's.
@@ -59,8 +60,8 @@ def sample(
     Args:
         key: Sweep t of chain c uses `fold_in(fold_in(key, c), t)`. So going on from a state with
             the same key gives the same draws as one longer run.
-        model: From `linear_model` or one of its siblings.
-        sampler: "stable", "triangle", or "auto" for the faster of the two.
+        model: From `jbridge.model`, or a builder such as `linear_model`.
+        sampler: "stable", "triangle", "auto" for the faster of the two, or one from `sweep`.
         num_chains: By default 4, or as many as `state` or `initial_position` has.
         num_samples: The draws to keep for each chain.
         num_warmup: The sweeps to discard, during which step sizes are tuned. By default 500, or
@@ -69,7 +70,7 @@ def sample(
         state: An earlier run's `state`, to go on from.
         initial_position: One start for all chains, or one for each along a leading axis. By
             default each chain has its own from `jbridge.initial_position`.
-        record: The triangle sampler's latents to add to the draws: "omega", "component".
+        record: Latents to add to the draws. The triangle sampler has "omega", "component".
         keep: "draws", or "moments" for running means and variances only.
         mesh: A mesh with one axis, over whose devices the chains are shared out.
 
@@ -84,7 +85,7 @@ def sample(
         >>> more.draws["beta"].shape
         (4, 100, 1)
     """
-    plan = make_plan(model, choose_sampler(sampler, model, state), record, keep)
+    plan = make_plan(choose_sampler(sampler, model, state), record, keep)
     devices.require_mesh(mesh)
     if state is not None and initial_position is not None:
         raise ValueError("Give state or initial_position, not both.")
@@ -96,43 +97,86 @@ def sample(
     num_chains = len(position["beta"]) if position else num_chains or DEFAULT_CHAINS
     if num_warmup is None:
         num_warmup = DEFAULT_WARMUP if state is None else 0
-    require_lengths(plan, model, num_chains, num_samples, num_warmup, thin)
+    if plan.keep == "draws":
+        checks.require_count("num_samples", num_samples, 1)
+        require_room_for_draws(
+            num_chains, num_samples, model.declared, plan.record, model.dtype.itemsize
+        )
+    require_lengths(plan, num_chains, num_samples, num_warmup, thin)
 
     if state is not None:
-        state, position = state._replace(position=position), None
+        state, position = state._replace(position=position, custom=None), None
     run = _sample(
         key, model, state, position, num_warmup, thin, plan, num_chains, num_samples, mesh
     )
-    if not checks.is_traced(run) and (error := failures.as_error(run.info.failure, model.dtype)):
-        error.run = run
-        raise error
-    return run
+    return _concluded(run, plan.sampler, model)
 
 
-def make_plan(model: Model, sampler: Sampler, record: Sequence[str], keep: str) -> chains.Plan:
+def warm_up(
+    key: Array,
+    model: Model,
+    sampler: str | Sampler = "auto",
+    *,
+    num_warmup: int = DEFAULT_WARMUP,
+    initial_position: Mapping[str, Any] | None = None,
+) -> State:
+    """One chain's state after warm-up, with all that was learnt frozen, for the sampler's kernel.
+
+    It works under `jit` and `vmap`, where a failure leaves `beta` NaN. The arguments are as for
+    `sample`, whose first chain it is.
+
+    Example:
+        >>> model = jbridge.linear_model([[1.0], [2.0], [3.0]], [1.0, 2.5, 2.5])
+        >>> state = jbridge.warm_up(jax.random.key(0), model, jbridge.stable)
+        >>> state, info = jbridge.stable(model).step(jax.random.key(1), state)
+        >>> int(state.sweep)
+        501
+    """
+    plan = make_plan(choose_sampler(sampler, model), (), "draws")
+    require_lengths(plan, 1, 1, num_warmup, 1)
+    start = None if initial_position is None else _per_chain(model, initial_position, 1, False)
+    run = _sample(key, model, None, start, num_warmup, 0, plan, 1, 1, None)
+    return jax.tree.map(lambda x: x[0], _concluded(run, plan.sampler, model).state)
+
+
+def make_plan(sampler: Sampler, record: Sequence[str], keep: str) -> chains.Plan:
     checks.require_choice("keep", keep, ("draws", "moments"))
-    record = (record,) if isinstance(record, str) else tuple(record)
-    for name in record:
-        checks.require_choice("Each name in record", name, ("omega", "component"))
-    if record and not (sampler.name == "triangle" and isinstance(model.shrinkage, Bridge)):
-        raise ValueError('record needs sampler="triangle" and the bridge prior.')
-    return chains.Plan(sampler, record, keep)
+    return chains.Plan(sampler, (record,) if isinstance(record, str) else tuple(record), keep)
+
+
+def require_room_for_draws(
+    num_chains: int, num_samples: int, declared: Any, record: Sequence[str], itemsize: int
+) -> None:
+    """`declared` are the parameters, with `beta` first. A recorded latent is about as long."""
+    sizes = [math.prod(each.shape) for each in declared]
+    values = sizes[0] * (1 + len(record)) + max(6, sum(sizes[1:]))
+    memory.require_room(
+        f"{num_chains:,} chains of {num_samples:,} draws",
+        num_chains * num_samples * values * itemsize,
+        "Lower num_samples, and raise thin to run as many sweeps.",
+    )
 
 
 def require_lengths(
-    plan: chains.Plan, model: Model, num_chains: int, num_samples: int, num_warmup: int, thin: int
+    plan: chains.Plan, num_chains: int, num_samples: int, num_warmup: int, thin: int
 ) -> None:
     num_chains = checks.require_count("num_chains", num_chains, 1)
     num_samples = checks.require_count("num_samples", num_samples, 1 + (plan.keep == "moments"))
     total = checks.require_count("num_warmup", num_warmup, 0)
     total += num_samples * checks.require_count("thin", thin, 1)
-    if plan.keep == "draws":
-        values = model.columns.size * (1 + len(plan.record)) + 6
-        memory.require_room_for_draws(num_chains, num_samples, values * model.dtype.itemsize)
     if total > chains.MAX_SWEEPS:
         raise ValueError(
             f"num_warmup + num_samples * thin must be at most {chains.MAX_SWEEPS:,}, not {total:,}."
         )
+
+
+def _concluded(run: Run, sampler: Sampler, model: Model) -> Run:
+    if not is_built_in(sampler):
+        run = run._replace(state=run.state._replace(custom=sampler))
+    if not checks.is_traced(run) and (error := failures.as_error(run.info.failure, model.dtype)):
+        error.run = run
+        raise error
+    return run
 
 
 def _per_chain(
@@ -158,8 +202,9 @@ def _per_chain(
     for name, value in arrays.items():
         if value.shape[:1] != (count,):
             raise ValueError(f"beta has {count} chains, but {name} has shape {value.shape}.")
-        check_parameter(name, value)
-    model.as_position({name: value[0] for name, value in arrays.items()})
+    model.as_position({name: value[0] for name, value in arrays.items()}, check_values=False)
+    for name, parameter in model.sampled.items():
+        parameter.check(arrays[name])
     return {name: jnp.asarray(value, model.dtype) for name, value in arrays.items()}
 
 

@@ -10,17 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jbridge._src import checks, failures
-from jbridge._src.mcmc.stable import stable
-from jbridge._src.models.bridge import Bridge, value_of
-from jbridge._src.models.distributions import Beta, Gamma, InverseGamma
-from jbridge._src.models.model import Model, require_single
+from jbridge._src.model.model import Model, require_single
+from jbridge._src.moves.samplers import stable
 from jbridge._src.random import bits
-from jbridge._src.random.exponential_power import exponential_power
-from jbridge._src.random.gamma import gamma
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -30,20 +25,12 @@ _MAX_TEMPERATURES = 2000
 
 def _require_proper_linear_model(model: Model) -> None:
     require_single(model)
-    prior, noise = model.shrinkage, model.noise
-    is_jeffreys = False
-    if noise and isinstance(noise.prior, InverseGamma) and not checks.is_traced(noise.prior):
-        is_jeffreys = not np.all(jax.device_get([noise.prior.shape, noise.prior.scale]))
     faults = {
-        "the model must come from linear_model": model.likelihood.family != "gaussian",
-        "use the bridge prior, since a penalty is not normalised": not isinstance(prior, Bridge),
-        "give nu a number or a jbridge.Gamma, which can be drawn from": callable(
-            getattr(prior, "nu", None)
-        ),
+        "the model must come from linear_model": not model.family.is_least_squares,
         "remove the slab, which leaves the prior unnormalised": model.columns.has_slab,
         "give the intercept and unshrunk columns a jbridge.Normal prior": bool(model.columns.flat),
-        "give sigma2 a number, or a jbridge.InverseGamma with positive parameters": is_jeffreys,
     }
+    faults |= {str(x): x is not None for x in (model.prior.improper(), model.family.improper())}
     for remedy, is_at_fault in faults.items():
         if is_at_fault:
             raise ValueError(f"SMC needs a linear model with proper priors: {remedy}.")
@@ -57,24 +44,12 @@ def sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Arra
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Array]:
-    prior, noise, columns = model.shrinkage, model.noise, model.columns
-    assert isinstance(prior, Bridge) and noise is not None
+    columns = model.columns
 
     def one(key: Array) -> dict[str, Array]:
-        alpha_key, nu_key, noise_key, beta_key, normal_key = bits.split(key, 5)
-        position = {}
-        if isinstance(prior.alpha, Beta):
-            parts = gamma(alpha_key, jnp.stack([prior.alpha.a, prior.alpha.b]))
-            position["alpha"] = parts[0] / parts.sum()
-        if isinstance(prior.nu, Gamma):
-            position["nu"] = gamma(nu_key, prior.nu.shape) / prior.nu.rate
-        if isinstance(noise.prior, InverseGamma):
-            dispersion = noise.prior.scale / gamma(noise_key, noise.prior.shape)
-            position |= noise.from_dispersion(jnp.where(dispersion > 0, dispersion, jnp.nan))
-        alpha = jnp.asarray(value_of(prior.exponent(position)), model.dtype)
-        shrunk = prior.parameters(position)["tau"] * exponential_power(
-            beta_key, alpha, (columns.num_shrunk,)
-        )
+        prior_key, family_key, beta_key, normal_key = bits.split(key, 4)
+        position = model.prior.draw_parameters(prior_key) | model.family.draw_parameters(family_key)
+        shrunk = model.prior.simulate(beta_key, columns.num_shrunk, position)
         normals = bits.normal(normal_key, (columns.size,), model.dtype)
         theta = (
             (columns.mean + normals / jnp.sqrt(columns.precision)).at[columns.shrunk].set(shrunk)

@@ -1,0 +1,134 @@
+"""The Gaussian family. It works on sufficient statistics, so a sweep never touches n."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src.checks import is_rounding_error
+from jbridge._src.families.scaled import ScaledLikelihood, ScaleFamily
+from jbridge._src.gaussian.base import Quadratic, Solver, matmul
+from jbridge._src.namespaces import namespace
+from jbridge._src.protocols.distributions import InverseGamma
+from jbridge._src.protocols.family import Values
+from jbridge._src.protocols.likelihood import Likelihood, tempered
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.pytree import pytree
+
+
+class Gaussian(ScaleFamily):
+    """y ~ Normal(eta, σ²).
+
+    Args:
+        sigma2: A number, or an `InverseGamma`. By default Jeffreys' prior, which needs X to be
+            unable to fit y exactly; `fit` uses a proper one where it can.
+    """
+
+    name, noise, noise_units = "gaussian", "sigma2", 2
+    is_least_squares = True
+
+    sigma2: Any = None
+
+    @classmethod
+    def example(cls) -> Self:
+        return cls(InverseGamma(4.0, 3.0))
+
+    def loss(self, residual: Any, width: Any = None) -> Any:
+        return residual**2 / 2
+
+    def log_height(self) -> float:
+        return -math.log(2 * math.pi) / 2
+
+    def count(self, total_weight: Any) -> Any:
+        return total_weight / 2
+
+    def augment(
+        self, key: Array, eta: Array, y: Array, weights: Array, values: Values
+    ) -> tuple[Array, Array]:
+        return weights * (1 / self.dispersion(values)), y
+
+    def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
+        return rng.normal(eta, np.sqrt(values["sigma2"]))
+
+    def tail(self, residual: np.ndarray, values: Values) -> np.ndarray:
+        return namespace()[1].ndtr(-residual / np.sqrt(values["sigma2"]))
+
+    def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
+        return -namespace()[1].ndtri(prob) * np.sqrt(values["sigma2"])
+
+    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
+        return SumOfSquares(self, *rows, basis=basis)  # type: ignore[misc]
+
+
+@pytree
+class SumOfSquares(ScaledLikelihood):
+    """With X = QR, the residual sum of squares is ‖Q′y − Rθ‖² plus what Q cannot reach.
+
+    Both are sums of squares. The usual y′y − 2θ′X′y + θ′X′Xθ cancels when the signal is strong.
+    """
+
+    basis: Array | None  # Q, or None if the solver holds X itself
+    # Set by `with_response`.
+    projected: Any = None
+    remainder: Any = None
+    correlation: Any = None
+    total_weight: Any = None
+
+    @property
+    def weight(self) -> Array:
+        return self.total_weight
+
+    @property
+    def has_kinks(self) -> bool:
+        return False
+
+    def loss(self, predictor: Array, width: Any = None) -> Array:
+        return (self.remainder + ((self.projected - predictor) ** 2).sum()) / 2
+
+    def augment(
+        self, key: Array, predictor: Array, position: Position, temperature: Array | None
+    ) -> Quadratic:
+        rate = tempered(1 / self.family.dispersion(self.values(position)), temperature)
+        return Quadratic(rate, self.projected, rate * self.correlation)
+
+    def pilot(self) -> Quadratic:
+        return Quadratic(1 / self.response_variance(), self.projected)
+
+    def with_response(self, y: Array, solver: Solver) -> Self:
+        scaled = self.weights**0.5 * (y - self.offset)
+        projected = scaled if self.basis is None else matmul(scaled, self.basis)
+        reached = scaled if self.basis is None else matmul(self.basis, projected)
+        return dataclasses.replace(
+            self,
+            y=y,
+            projected=projected,
+            remainder=((scaled - reached) ** 2).sum(),
+            correlation=solver.correlate(projected),
+            total_weight=self.weights.sum(),
+        )
+
+    def fits_exactly(self) -> Array | bool:
+        if self.basis is None:
+            return False
+        return is_rounding_error(self.remainder, self.weights**0.5 * (self.y - self.offset))
+
+    @property
+    def can_rescale(self) -> bool:
+        return bool(self.family.sampled)
+
+    def rescale(
+        self, position: Position, log_factor: Array, given: Quadratic, temperature: Array | None
+    ) -> tuple[dict[str, Array], list[Array]]:
+        moved = self.family.from_dispersion(self.family.dispersion(position) * jnp.exp(log_factor))
+        return moved, [
+            self.family.log_prior(moved) + log_factor,
+            -(tempered(self.count, temperature) * log_factor),
+            -(given.weights * self.loss(given.response)),  # the loss that no θ can remove
+        ]
+
+    def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
+        variance = self.typical_dispersion(predictor)
+        return 1 / variance, jnp.sqrt(variance)

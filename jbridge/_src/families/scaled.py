@@ -1,0 +1,215 @@
+"""What the families of the form y = eta + noise share, when the noise has one scale parameter.
+
+A row's likelihood is exp(log_height − loss(residual) / v) / v^count. The dispersion v is a power
+of that parameter, and has a conjugate inverse gamma prior.
+"""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import checks
+from jbridge._src.failures import range_failure
+from jbridge._src.gaussian.base import Quadratic
+from jbridge._src.namespaces import namespace
+from jbridge._src.protocols import distributions
+from jbridge._src.protocols.distributions import InverseGamma
+from jbridge._src.protocols.family import Family, Values
+from jbridge._src.protocols.inputs import Inputs, require_number
+from jbridge._src.protocols.likelihood import Likelihood, tempered
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Parameter, Position
+from jbridge._src.protocols.state import Info, State
+from jbridge._src.pytree import pytree
+from jbridge._src.random import bits
+from jbridge._src.random.gamma import gamma
+
+if TYPE_CHECKING:
+    from jbridge._src.model.model import Model
+
+
+class ScaleFamily(Family):
+    """The field named by `noise` is a number, an `InverseGamma` on v, or None for Jeffreys'."""
+
+    noise: ClassVar[str]
+    noise_units: ClassVar[int] = 1
+    is_linear = True
+
+    def loss(self, residual: Any, width: Any = None) -> Any:
+        """For each row. Given a `width`, with each |residual| rounded off over it."""
+        raise NotImplementedError
+
+    def log_height(self) -> Any:
+        raise NotImplementedError
+
+    def count(self, total_weight: Any) -> Any:
+        return total_weight
+
+    @property
+    def exponent(self) -> Any:
+        """The power of the parameter that v is."""
+        return 1.0
+
+    @property
+    def prior(self) -> Any:
+        prior = getattr(self, self.noise)
+        return InverseGamma(0.0, 0.0) if prior is None else prior
+
+    def parameters(self) -> tuple[Parameter, ...]:
+        kind = "sampled" if isinstance(self.prior, InverseGamma) else "fixed"
+        return (Parameter(self.noise, (), "positive", units=self.noise_units, kind=kind),)
+
+    def values(self, position: Position) -> dict[str, Array]:
+        return {self.noise: position[self.noise] if self.sampled else self.prior}
+
+    def dispersion(self, values: Values) -> Any:
+        return values[self.noise] ** self.exponent
+
+    def from_dispersion(self, dispersion: Array) -> dict[str, Array]:
+        return {self.noise: dispersion ** (1 / self.exponent)}
+
+    def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
+        dispersion = self.dispersion(values)
+        log_dispersion = namespace(dispersion)[0].log(dispersion)
+        return self.log_height() - self.count(1) * log_dispersion - self.loss(y - eta) / dispersion
+
+    def mean(self, eta: Any, values: Values) -> Any:
+        return eta
+
+    def log_prior(self, position: Position) -> Array | float:
+        """Of the parameter itself, so with the Jacobian of the power."""
+        if not self.sampled:
+            return 0.0
+        value, dispersion = position[self.noise], self.dispersion(position)
+        jacobian = jnp.log(self.exponent * dispersion / value)
+        total = distributions.inverse_gamma_log_density(self.prior, dispersion) + jacobian
+        return jnp.where(value > 0, total, -jnp.inf)
+
+    def moves(self) -> tuple[Move | None, ...]:
+        return (DrawNoise(),) if self.sampled else ()
+
+    def start(self, key: Array, predictor: Array, likelihood: Any) -> dict[str, Array]:
+        factor = jnp.exp(2 * bits.uniform(key, (3,), predictor.dtype) - 1)[2]
+        loss = self.prior.scale + likelihood.loss(predictor)
+        return self.from_dispersion(factor * loss / (self.prior.shape + likelihood.count))
+
+    def draw_parameters(self, key: Array) -> dict[str, Array]:
+        if not self.sampled:
+            return {}
+        dispersion = self.prior.scale / gamma(key, self.prior.shape)
+        return self.from_dispersion(jnp.where(dispersion > 0, dispersion, jnp.nan))
+
+    def checked(self, inputs: Inputs) -> Self:
+        name, prior = self.noise, self.prior
+        if not self.sampled:
+            require_number(name, prior, "a number, a jbridge.InverseGamma or None")
+            return self.replace(**{name: inputs.positive(name, prior)})
+        numbers = (inputs.nonnegative(f"{name}.{key}", x) for key, x in vars(prior).items())
+        return self.replace(**{name: InverseGamma(*numbers)})
+
+    def rescaled(self, unit: float) -> Self:
+        if not self.sampled:
+            return self.replace(**{self.noise: self.prior / unit**self.noise_units})
+        scale = self.prior.scale / unit ** (self.noise_units * self.exponent)
+        return self.replace(**{self.noise: InverseGamma(self.prior.shape, scale)})
+
+    def default_priors(self, y_sd: float, may_fit_exactly: bool) -> dict[str, Any]:
+        if not may_fit_exactly:
+            return {self.noise: InverseGamma(0.0, 0.0)}
+        # Jeffreys' prior would be improper. This one expects noise of about a tenth of y's sd.
+        return {self.noise: InverseGamma(1.0, (0.1 * y_sd) ** (self.noise_units * self.exponent))}
+
+    def improper(self) -> str | None:
+        if not self.sampled or checks.is_traced(self.prior):
+            return None
+        remedy = f"give {self.noise} a number, or a jbridge.InverseGamma with positive parameters"
+        return None if np.all(jax.device_get(jax.tree.leaves(self.prior))) else remedy
+
+    def is_improper_if_exact(self) -> checks.Flag:
+        return bool(self.sampled) and self.prior.scale == 0
+
+    def exact_fit_message(self, reason: str) -> str:
+        name = self.noise
+        return (
+            f"{reason}, so the posterior is improper under Jeffreys' prior on {name}. Fix {name}, "
+            f"or give it a proper prior: {name}=jbridge.InverseGamma(shape, scale)."
+        )
+
+    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
+        return ScaledLikelihood(self, *rows)
+
+
+@pytree
+class ScaledLikelihood(Likelihood):
+    """It depends on the predictor through the total loss alone."""
+
+    family: ScaleFamily
+
+    @property
+    def weight(self) -> Array:
+        return self.weights.sum()
+
+    @property
+    def count(self) -> Array:
+        return self.family.count(self.weight)
+
+    @property
+    def has_kinks(self) -> bool:
+        return True
+
+    def loss(self, predictor: Array, width: Any = None) -> Array:
+        return (self.weights * self.family.loss(self.y - self.offset - predictor, width)).sum()
+
+    def log_density(self, predictor: Array, position: Position) -> Array:
+        return self._at(self.loss(predictor), self.family.dispersion(self.values(position)))
+
+    def augment(
+        self, key: Array, predictor: Array, position: Position, temperature: Array | None
+    ) -> Quadratic:
+        target, weights = self.y - self.offset, tempered(self.weights, temperature)
+        return Quadratic(
+            *self.family.augment(key, predictor, target, weights, self.values(position))
+        )
+
+    def pilot(self) -> Quadratic:
+        return Quadratic(self.weights / self.response_variance(), self.y - self.offset)
+
+    def log_marginal(self, predictor: Array, width: Any = None) -> Array:
+        loss, prior = self.loss(predictor, width), self.family.prior
+        if not self.family.sampled:
+            return self._at(loss, self.typical_dispersion(predictor))
+        integral = distributions.log_gamma_integral(prior.shape, prior.scale, self.count, loss)
+        return self.weight * self.family.log_height() + integral
+
+    def typical_dispersion(self, predictor: Array) -> Array:
+        """Its harmonic mean given the predictor."""
+        prior = self.family.prior
+        if not self.family.sampled:
+            return self.family.dispersion(self.values({}))
+        return (prior.scale + self.loss(predictor)) / (prior.shape + self.count)
+
+    def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
+        scale = self.family.from_dispersion(self.typical_dispersion(predictor))[self.family.noise]
+        return self.weights / scale**2, scale
+
+    def _at(self, loss: Array, dispersion: Array) -> Array:
+        height = self.weight * self.family.log_height()
+        return height - self.count * jnp.log(dispersion) - loss / dispersion
+
+
+class DrawNoise(Move):
+    """v given β is InverseGamma(a + count, b + loss)."""
+
+    name = "dispersion"
+
+    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+        likelihood: Any = model.likelihood
+        family, loss = likelihood.family, likelihood.loss(model.predictor(state.position))
+        shape = family.prior.shape + model.tempered(likelihood.count)
+        scale = family.prior.scale + model.tempered(loss)
+        drawn = family.from_dispersion(scale / gamma(key, shape))
+        info = Info(range_failure(drawn[family.noise]))
+        return state._replace(position=state.position | drawn), info

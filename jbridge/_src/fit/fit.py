@@ -1,0 +1,184 @@
+"""`jbridge.fit`: from a table to a posterior, in one call."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+
+from jbridge._src import checks
+from jbridge._src.fit import limits
+from jbridge._src.fit.posing import pose
+from jbridge._src.fit.separation import check_separation
+from jbridge._src.model import shorthand
+from jbridge._src.model.design import SOLVERS
+from jbridge._src.moves.samplers import require_sampler
+from jbridge._src.moves.sweep import Sampler
+from jbridge._src.posterior.posterior import Posterior, conclude
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.prior import Prior
+from jbridge._src.runs import running
+from jbridge._src.runs.record import Schedule
+from jbridge._src.sampling import runner
+from jbridge._src.tables.data import read_data
+
+
+def fit(
+    X: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    *,
+    quantile: float | None = None,
+    power: float | None = None,
+    names: Sequence[str] | None = None,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    prior: Prior | None = None,
+    alpha: Any = shorthand.DEFAULT_ALPHA,
+    nu: Any = None,
+    tau: Any = None,
+    penalty: Any = None,
+    slab: float | None = None,
+    sigma2: Any = None,
+    scale: Any = None,
+    intercept: bool = True,
+    intercept_prior: Any = None,
+    unshrunk: Any = None,
+    unshrunk_prior: Any = None,
+    standardize: bool = True,
+    sampler: str | Sampler = "auto",
+    solver: str = "auto",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    num_warmup: int = 500,
+    thin: int = 1,
+    seed: int = 0,
+    record: Sequence[str] = (),
+    num_workers: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> Posterior:
+    """Sample the posterior of a regression whose coefficients have density ∝ exp(−ν|β|^α).
+
+    This is the Bayesian bridge of Polson, Scott and Windle (2014). It computes in float64,
+    whatever JAX is set to. `beta`, the intercept, `sigma2`, `scale` and their priors are in the
+    data's units; `nu`, `tau` and `slab` refer to the standardised problem.
+
+    Args:
+        X: A pandas or Polars frame, an array, or a SciPy or JAX sparse matrix, which is never
+            made dense. A text or categorical column becomes an indicator for each category but
+            its first. Missing values are an error.
+        y: One number for each row. For logistic regression, any two labels, of which the later
+            (in sorted or declared order) is class 1.
+        family: "gaussian", "logistic", "quantile" or "exponential_power"; or a `Family`.
+        quantile: For the quantile family: which, in (0, 1).
+        power: For the exponential-power family, in (0, 2]: noise density ∝ exp(−|r/scale|^power).
+        names: Names for an array's columns. By default x0, x1, ...
+        trials: For logistic regression, makes y the count of successes out of this many.
+        weights: What each row's log likelihood is multiplied by: 2 repeats it, 0 leaves it out.
+        offset: What is added to each row's linear predictor.
+        prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
+            `priors.Penalty`. It is a prior for the standardised problem.
+        alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
+        nu: A number, a `Gamma` prior or a log density function. By default `Gamma(1, 0.1)`, or
+            `Gamma(2, 2)` if `standardize` is off.
+        tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
+        penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.
+        slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none.
+            By default 2.5 for standardised logistic regression, and otherwise none.
+        sigma2: The Gaussian family's variance: a number, or an `InverseGamma` prior. By default
+            Jeffreys' prior, or `InverseGamma(1, 0.01 var(y))` if there are at least as many
+            coefficients as rows.
+        scale: The same for the quantile family's scale. For the exponential-power family, a
+            number fixes the scale, and a prior is on scale^power.
+        intercept: Whether to add one. It is not shrunk.
+        intercept_prior: A `Normal`, or `Flat()`, the default. With `standardize` on, it is a
+            prior on the predictor at the columns' means.
+        unshrunk: Columns to leave out of the bridge prior, by name or by place in
+            `posterior.names`.
+        unshrunk_prior: A `Normal`, with one `loc` and `scale` for all those columns or one for
+            each; or `Flat()`. By default flat, but for standardised logistic regression
+            `Normal(0, 2.5)` on the effect of one sd.
+        standardize: Whether to scale the columns and a continuous y to unit variance, so that no
+            result depends on their units.
+        sampler: "stable", "triangle" (for α ≤ 1, or a `penalty`), "auto", or one from `sweep`.
+        solver: "cholesky", "diagonal" (orthogonal X), "wide" (p > n), "cg" (sparse X), or "auto".
+        num_chains: How many chains to run, from dispersed starts.
+        num_samples: The draws to keep for each chain.
+        num_warmup: The sweeps to discard first.
+        thin: The sweeps for each draw kept.
+        seed: The same seed gives the same draws, whatever `num_workers` and `progress` are.
+        record: Latents to add to the draws. The triangle sampler has "omega", "component".
+        num_workers: The most threads to run chains on. By default one for each core.
+        mesh: A mesh with one axis, over whose devices the chains are shared out instead.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+        **keywords: Any other fields and `row_keywords` of the family.
+
+    Raises:
+        ValueError, TypeError: For bad data or arguments, or an improper posterior.
+        MemoryError: If the design, its solver or the draws cannot fit in memory.
+        SamplingError: If a sweep fails numerically.
+        KeyboardInterrupt: On Ctrl-C. Its `posterior` holds the draws so far, or is None.
+
+    Warns:
+        MixingWarning: If a parameter has under 100 effective draws, or an R-hat above 1.05.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 4))
+        >>> y = 3 * X[:, 0] + rng.normal(size=200)
+        >>> posterior = jbridge.fit(X, y, names=["dose", "age", "height", "weight"])
+        >>> round(posterior.summary()["dose"]["mean"])
+        3
+        >>> posterior.select().names
+        ('dose',)
+    """
+    keywords |= {"quantile": quantile, "power": power, "trials": trials}
+    family, per_row = shorthand.read_family(family, keywords | {"sigma2": sigma2, "scale": scale})
+    if penalty is not None and isinstance(alpha, numbers.Real):
+        alpha = float(alpha)
+    prior = shorthand.read_prior(prior, alpha=alpha, nu=nu, tau=tau, penalty=penalty)
+    require_sampler(sampler)
+    checks.require_choice("solver", solver, SOLVERS)
+    if checks.require_count("seed", seed, 0) >= 2**63:
+        raise ValueError(f"seed must be below 2**63, but is {seed}.")
+    num_chains = checks.require_count("num_chains", num_chains, 1)
+    num_samples = checks.require_count("num_samples", num_samples, 1)
+    schedule = Schedule(
+        sampler=sampler,  # type: ignore[arg-type]
+        seed=int(seed),
+        num_warmup=checks.require_count("num_warmup", num_warmup, 0),
+        thin=checks.require_count("thin", thin, 1),
+        record=(record,) if isinstance(record, str) else tuple(record),
+    )
+    data = read_data(
+        X,
+        y,
+        labels=family.takes_labels(per_row),
+        weights=weights,
+        offset=offset,
+        given=per_row,
+        rules=family.per_row(),
+        names=names,
+    )
+    limits.require_room_for_model(data.X, solver, can_be_wide=prior.gives("draw_precision"))
+    priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}
+    with runner.numerics():  # so that the scaling's rounding does not depend on the core count
+        problem = pose(
+            data,
+            family,
+            prior,
+            shorthand.given(priors),
+            intercept=intercept,
+            standardize=standardize,
+            unshrunk=() if unshrunk is None else data.encoding.places(unshrunk),
+            solver=solver,
+        )
+    resources = runner.Resources(num_workers, mesh)
+    return conclude(
+        running.run(
+            problem, schedule, num_chains, num_samples, resources, progress, check=check_separation
+        )
+    )

@@ -1,0 +1,69 @@
+"""Sparse matrices as users bring them, from SciPy or JAX."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class SparseDesign(NamedTuple):
+    """The matrix (matrix − centre) / scale, which would not be sparse if it were formed."""
+
+    matrix: Any  # a SciPy CSR array, or a traced BCOO
+    centre: Any = 0.0
+    scale: Any = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+
+def is_sparse(X: Any) -> bool:
+    """Whether X is a SciPy or JAX sparse matrix. If it is, its module is already imported."""
+    scipy, experimental = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
+    return bool(scipy and scipy.issparse(X)) or bool(
+        experimental and isinstance(X, experimental.JAXSparse)
+    )
+
+
+def as_csr(X: Any) -> Any:
+    """A concrete matrix, of any kind, as a SciPy CSR array of its own with no duplicates."""
+    import scipy.sparse
+
+    if is_sparse(X) and not scipy.sparse.issparse(X):
+        X = as_plain_bcoo(X)
+        indices = np.asarray(X.indices)
+        real = (indices < X.shape).all(axis=1)
+        X = scipy.sparse.coo_array((np.asarray(X.data)[real], indices[real].T), shape=X.shape)
+    X = scipy.sparse.csr_array(X, copy=True)
+    X.sum_duplicates()
+    X.eliminate_zeros()
+    return X
+
+
+def as_plain_bcoo(X: Any) -> Any:
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    return X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
+
+
+def first_bad_entry(X: Any) -> tuple[int, int, float] | None:
+    """The row, column and value of the first entry of a CSR array that is not finite."""
+    for entry in np.flatnonzero(~np.isfinite(X.data))[:1]:
+        return int(np.searchsorted(X.indptr, entry, "right")) - 1, X.indices[entry], X.data[entry]
+    return None
+
+
+def dense_columns(X: Any, places: Any) -> np.ndarray:
+    """Some columns of a concrete design. The place after the last is the intercept's."""
+    places = np.asarray(places, dtype=int)
+    features = places[places < X.shape[1]]
+    if isinstance(X, SparseDesign):
+        centre, scale = (np.broadcast_to(v, X.shape[1])[features] for v in (X.centre, X.scale))
+        chosen = (X.matrix[:, features].toarray() - centre) / scale
+    else:
+        chosen = X[:, features]
+    return np.column_stack([chosen, np.ones((X.shape[0], len(places) - len(features)))])

@@ -1,1 +1,0 @@
-"""Pure Gibbs kernels and the updates they are made of."""

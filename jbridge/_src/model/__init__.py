@@ -1,0 +1,1 @@
+"""A family, a prior and a design, joined."""

@@ -1,0 +1,148 @@
+"""Which coefficients are shrunk, and the fixed Gaussian part of every coefficient's prior.
+
+Solvers see one vector θ: the coefficients `beta` in X's order, then the intercept if any.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import checks
+from jbridge._src.gaussian.base import DiagonalPrior
+from jbridge._src.protocols.distributions import Flat, Normal
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.pytree import pytree, static
+
+
+@pytree
+class Columns:
+    precision: Array  # of the slab, or of a Normal prior; zero for none
+    mean: Array
+    num_features: int = static()
+    has_intercept: bool = static()
+    unshrunk: tuple[int, ...] = static()  # places in θ, the intercept's included
+    flat: tuple[int, ...] = static()  # those of them whose prior is flat
+    has_slab: bool = static()
+
+    @classmethod
+    def build(
+        cls,
+        inputs: Inputs,
+        num_features: int,
+        intercept: Any,
+        intercept_prior: Any,
+        unshrunk: Any,
+        unshrunk_prior: Any,
+        slab: Any,
+    ) -> "Columns":
+        checks.require_flag("intercept", intercept)
+        if not intercept and isinstance(intercept_prior, Normal):
+            raise ValueError("intercept_prior has no effect without intercept=True.")
+        features = _as_indices(unshrunk, num_features)
+        groups = [
+            ("unshrunk_prior", unshrunk_prior, features),
+            ("intercept_prior", intercept_prior, (num_features,) if intercept else ()),
+        ]
+        slab = inputs.array("slab", math.inf if slab is None else slab, (), _is_width, "positive")
+        has_slab = checks.is_traced(slab) or bool(slab < math.inf)
+
+        size = num_features + bool(intercept)
+        precision, mean = slab**-2 * np.ones(size, inputs.dtype), np.zeros(size, inputs.dtype)
+        for name, prior, places in groups:
+            group_precision, group_mean = _moments(inputs, name, prior, len(places))
+            precision = _set(precision, places, group_precision)
+            mean = _set(mean, places, group_mean)
+        return cls(
+            jax.device_put(precision),
+            jax.device_put(mean),
+            num_features=num_features,
+            has_intercept=bool(intercept),
+            unshrunk=tuple(sorted(i for _, _, places in groups for i in places)),
+            flat=tuple(i for _, prior, at in groups if not isinstance(prior, Normal) for i in at),
+            has_slab=has_slab,
+        )
+
+    @property
+    def size(self) -> int:
+        return self.num_features + self.has_intercept
+
+    @property
+    def num_shrunk(self) -> int:
+        return self.size - len(self.unshrunk)
+
+    @property
+    def shrunk(self) -> slice | np.ndarray:
+        """An index, into θ or `beta`, of the shrunk coefficients."""
+        if self.num_shrunk == self.num_features:
+            return slice(self.num_features)
+        return np.delete(np.arange(self.size), self.unshrunk)
+
+    def join(self, position: Position) -> Array:
+        beta = position["beta"]
+        return jnp.append(beta, position["intercept"]) if self.has_intercept else beta
+
+    def split(self, theta: Array) -> dict[str, Array]:
+        return (
+            {"beta": theta[:-1], "intercept": theta[-1]} if self.has_intercept else {"beta": theta}
+        )
+
+    def spread(self, shrunk_values: Array, elsewhere: float) -> Array:
+        """A vector like θ, from one value for each shrunk coefficient."""
+        if not self.unshrunk:
+            return shrunk_values
+        return (
+            jnp.full(self.size, elsewhere, shrunk_values.dtype).at[self.shrunk].set(shrunk_values)
+        )
+
+    def gaussian_prior(self, local_precision: Array | None = None) -> DiagonalPrior:
+        """The fixed Gaussian prior, times the one that the local scales give."""
+        local = 0 if local_precision is None else self.spread(local_precision, 0)
+        return DiagonalPrior(self.precision + local, self.precision * self.mean)
+
+    def log_density(self, theta: Array) -> Array:
+        """The Normal priors, normalised, and the slab, which is only a factor exp(−β²/2slab²)."""
+        normal = np.setdiff1d(self.unshrunk, self.flat).astype(int)
+        constant = jnp.log(self.precision[normal] / (2 * math.pi)).sum() / 2
+        return constant - (self.precision * (theta - self.mean) ** 2).sum() / 2
+
+
+def _is_width(x: Any) -> Any:
+    return x > 0
+
+
+def _as_indices(unshrunk: Any, num_features: int) -> tuple[int, ...]:
+    indices = np.atleast_1d(() if unshrunk is None else unshrunk)
+    if indices.size and (indices.dtype.kind not in "iu" or indices.ndim > 1):
+        raise TypeError(f"unshrunk must list column numbers, but is {unshrunk!r}.")
+    if ((indices < -num_features) | (indices >= num_features)).any():
+        raise ValueError(f"unshrunk is {unshrunk!r}, but X has only {num_features} columns.")
+    places = tuple(int(i) % num_features for i in indices)
+    if len(set(places)) < len(places):
+        raise ValueError(f"unshrunk lists a column twice: {unshrunk!r}.")
+    if len(places) == num_features:
+        raise ValueError("unshrunk lists every column, but at least one must be shrunk.")
+    return places
+
+
+def _moments(inputs: Inputs, name: str, prior: Any, count: int) -> tuple[Any, Any]:
+    if prior is None or isinstance(prior, Flat):
+        return 0, 0
+    if not isinstance(prior, Normal):
+        raise TypeError(f"{name} must be jbridge.Normal(loc, scale) or Flat(), but is {prior!r}.")
+    scale = inputs.array(
+        f"{name}.scale", prior.scale, (count,), checks.is_positive, "positive and finite"
+    )
+    return scale**-2, inputs.array(f"{name}.loc", prior.loc, (count,))
+
+
+def _set(array: Any, places: tuple[int, ...], values: Any) -> Any:
+    index = np.array(places, dtype=int)
+    if checks.is_traced(array, values):
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array

@@ -1,0 +1,162 @@
+"""Checking a design matrix, choosing its solver, and storing it in that solver's form."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import checks
+from jbridge._src.gaussian import lapack
+from jbridge._src.gaussian.base import Solver
+from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
+from jbridge._src.gaussian.diagonal import Diagonal, is_orthogonal
+from jbridge._src.gaussian.sparse import ChunkedRows
+from jbridge._src.gaussian.wide import Wide
+from jbridge._src.matrices import SparseDesign, as_csr, as_plain_bcoo, first_bad_entry, is_sparse
+from jbridge._src.model.columns import Columns
+from jbridge._src.protocols.inputs import Inputs, as_numbers
+
+SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
+
+# The ratio of columns to rows above which "wide" is the faster: see benchmarks/solvers.py.
+# With equal weights "cholesky" keeps X′X between sweeps, and so holds out for longer.
+_WIDE_RATIO = {"equal weights": 2.8, "changing weights": 1.8}
+
+
+def read_design(inputs: Inputs, X: Any) -> Any:
+    """X as a checked dense array or `SparseDesign`."""
+    if not isinstance(X, SparseDesign) and not is_sparse(X):
+        X = as_numbers("X", X)
+        X = X[:, None] if X.ndim == 1 else X
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(f"X must be a matrix with rows and columns, but has shape {X.shape}.")
+    if isinstance(X, SparseDesign):
+        return X
+    if not is_sparse(X):
+        return inputs.array("X", X, X.shape)
+    if checks.is_traced(X):
+        inputs.check("X", X.data, checks.is_finite, "finite")
+        return SparseDesign(as_plain_bcoo(X))
+    X = as_csr(X)
+    as_numbers("X", X.data)
+    if bad := first_bad_entry(X):
+        raise ValueError("X must be finite, but X[row {}, column {}] is {}.".format(*bad))
+    return SparseDesign(X)
+
+
+def fits_exactly(X: Any, columns: Columns, y: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether some coefficients reproduce y on the chosen rows of a concrete design."""
+    if isinstance(X, SparseDesign):
+        import scipy.sparse.linalg
+
+        parts = [X.matrix, np.ones((len(y), int(columns.has_intercept)))]
+        matrix = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(p, dtype=float) for p in parts]
+        ).tocsr()
+        matrix, norms = matrix[rows], scipy.sparse.linalg.norm(matrix, axis=0)
+        matrix = matrix.multiply(1 / np.where(norms > 0, norms, 1)).tocsr()
+        # A residual orthogonal to X stops this early, long before the limit.
+        best = scipy.sparse.linalg.lsmr(matrix, y[rows], atol=1e-15, btol=1e-15, maxiter=200)[0]
+    else:
+        matrix = _full(X, columns, None)[rows].astype(float)
+        best = np.linalg.lstsq(matrix, y[rows])[0]
+    misfit = ((y[rows] - matrix @ best) ** 2).sum().astype(y.dtype)
+    return bool(checks.is_rounding_error(misfit, y[rows]))
+
+
+def choose_solver(
+    inputs: Inputs, solver: Any, X: Any, columns: Columns, row_scale: Any, allow_wide: bool
+) -> str:
+    """Resolve "auto", and check that any other choice suits the design.
+
+    `row_scale` is given by a likelihood that weights all rows alike once they are scaled by it.
+    """
+    checks.require_choice("solver", solver, SOLVERS)
+    if isinstance(X, SparseDesign):
+        if solver not in ("auto", "cg"):
+            raise ValueError(
+                f'X is sparse, so solver must be "cg" or "auto", not {solver!r}. To use that '
+                "solver, pass a dense array."
+            )
+        return "cg"
+    if solver == "diagonal":
+        _require_orthogonal(inputs, X, columns, row_scale)
+    if solver != "auto":
+        return solver
+
+    is_concrete = not checks.is_traced(X, row_scale)
+    if row_scale is not None and is_concrete and is_orthogonal(_full(X, columns, row_scale)):
+        return "diagonal"
+    ratio = _WIDE_RATIO["changing weights" if row_scale is None else "equal weights"]
+    return "wide" if allow_wide and columns.size > ratio * X.shape[0] else "cholesky"
+
+
+def _require_orthogonal(inputs: Inputs, X: Any, columns: Columns, row_scale: Any) -> None:
+    if row_scale is None:
+        raise ValueError(
+            'solver="diagonal" is only for the Gaussian family: the others reweight the rows '
+            'every sweep, so no design stays orthogonal. Use "cholesky" or "auto".'
+        )
+    inputs.require(
+        is_orthogonal(_full(X, columns, row_scale)),
+        'solver="diagonal" needs the columns of X to be orthogonal (after weighting, and to the '
+        'intercept if there is one), and they are not. Use "cholesky" or "auto".',
+    )
+
+
+def _full(X: Any, columns: Columns, row_scale: Any) -> Any:
+    """The dense design with its intercept column, and its rows scaled."""
+    xp: Any = jnp if checks.is_traced(X, row_scale) else np
+    if columns.has_intercept:
+        X = xp.column_stack([X, xp.ones(len(X), X.dtype)])
+    return X if row_scale is None else row_scale[:, None] * X
+
+
+def build_solver(
+    name: str, X: Any, columns: Columns, row_scale: Any
+) -> tuple[Solver, Array | None]:
+    """The solver; and, if it holds Q′X instead of X, the orthonormal basis Q."""
+    if name == "cg":
+        return _build_iterative(X, columns, row_scale), None
+    return _build_dense(name, X, columns, row_scale)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _build_dense(
+    name: str, X: Array, columns: Columns, row_scale: Array | None
+) -> tuple[Solver, Array | None]:
+    matrix, basis = _full(X, columns, row_scale), None
+    if name == "diagonal":
+        norms = jnp.linalg.norm(matrix, axis=0)
+        return Diagonal(norms), matrix / jnp.where(norms > 0, norms, 1)[None, :]
+    if row_scale is not None and len(matrix) > columns.size:
+        # With X = QR a sweep needs R alone, and never touches the n rows.
+        basis, matrix = lapack.qr(matrix)
+    if name == "wide":
+        return Wide(matrix, columns.unshrunk), basis
+    return Cholesky.build(matrix, equal_weights=row_scale is not None), basis
+
+
+def _build_iterative(X: Any, columns: Columns, row_scale: Any) -> ConjugateGradient:
+    dtype = columns.mean.dtype
+    if not isinstance(X, SparseDesign):
+        if checks.is_traced(X):
+            from jax.experimental.sparse import BCOO
+
+            X = SparseDesign(BCOO.fromdense(X, nse=X.size))
+        else:
+            X = SparseDesign(as_csr(X))
+    if checks.is_traced(X.matrix):
+        (row, column), values = X.matrix.indices.T, X.matrix.data.astype(dtype)
+        matrix = ChunkedRows.from_entries(row, column, values, X.shape)
+        transpose = ChunkedRows.from_entries(column, row, values, X.shape[::-1])
+    else:
+        matrix, transpose = (ChunkedRows.from_scipy(m, dtype) for m in (X.matrix, X.matrix.T))
+    row_scale = np.ones(X.shape[0], dtype) if row_scale is None else row_scale
+    centre, scale = (np.full(X.shape[1], v, dtype) for v in (X.centre, X.scale))
+    row_scale, centre, scale = jax.device_put((row_scale, centre, scale))
+    return ConjugateGradient(matrix, transpose, row_scale, centre, scale, columns.has_intercept)

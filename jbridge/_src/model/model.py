@@ -1,0 +1,189 @@
+"""The model: a family, a prior and a design, as one pytree."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import checks
+from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.model.columns import Columns
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.inputs import Inputs, as_numbers
+from jbridge._src.protocols.likelihood import Likelihood, tempered
+from jbridge._src.protocols.parameter import Parameter, Position
+from jbridge._src.protocols.prior import Prior
+from jbridge._src.pytree import pytree
+
+
+@pytree
+class Model:
+    """A posterior to sample, from `jbridge.model`.
+
+    It is a pytree, so it passes through `jit` and `vmap`. `with_response`, `family` and `prior` are
+    public; the rest may change.
+    """
+
+    likelihood: Likelihood
+    prior: Prior
+    columns: Columns
+    solver: Solver
+    # Whether the traced inputs passed their checks. A new response replaces the second.
+    valid_inputs: Array
+    valid_response: Array
+    temperature: Array | None = None  # the power on the likelihood, if it is not 1
+
+    def with_response(self, y: Any) -> "Model":
+        """The same model for a new response, reusing all the work done on X."""
+        inputs, known = Inputs(self.dtype), (self.likelihood.weights, self.likelihood.per_row)
+        weights, per_row = known if checks.is_traced(known) else jax.device_get(known)
+        y = read_response(inputs, self.family, y, weights, per_row, self.columns)
+        model, is_proper = _replace_response(self, y, inputs.valid)
+        reason = f"X fits y exactly, to {self.dtype} precision"
+        inputs.require(is_proper, self.family.exact_fit_message(reason))
+        return model
+
+    @property
+    def family(self) -> Family:
+        return self.likelihood.family
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.columns.mean.dtype
+
+    @property
+    def valid(self) -> Array:
+        return self.valid_inputs & self.valid_response
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        own = (*self.family.parameters(), *self.prior.parameters())
+        return (
+            Parameter("beta", (self.columns.num_features,)),
+            *[Parameter("intercept")] * self.columns.has_intercept,
+            *(each.sized(self.columns.num_shrunk) for each in own),
+        )
+
+    @property
+    def sampled(self) -> dict[str, Parameter]:
+        """By the keys of a position."""
+        return {each.name: each for each in self.declared if each.kind == "sampled"}
+
+    def shrunk(self, position: Position) -> Array:
+        return position["beta"][self.columns.shrunk]
+
+    def predictor(self, position: Position) -> Array:
+        return self.solver.predict(self.columns.join(position))
+
+    def at_temperature(self, temperature: Any) -> "Model":
+        if temperature is None:
+            return self
+        inputs = Inputs(self.dtype)
+        power = inputs.scalar(
+            "temperature", temperature, lambda t: (t >= 0) & (t <= 1), "in [0, 1]"
+        )
+        valid = self.valid_inputs & inputs.valid
+        return dataclasses.replace(self, temperature=power, valid_inputs=valid)
+
+    def tempered(self, x: Array) -> Array:
+        return tempered(x, self.temperature)
+
+    def augment(self, key: Array, position: Position) -> Quadratic:
+        """Draw the likelihood's latents afresh, and return it given them."""
+        return self.likelihood.augment(key, self.predictor(position), position, self.temperature)
+
+    def values(self, position: Position) -> dict[str, Array]:
+        """The position, with the fixed and the derived parameters."""
+        values = {**self.prior.values(position), **self.family.values(position), **position}
+        return {each.name: jnp.asarray(values[each.name], self.dtype) for each in self.declared}
+
+    def log_likelihood(self, position: Position) -> Array:
+        return self.likelihood.log_density(self.predictor(position), position)
+
+    def log_prior(self, position: Position) -> Array:
+        total = (
+            self.prior.log_joint(self.shrunk(position), position)
+            + self.columns.log_density(self.columns.join(position))
+            + self.family.log_prior(position)
+        )
+        names = (*self.family.sampled, *self.prior.sampled)
+        return jnp.where(self.is_in_support({x: position[x] for x in names}), total, -jnp.inf)
+
+    def is_in_support(self, values: Position) -> Array:
+        sampled = self.sampled
+        verdicts = [jnp.all(sampled[name].domain.contains(x)) for name, x in values.items()]
+        return jnp.array(verdicts, bool).all()
+
+    def as_position(self, position: Any, check_values: bool = True) -> dict[str, Array]:
+        """`position` in the model's dtype, with its names, shapes and values checked."""
+        require_single(self)
+        sampled, result = self.sampled, {}
+        if not isinstance(position, Mapping) or set(position) != set(sampled):
+            given = sorted(position) if isinstance(position, Mapping) else type(position).__name__
+            raise ValueError(
+                f"A position for this model is a dict of {sorted(sampled)}, but this is {given}."
+            )
+        for name, parameter in sampled.items():
+            value, shape = as_numbers(name, position[name]), parameter.shape
+            if value.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, but has shape {value.shape}.")
+            if check_values:
+                parameter.check(value)
+            result[name] = jnp.asarray(value, self.dtype)
+        return result
+
+
+def read_response(
+    inputs: Inputs, family: Family, y: Any, weights: Any, per_row: Any, columns: Columns
+) -> Any:
+    y = inputs.response(y, weights.shape[-1])
+    family.check_response(inputs, y, per_row)
+    family.check_data(inputs, y, weights, per_row, columns.num_features in columns.flat)
+    return y
+
+
+def require_single(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must come from jbridge.model or a builder like it, not {type(model).__name__}."
+        )
+    if model.columns.mean.ndim != 1:
+        raise ValueError("model is a batch of models. Call this function inside jax.vmap.")
+    if model.dtype != jax.dtypes.canonicalize_dtype(model.dtype):
+        raise ValueError(
+            "model is float64, but JAX is now set to float32. Use it inside the same "
+            "jax.enable_x64 block that built it; threads do not inherit one."
+        )
+
+
+@jax.jit
+def _replace_response(model: Model, y: Array, is_valid: Array) -> tuple[Model, Array]:
+    likelihood = model.likelihood.with_response(y, model.solver)
+    is_proper = ~jnp.logical_and(model.family.is_improper_if_exact(), likelihood.fits_exactly())
+    changes: dict[str, Any] = {"likelihood": likelihood, "valid_response": is_valid & is_proper}
+    return dataclasses.replace(model, **changes), is_proper
+
+
+def logdensity(model: Model, position: Position) -> Array:
+    """The log of likelihood × prior at `position`, with all latent variables integrated out.
+
+    It is a density in the sampled parameters as they stand (β, ν, σ², α), with no transformation.
+    It is differentiable, and −∞ outside their range. All normalising constants are included,
+    except those of a slab, of a `penalty` and of an improper prior. The model that a move is handed
+    carries the kernel's `temperature`, and the likelihood is raised to it.
+
+    Example:
+        >>> model = jbridge.linear_model([[1.0]], [0.0], alpha=1, tau=1.0, sigma2=1.0)
+        >>> print(f"{jbridge.logdensity(model, {'beta': [0.0]}):.4f}")  # log(1/√(2π) · ½)
+        -1.6121
+    """
+    require_single(model)
+    position = model.as_position(position, check_values=False)
+    log_prior = model.log_prior(position)
+    total = log_prior + model.tempered(model.log_likelihood(position))
+    total = jnp.where(log_prior == -jnp.inf, log_prior, total)
+    return jnp.where(model.valid, total, jnp.nan)

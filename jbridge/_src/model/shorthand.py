@@ -1,0 +1,97 @@
+"""Keywords such as `alpha=` and `quantile=`, as shorthand for a family and a prior."""
+
+import dataclasses
+from typing import Any
+
+from jbridge._src import checks
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.penalty import Penalty
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.part import UnsuitableError, built_in, require_part
+from jbridge._src.protocols.prior import Prior
+
+
+class _Default(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_ALPHA = _Default(0.5)
+# The field that each keyword sets.
+_PRIOR_FIELDS: dict[type, dict[str, str]] = {
+    Bridge: {"alpha": "alpha", "nu": "nu", "tau": "tau"},
+    Penalty: {"penalty": "function", "tau": "tau"},
+}
+PRIOR_KEYWORDS = ("prior", "alpha", "nu", "tau", "penalty")
+
+
+def given(keywords: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in keywords.items() if x is not None and x is not DEFAULT_ALPHA}
+
+
+def read_prior(prior: Any = None, **keywords: Any) -> Prior:
+    keywords = given(keywords)
+    if prior is not None:
+        if keywords:
+            names = " and ".join(f"{name}=" for name in keywords)
+            raise ValueError(f"Give prior= or {names}, not both: prior= holds the whole prior.")
+        prior = require_part("prior", prior, Prior)
+        prior.require_complete()
+        return prior
+    if "penalty" not in keywords:
+        return Bridge(**keywords)
+    alpha = keywords.get("alpha", 0.5)  # which a penalty has always allowed beside it
+    if "nu" in keywords or not isinstance(alpha, float) or alpha != 0.5:
+        raise ValueError("penalty replaces the bridge prior, so give tau, and not alpha or nu.")
+    return Penalty(keywords["penalty"], keywords.get("tau"))
+
+
+def read_family(family: Any, keywords: dict[str, Any]) -> tuple[Family, dict[str, Any]]:
+    """The family with its fields set from `keywords`; and the rest, which are its rows'."""
+    keywords = given(keywords)
+    if isinstance(family, str):
+        checks.require_choice("family", family, built_in(Family))
+        cls, name, fields = built_in(Family)[family], family, {}
+    else:
+        family = require_part("family", family, Family)
+        cls, name, fields = type(family), family.name, given(family.fields())
+    for keyword in keywords:
+        require_applies(keyword, name, _keywords_of(cls))
+        if keyword in fields:
+            raise ValueError(f"{keyword}= is given twice: by itself, and in family={family!r}.")
+    fields |= {x: value for x, value in keywords.items() if x not in cls.row_keywords}
+    for field in dataclasses.fields(cls):
+        is_required = field.default is field.default_factory is dataclasses.MISSING
+        if is_required and field.name not in fields and isinstance(family, str):
+            raise ValueError(f'family="{name}" needs {field.name}=.')
+    result = cls(**fields) if isinstance(family, str) else family.replace(**fields)
+    result.require_complete()
+    return result, {x: value for x, value in keywords.items() if x in cls.row_keywords}
+
+
+def require_applies(keyword: str, family: str, own: Any) -> None:
+    if keyword in own:
+        return
+    if any(keyword in _keywords_of(cls) for cls in built_in(Family).values()):
+        raise UnsuitableError(f'{keyword} does not apply to family="{family}".')
+    raise UnsuitableError(
+        f'Unknown keyword {keyword!r}. Besides those in the docstring, family="{family}" takes '
+        f"{', '.join(own) or 'none'} here."
+    )
+
+
+def prior_keywords(prior: Prior) -> dict[str, Any]:
+    """The inverse of `read_prior`."""
+    if type(prior) not in _PRIOR_FIELDS:
+        return {"prior": prior}
+    return given({name: getattr(prior, x) for name, x in _PRIOR_FIELDS[type(prior)].items()})
+
+
+def family_keywords(family: Family) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A built-in family's fields: its parameters' priors or values, and its other settings."""
+    fields = given(family.fields()) if family.is_built_in else {}
+    priors = {x.name: fields.pop(x.name) for x in family.parameters() if x.name in fields}
+    return priors, fields
+
+
+def _keywords_of(cls: Any) -> list[str]:
+    return [*(field.name for field in dataclasses.fields(cls)), *cls.row_keywords]

@@ -1,1 +1,0 @@
-"""Priors, likelihoods, and the model that joins them."""

@@ -1,0 +1,1 @@
+"""The moves, one to a file, and the samplers that are lists of them."""

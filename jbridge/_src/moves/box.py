@@ -1,0 +1,110 @@
+"""The coefficients, under a prior that is a mixture of uniforms.
+
+The paper's triangles reach β only through a box |βⱼ| ≤ bⱼ, and bⱼ given βⱼ has survival function
+f(b)/f(βⱼ) for the prior f. That holds for any decreasing f, so this also samples a `penalty`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.gaussian.diagonal import Diagonal
+from jbridge._src.gaussian.truncated import update_in_box
+from jbridge._src.model.model import Model
+from jbridge._src.moves.normal_mixture import accept
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State, merge
+from jbridge._src.pytree import pytree
+from jbridge._src.random import bits
+
+
+class Box(Move):
+    """Draw a bound on each coefficient, then the family's latents, then β within the bounds."""
+
+    name, num_keys = "box", 2
+
+    def require_supported(self, model: Model) -> None:
+        if not isinstance(model.solver, Cholesky | Diagonal):
+            alternative = 'sampler="stable", or ' if model.prior.gives("draw_precision") else ""
+            raise ValueError(
+                f"The triangle sampler, which a penalty needs too, does not work with solver="
+                f'"{model.solver.name}". Use {alternative}a dense design with solver="cholesky".'
+            )
+        model.prior.require_box()
+        model.family.require("augment", "a Gibbs draw of the coefficients needs")
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        return model.prior.carry(model.shrunk(position), position, None)
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        slice_key, beta_key = bits.as_pair(key)
+        bound, slice_info = _draw_bound(slice_key, model, state.position, state.memory)
+        position, beta_info = update_beta_in_box(beta_key, model, state.position, bound)
+        memory = state.memory and model.prior.carry(model.shrunk(position), position, slice_info)
+        return state._replace(position=position, memory=memory), merge(slice_info, beta_info)
+
+
+@pytree
+class TriangleState(State):
+    """The state of the triangle sampler."""
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"omega": self.omega, "omega_given": self.omega_given}
+
+    @property
+    def omega(self) -> Array | None:
+        """The paper's ω, which is carried between sweeps only if τ and α are fixed."""
+        return self.memory.get("box", {}).get("omega")
+
+    @property
+    def omega_given(self) -> Array | None:
+        """The β, ν and α that `omega` belongs with. If you change one, ω is drawn afresh."""
+        return self.memory.get("box", {}).get("omega_given")
+
+
+def draw_bound(key: Array, model: Model, position: Position) -> tuple[Array, Info]:
+    """Draw the triangle sampler's latents given β, as each shrunk coefficient's bound bⱼ ≥ |βⱼ|.
+
+    The bound is good for one `update_beta_in_box`, and only until α, ν or τ changes.
+
+    Returns:
+        The bounds, and an `Info` whose `latents` hold ω and its mixture component.
+    """
+    Box().require_supported(model)
+    return _draw_bound(key, model, position, {})
+
+
+def _draw_bound(
+    key: Array, model: Model, position: Position, memory: dict[str, Array]
+) -> tuple[Array, Info]:
+    beta = model.shrunk(position)
+    bound, info = model.prior.draw_slice(key, beta, position, memory)
+    return jnp.maximum(bound, abs(beta)), info  # the maximum undoes rounding only
+
+
+def update_beta_in_box(
+    key: Array, model: Model, position: Position, bound: Array
+) -> tuple[dict[str, Array], Info]:
+    """Update β and the intercept under the likelihood, truncated to |βⱼ| ≤ bound.
+
+    Any latent variables of the likelihood are drawn afresh first.
+
+    Returns:
+        The new position, and an `Info`.
+    """
+    Box().require_supported(model)
+    assert isinstance(model.solver, Cholesky | Diagonal)
+    latent_key, box_key = bits.split(key)
+    columns = model.columns
+    solution = update_in_box(
+        box_key,
+        model.solver,
+        model.augment(latent_key, position),
+        columns.gaussian_prior(),
+        columns.spread(bound, jnp.inf),
+        columns.join(position),
+    )
+    return accept(model, position, solution)

@@ -1,0 +1,73 @@
+"""The move that needs nothing but a declaration and a log density."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbridge._src import checks, failures
+from jbridge._src.failures import Failure
+from jbridge._src.model.model import Model, logdensity
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State
+from jbridge._src.random import bits, metropolis
+
+
+class RandomWalk(Move):
+    """Four random-walk Metropolis steps on one parameter, on the scale that frees its support.
+
+    Args:
+        parameter: The name of any sampled one, which is the move's name too.
+        step_size: Where warm-up starts it.
+        target_acceptance: By default 0.44 for a number, falling to 0.234 for a long vector.
+    """
+
+    name = "random_walk"
+
+    parameter: str
+    step_size: float = 0.5
+    target_acceptance: float | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["name"] = self.parameter
+
+    def require_supported(self, model: Model) -> None:
+        checks.require_choice("The parameter of a RandomWalk", self.parameter, model.sampled)
+
+    def targets(self, model: Model) -> dict[str, float]:
+        size = math.prod(model.sampled[self.parameter].shape)
+        return {self.parameter: self.target_acceptance or 0.234 + 0.206 / size}
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        name, position = self.parameter, state.position
+        domain, conditional = model.sampled[name].domain, _conditional(model, position, name)
+
+        def log_density(z: Array) -> tuple[Array, Array]:
+            x = domain.constrain(z)
+            height = conditional(position | {name: x}) + domain.log_jacobian(x).sum()
+            return jnp.where(jnp.all(domain.contains(x)), height, -jnp.inf), height
+
+        direction_key, walk_key = bits.split(key)
+        start = domain.unconstrain(position[name])
+        shape = (metropolis.NUM_STEPS, *start.shape)
+        directions = bits.normal(direction_key, shape, model.dtype) if start.ndim else 1
+        scales = jnp.broadcast_to(state.step_size[name] * directions, shape).astype(model.dtype)
+        end, height, chances = metropolis.walk_with_aux(walk_key, log_density, start, scales)
+        value = jnp.where(jnp.all(end == start), position[name], domain.constrain(end))
+        is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))
+        info = Info(failures.flag(~is_inside, Failure.OUTSIDE_PRIOR), {name: chances.mean()})
+        return state._replace(position=position | {name: value}), info
+
+
+def _conditional(model: Model, position: Position, name: str) -> Callable[[Position], Array]:
+    """The terms of the log density that depend on one parameter."""
+    if name in model.prior.sampled:
+        return lambda moved: model.prior.log_joint(model.shrunk(position), moved)
+    if name not in model.family.sampled:
+        return lambda moved: logdensity(model, moved)
+    predictor, likelihood = model.predictor(position), model.likelihood
+    return lambda moved: (
+        model.tempered(likelihood.log_density(predictor, moved)) + model.family.log_prior(moved)
+    )

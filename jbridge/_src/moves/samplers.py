@@ -1,0 +1,57 @@
+"""The built-in samplers, and which one suits a model."""
+
+from typing import Any
+
+from jbridge._src import checks
+from jbridge._src.gaussian.diagonal import Diagonal
+from jbridge._src.model.model import Model, require_single
+from jbridge._src.moves.box import Box, TriangleState
+from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.normal_mixture import NormalMixture
+from jbridge._src.moves.sweep import Sampler, Sweep, sweep
+from jbridge._src.protocols.state import State
+
+stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
+triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
+SAMPLERS = {"stable": stable, "triangle": triangle}
+
+
+def is_built_in(sampler: Sampler) -> bool:
+    known = SAMPLERS.get(sampler.name)
+    return known is not None and not sampler.is_changed and sampler._sweep == known._sweep
+
+
+def require_sampler(sampler: Any) -> None:
+    if not isinstance(sampler, Sampler):
+        checks.require_choice("sampler", sampler, ("auto", *SAMPLERS))
+
+
+def choose_sampler(sampler: str | Sampler, model: Model, state: Any = None) -> Sampler:
+    """Resolve a name. With a state, "auto" is the sampler that made it."""
+    require_single(model)
+    require_sampler(sampler)
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be an earlier run's state, not {type(state).__name__}.")
+    if sampler == "auto":
+        sampler = _fastest(model) if state is None else state.custom or state.maker
+        if not isinstance(sampler, Sampler) and sampler not in SAMPLERS:
+            raise ValueError("state is from a sampler of your own, so pass that as sampler=.")
+    chosen = SAMPLERS[sampler] if isinstance(sampler, str) else sampler
+    if state is not None and state.maker != chosen._sweep.title:
+        raise ValueError(
+            f"state is from the {state.maker} sampler, but sampler is {chosen.name!r}. To switch, "
+            "pass initial_position=state.position instead."
+        )
+    chosen.require_supported(model)
+    return chosen
+
+
+def _fastest(model: Model) -> str:
+    """The rule that `benchmarks/samplers.py` supports.
+
+    Triangles win where they are one vector draw and the stable sampler needs a rejection loop.
+    """
+    prior = model.prior
+    if not prior.gives("draw_precision"):
+        return "triangle" if prior.gives("draw_bound") else "stable"  # which says what is missing
+    return "triangle" if isinstance(model.solver, Diagonal) and prior.prefers_box() else "stable"

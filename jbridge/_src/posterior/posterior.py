@@ -1,0 +1,287 @@
+"""What `fit` returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jbridge._src import checks
+from jbridge._src.files import archive, fileformat
+from jbridge._src.model import shorthand
+from jbridge._src.posterior import marginal, prediction, sandwich, selection, to_arviz
+from jbridge._src.posterior.mixing import check_mixing
+from jbridge._src.posterior.selection import Selection
+from jbridge._src.posterior.summary import Summary
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.runs import running
+from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.record import Record
+from jbridge._src.sampling import runner
+from jbridge._src.tables.data import Rows, read_number, read_prob
+
+
+class Posterior:
+    """Draws from a bridge posterior, in the units of the data. `fit` and `load` make one.
+
+    Wherever a method takes `X`, it is read as `fit` read it: a frame's columns are matched by
+    name, and an array's by position. Without `X`, the method uses the rows that were fitted.
+    `**keywords` are the family's `row_keywords`, such as `trials`, for those rows.
+    """
+
+    __module__ = "jbridge"  # which is what a pickle then names
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As a file holds it, so that a pickle names no private class and outlives this release.
+        return Posterior._unpickle, (
+            *fileformat.pack(self._record),
+            fileformat.code_of(self._record),
+        )
+
+    @classmethod
+    def _unpickle(cls, header: Any, arrays: Any, code: dict[str, Any]) -> "Posterior":
+        return cls(fileformat.supply(fileformat.unpack(header, arrays), code))
+
+    def __repr__(self) -> str:
+        num_chains, num_draws = self._record.shape
+        return (
+            f"<Posterior: {self._problem.family.name}, {len(self.names):,} coefficients, "
+            f"{num_chains:,} chains of {num_draws:,} draws>"
+        )
+
+    @property
+    def draws(self) -> Draws:
+        """NumPy arrays of shape (chain, draw, ...).
+
+        They are `beta`, `intercept` (0 if there is none), and the parameters of the family and the
+        prior, such as `sigma2`, `tau`, `nu` and `alpha`. A prior's refer to the scaled problem.
+        """
+        return self._record.draws
+
+    @property
+    def info(self) -> Draws:
+        """For each draw, the moves' acceptance rates and counts, and the solver's residual."""
+        return self._record.info
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each coefficient in `draws["beta"]`."""
+        return self._problem.data.encoding.names
+
+    @property
+    def classes(self) -> tuple[Any, ...] | None:
+        """For logistic regression on labels, the ones coded as 0 and as 1."""
+        return self._problem.data.classes
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The priors used, defaults included, as keywords for `fit`."""
+        return dict(self._problem.priors)
+
+    @property
+    def x_scale(self) -> np.ndarray:
+        """What each column was divided by."""
+        return self._problem.scaling.x_scale.copy()
+
+    @property
+    def y_scale(self) -> float:
+        """What y was divided by."""
+        return self._problem.scaling.y_scale
+
+    @property
+    def sampler(self) -> str:
+        """The name of the sampler used: never "auto"."""
+        return self._record.schedule.sampler.name
+
+    @property
+    def solver(self) -> str:
+        """The solver used: never "auto"."""
+        return self._problem.solver
+
+    def summary(self, prob: float = 0.9, *, max_rows: int = 30, sandwich: bool = False) -> Summary:
+        """A table of means, intervals and diagnostics, under the priors, sampler and solver used.
+
+        Args:
+            prob: The probability of the central interval.
+            max_rows: With more coefficients than this, only the largest are printed.
+            sandwich: For quantile regression, whether to summarise `sandwich_draws()`.
+        """
+        checks.require_count("max_rows", max_rows, 1)
+        checks.require_flag("sandwich", sandwich)
+        record, notes = self._record, []
+        if sandwich:
+            record = dataclasses.replace(record, draws=self.sandwich_draws())
+            notes = ["Intervals: sandwich-adjusted"]
+        elif self._problem.family.gives("score_variance"):
+            notes = ["Intervals: not calibrated; summary(sandwich=True) adjusts them"]
+        return Summary(record, read_prob(prob), max_rows, notes)
+
+    def predict(self, X: Any = None, *, offset: Any = None, **keywords: Any) -> np.ndarray:
+        """The posterior mean of the response at each row.
+
+        For logistic regression that is the probability of class 1, and for quantile regression
+        the quantile. A model that was fitted with an `offset` needs one for new rows.
+        """
+        return prediction.mean(self._problem, self.draws, self._rows(X, offset, keywords))
+
+    def predict_interval(
+        self, X: Any = None, prob: float = 0.9, *, offset: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval `(lower, upper)` for a new observation at each row.
+
+        The noise is integrated, not simulated. Not for logistic or quantile regression.
+        """
+        rows = self._rows(X, offset, {})
+        return prediction.interval(self._problem, self.draws, rows, read_prob(prob))
+
+    def predict_draws(
+        self,
+        X: Any = None,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        noise: bool = True,
+        seed: int = 0,
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Posterior predictive draws, of shape (chain, draw, row).
+
+        Logistic draws are counts of class 1 out of `trials`. Quantile ones follow the working
+        likelihood. With `noise=False` they are instead draws of what `predict` averages.
+        """
+        checks.require_flag("noise", noise)
+        checks.require_count("seed", seed, 0)
+        rows = self._rows(X, offset, keywords | {"trials": trials}, is_observed=noise)
+        return prediction.simulate(self._problem, self.draws, rows, noise, seed)
+
+    def log_likelihood(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Each row's log likelihood times its weight, of shape (chain, draw, row)."""
+        data, family = self._problem.data, self._problem.present_family()
+        given = self._row_keywords(keywords | {"trials": trials})
+        if X is None:
+            _require_none(y=y, weights=weights, offset=offset, **given)
+        else:
+            rules, labels = family.per_row(), family.takes_labels(given)
+            data = data.new_data(X, y, weights, offset, given, rules, labels)
+            with runner.numerics():
+                family.check_response(Inputs(data.y.dtype), data.y, data.per_row)
+        return prediction.log_likelihood(self._problem, self.draws, data)
+
+    def marginal(self, j: int | str, *, max_draws: int = 2000) -> tuple[np.ndarray, np.ndarray]:
+        """The Rao-Blackwellised density of coefficient `j`, as `(grid, density)`.
+
+        The grid is uneven: it includes zero and closes in on it, to resolve the cusp there. The
+        density averages up to `max_draws` evenly spaced draws, each at the cost of two sweeps.
+        """
+        checks.require_count("max_draws", max_draws, 1)
+        column = self._problem.data.encoding.place(j)
+        with runner.numerics():
+            return marginal.marginal_density(
+                self._problem, self.draws, column, self._record.schedule.seed, max_draws
+            )
+
+    def marginal_modes(self, j: int | str, *, max_draws: int = 2000) -> np.ndarray:
+        """The modes of `marginal(j)`, tallest first. Bumps under 1% of its height are ignored."""
+        return marginal.find_modes(*self.marginal(j, max_draws=max_draws))
+
+    def sandwich_draws(self) -> Draws:
+        """For quantile regression, `draws` with the coefficients' spread made calibrated."""
+        return sandwich.adjust(self._problem, self.draws)
+
+    def select(self, tolerance: float = 0.5) -> Selection:
+        """A few columns that reproduce the posterior mean's fit, with their coefficients.
+
+        A stepwise search finds a small set whose predictions are closer to the posterior mean's
+        than a typical draw's are. Unshrunk columns are always in it.
+
+        Args:
+            tolerance: The squared distance allowed, as a share of the draws' mean squared
+                distance. Lower it to keep more columns.
+        """
+        tolerance = read_number("tolerance", tolerance, checks.is_positive, "positive")
+        return selection.select(self._problem, self.draws, tolerance)
+
+    def extend(
+        self,
+        num_samples: int,
+        *,
+        num_workers: int | None = None,
+        mesh: Mesh | None = None,
+        progress: bool | None = None,
+    ) -> "Posterior":
+        """A new posterior, with `num_samples` more draws a chain. The keywords are as in `fit`.
+
+        Its draws are those of one unbroken run, bit for bit, on the same mesh and software.
+        """
+        resources = runner.Resources(num_workers, mesh)
+        return conclude(running.extend(self._record, num_samples, resources, progress))
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the run, with its data, to an .npz file at exactly `path`, for `jbridge.load`.
+
+        Any file already there is replaced only once the new one is complete.
+        """
+        archive.write(path, *fileformat.pack(self._record))
+
+    def to_arviz(self, *, log_likelihood: bool = True, predictive: bool = False) -> Any:
+        """The run as an `InferenceData` for ArviZ 0.23, or a `DataTree` for 1.x.
+
+        Args:
+            log_likelihood: Whether to include it, as `loo` and `compare` need. It takes 8 bytes
+                for each draw of each row.
+            predictive: Whether to include posterior predictive draws, which take as much.
+        """
+        checks.require_flag("log_likelihood", log_likelihood)
+        checks.require_flag("predictive", predictive)
+        return to_arviz.convert(self._record, log_likelihood, predictive)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._record.problem
+
+    def _row_keywords(self, keywords: dict[str, Any]) -> dict[str, Any]:
+        family, given = self._problem.present_family(), shorthand.given(keywords)
+        for name in given:
+            shorthand.require_applies(name, family.name, family.row_keywords)
+        return given
+
+    def _rows(self, X: Any, offset: Any, keywords: Any, is_observed: bool = False) -> Rows:
+        given, family = self._row_keywords(keywords), self._problem.family
+        if X is None:
+            _require_none(offset=offset, **given)
+            return self._problem.data.rows
+        rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
+        return self._problem.data.new_rows(X, offset, given, rules)
+
+
+def conclude(result: running.Result) -> Posterior:
+    """Return a finished run's posterior, or pass an interrupt on with the draws so far."""
+    if result.record is not None and not result.interrupted:
+        check_mixing(result.record)
+        return Posterior(result.record)
+    interrupt: Any = KeyboardInterrupt()
+    interrupt.posterior = Posterior(result.record) if result.record else None
+    if result.record:
+        interrupt.add_note(
+            f"The {result.record.shape[1]:,} draws a chain so far are in this exception's "
+            "`posterior`. At a prompt: import sys; posterior = sys.last_value.posterior"
+        )
+    raise interrupt
+
+
+def _require_none(**given: Any) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} is for new rows, so pass X with it.")

@@ -1,0 +1,150 @@
+"""What a posterior says about rows of data. It works on a block of rows at a time."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbridge._src.memory import require_room
+from jbridge._src.protocols.family import Family
+from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.tables.data import Data, Rows
+
+_BLOCK_VALUES = 2**19
+_IN_PARTS = "Pass the rows in parts, or keep fewer draws by raising thin."
+_TAIL_TOLERANCE = 1e-9  # relative, in the probability beyond an interval's end
+
+
+class _Law:
+    """A family's methods for a block of rows and every draw: arrays of shape (row, draw)."""
+
+    def __init__(self, problem: Problem, draws: Draws) -> None:
+        self.family, self.count = problem.present_family(), draws["intercept"].size
+        self.values = {
+            each.name: draws[each.name].reshape(self.count, *draws[each.name].shape[2:])
+            for each in self.family.parameters()
+        }
+        self.broadcasts = all(x.ndim == 1 for x in self.values.values())
+
+    def given(self, rows: Rows, block: slice) -> dict[str, Any]:
+        return self.values | {name: x[block, None] for name, x in rows.per_row.items()}
+
+    def call(self, method: str, rows: Rows, block: slice, eta: np.ndarray, *y: Any) -> np.ndarray:
+        with jax.enable_x64(True):
+            if self.broadcasts:
+                arguments = (eta, *(x[:, None] for x in y), self.given(rows, block))
+                return np.asarray(getattr(self.family, method)(*arguments))
+            per_row = {name: x[block] for name, x in rows.per_row.items()}
+            return np.asarray(_over_draws(method, self.family, eta, y, self.values, per_row))
+
+    def simulate(self, rng: Any, rows: Rows, block: slice, eta: np.ndarray) -> np.ndarray:
+        if self.broadcasts:
+            return self.family.simulate(rng, eta, self.given(rows, block))
+        per_row = {name: x[block] for name, x in rows.per_row.items()}
+        each = ({name: x[i] for name, x in self.values.items()} for i in range(self.count))
+        draws = [self.family.simulate(rng, eta[:, i], x | per_row) for i, x in enumerate(each)]
+        return np.column_stack(draws)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _over_draws(method: str, family: Family, eta: Any, y: Any, values: Any, per_row: Any) -> Any:
+    """A vector parameter cannot be broadcast against the rows, so each draw is taken alone."""
+    function: Callable[..., Any] = getattr(family, method)
+    return jax.vmap(lambda eta, own: function(eta, *y, own | per_row), (1, 0), 1)(eta, values)
+
+
+def mean(problem: Problem, draws: Draws, rows: Rows) -> np.ndarray:
+    law = _Law(problem, draws)
+    if law.family.is_linear:
+        return mean_predictor(draws, rows)
+    means = [law.call("mean", rows, *each).mean(axis=1) for each in predictors(draws, rows)]
+    return np.concatenate(means)
+
+
+def mean_predictor(draws: Draws, rows: Rows) -> np.ndarray:
+    return rows.X @ draws["beta"].mean(axis=(0, 1)) + draws["intercept"].mean() + rows.offset
+
+
+def predictors(draws: Draws, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each block of rows, and its linear predictor, of shape (row, chain × draw)."""
+    intercept = draws["intercept"].ravel()
+    beta = draws["beta"].reshape(len(intercept), -1).T
+    if not isinstance(rows.X, np.ndarray):
+        beta = np.ascontiguousarray(beta)  # or SciPy would copy it for every block
+    length = max(1, _BLOCK_VALUES // len(intercept))
+    for start in range(0, rows.X.shape[0], length):
+        block = slice(start, start + length)
+        yield block, rows.X[block] @ beta + intercept + rows.offset[block, None]
+
+
+def interval(
+    problem: Problem, draws: Draws, rows: Rows, prob: float
+) -> tuple[np.ndarray, np.ndarray]:
+    law = _Law(problem, draws)
+    if not law.family.gives("tail"):
+        raise ValueError(
+            f'family="{law.family.name}" has no interval for a new observation, since it has no '
+            "tail(). Take quantiles of predict_draws(X), or for one on what predict returns, of "
+            "predict_draws(X, noise=False)."
+        )
+    lower, upper = np.empty((2, rows.X.shape[0]))
+    for block, eta in predictors(draws, rows):
+        centre = eta.mean(axis=1)
+        spread = eta - centre[:, None]
+        lower[block] = centre - _upper_end(law, -spread, (1 - prob) / 2)
+        upper[block] = centre + _upper_end(law, spread, (1 - prob) / 2)
+    return lower, upper
+
+
+def _upper_end(law: _Law, eta: np.ndarray, tail: float) -> np.ndarray:
+    """Where the mixture over draws leaves `tail` above it: Newton's method, inside a bracket."""
+    each = eta + law.family.inverse_tail(tail, law.values)
+    low, high, point = each.min(axis=1), each.max(axis=1), each.mean(axis=1)
+    active = np.arange(len(eta))
+    # Each pass moves an end of the bracket strictly inwards, so this finishes.
+    while active.size:
+        here, centres = point[active], eta[active]
+        excess = law.family.tail(here[:, None] - centres, law.values).mean(axis=1) - tail
+        density = np.exp(law.family.log_likelihood(centres, here[:, None], law.values)).mean(axis=1)
+        below = low[active] = np.where(excess > 0, here, low[active])
+        above = high[active] = np.where(excess > 0, high[active], here)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            step = here + excess / density
+        step = np.where((below < step) & (step < above), step, (below + above) / 2)
+        goes_on = (abs(excess) > _TAIL_TOLERANCE * tail) & (below < step) & (step < above)
+        active = active[goes_on]
+        point[active] = step[goes_on]
+    return point
+
+
+def simulate(problem: Problem, draws: Draws, rows: Rows, noise: bool, seed: int) -> np.ndarray:
+    law, rng = _Law(problem, draws), np.random.default_rng(seed)
+    result = _allocate("The predictive draws", draws, rows, _IN_PARTS)
+    for block, eta in predictors(draws, rows):
+        values = (
+            law.simulate(rng, rows, block, eta) if noise else law.call("mean", rows, block, eta)
+        )
+        result[..., block] = values.T.reshape(*result.shape[:2], -1)
+    return result
+
+
+def log_likelihood(
+    problem: Problem, draws: Draws, data: Data, advice: str = _IN_PARTS
+) -> np.ndarray:
+    law, result = _Law(problem, draws), _allocate("The log likelihood", draws, data.rows, advice)
+    for block, eta in predictors(draws, data.rows):
+        values = law.call("log_likelihood", data.rows, block, eta, data.y[block])
+        result[..., block] = (data.weights[block, None] * values).T.reshape(*result.shape[:2], -1)
+    return result
+
+
+def _allocate(what: str, draws: Draws, rows: Rows, advice: str) -> np.ndarray:
+    count, num_rows = draws["intercept"].size, rows.X.shape[0]
+    require_room(
+        f"{what}, for {count:,} draws of {num_rows:,} rows,",
+        8 * count * num_rows,
+        advice,
+    )
+    return np.empty((*draws["intercept"].shape, num_rows))

@@ -1,0 +1,47 @@
+"""`jbridge.load`: reading back what `Posterior.save` wrote."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jbridge._src.files import archive, fileformat
+from jbridge._src.model.shorthand import given
+from jbridge._src.moves.sweep import Sampler
+from jbridge._src.posterior.posterior import Posterior
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.prior import Prior
+
+
+def load(
+    path: archive.PathLike,
+    *,
+    penalty: Callable[..., Any] | None = None,
+    nu: Callable[..., Any] | None = None,
+    tau: Callable[..., Any] | None = None,
+    family: Family | None = None,
+    prior: Prior | None = None,
+    sampler: Sampler | None = None,
+) -> Posterior:
+    """Read a run that `Posterior.save` wrote. The file holds no code, and none is run.
+
+    Args:
+        path: The file.
+        penalty, nu, tau: Any of these that `fit` was given as a function. Without them the run
+            can be summarised and can predict, but `extend` and `marginal` need them.
+        family, prior, sampler: Any of these that was your own. Without them the run can be
+            summarised and plotted. Prediction needs the family, and `extend` all three.
+
+    Raises:
+        ValueError: If the file is truncated, foreign, or from a newer version of the format; or
+            if a function or an object differs from the one that the run used.
+    """
+    header, arrays = archive.read(path)
+    try:
+        record = fileformat.unpack(header, arrays)
+    except KeyError as error:
+        raise archive.damaged_error(path, f"{error} is missing or unknown") from error
+    except (AttributeError, TypeError, ValueError) as error:
+        raise archive.damaged_error(path, str(error)) from error
+
+    functions = {"penalty": penalty, "nu": nu, "tau": tau}
+    code = functions | {"family": family, "prior": prior, "sampler": sampler}
+    return Posterior(fileformat.supply(record, given(code)))

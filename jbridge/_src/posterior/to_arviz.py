@@ -1,0 +1,60 @@
+"""A run in ArviZ's form: an InferenceData in 0.23, and a DataTree from 1.0."""
+
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.extras import import_extra
+from jbridge._src.posterior import prediction
+from jbridge._src.runs.record import Record
+
+
+def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
+    arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
+    problem, draws, data = record.problem, record.draws, record.problem.data
+    # A row of weight 0 is absent, and would give LOO a constant to smooth.
+    rows = np.flatnonzero(data.weights)
+    present = data if len(rows) == len(data.y) else data.take(rows)
+    coordinates = {
+        "chain": np.arange(record.shape[0]),
+        "draw": np.arange(record.shape[1]),
+        "coefficient": np.array(data.encoding.names),
+        "shrunk": np.array(problem.shrunk_names),
+        "row": rows,
+    }
+    last_axis: dict[str, tuple[str, ...]] = {"beta": ("coefficient",), "y": ("row",)}
+    names = [*(each.name for each in record.varying), *record.schedule.record]
+    labels = {each.name: each.labels for each in record.varying}
+    for name in names:
+        shape = draws[name].shape[2:]
+        if shape == (len(problem.shrunk_names),) and labels.get(name, True) in (
+            True,
+            problem.shrunk_names,
+        ):
+            last_axis[name] = ("shrunk",)
+            continue
+        last_axis[name] = tuple(f"{name}_dim_{i}" for i in range(len(shape)))
+        for axis, length in zip(last_axis[name], shape, strict=True):
+            coordinates[axis] = np.array(labels.get(name) or range(length))
+
+    def dataset(arrays: dict[str, np.ndarray], lead: tuple[str, ...] = ("chain", "draw")) -> Any:
+        variables = {name: (lead + last_axis.get(name, ()), x) for name, x in arrays.items()}
+        used = {axis: coordinates[axis] for axes, _ in variables.values() for axis in axes}
+        return xarray.Dataset(variables, used, attrs={"inference_library": "jbridge"})
+
+    groups = {
+        "posterior": dataset({name: draws[name] for name in ("beta", *names)}),
+        "observed_data": dataset({"y": present.y}, lead=()),
+    }
+    if record.info:
+        groups["sample_stats"] = dataset(record.info)
+    if log_likelihood:
+        advice = "Pass log_likelihood=False."
+        values = prediction.log_likelihood(problem, draws, present, advice)
+        groups["log_likelihood"] = dataset({"y": values})
+    if predictive:
+        values = prediction.simulate(problem, draws, present.rows, True, record.schedule.seed)
+        groups["posterior_predictive"] = dataset({"y": values})
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)

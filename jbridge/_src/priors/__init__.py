@@ -1,0 +1,1 @@
+"""The shrinkage priors, one to a file."""

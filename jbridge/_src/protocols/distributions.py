@@ -1,0 +1,72 @@
+"""The prior distributions that a model's keywords accept. Their parameters may be traced."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+
+from jbridge._src.pytree import pytree
+
+
+@pytree
+class Gamma:
+    """Density proportional to x^(shape − 1) exp(−rate x). A prior for `nu`."""
+
+    shape: Any
+    rate: Any
+
+
+@pytree
+class InverseGamma:
+    """Density proportional to x^(−shape − 1) exp(−scale / x). A prior for `sigma2` or `scale`.
+
+    `InverseGamma(0, 0)` is Jeffreys' prior.
+    """
+
+    shape: Any
+    scale: Any
+
+
+@pytree
+class Beta:
+    """Density proportional to x^(a − 1) (1 − x)^(b − 1) on (0, 1). A prior for `alpha`."""
+
+    a: Any
+    b: Any
+
+
+@pytree
+class Normal:
+    """Mean `loc` and standard deviation `scale`. A prior for the intercept or unshrunk columns."""
+
+    loc: Any
+    scale: Any
+
+
+@pytree
+class Flat:
+    """Constant density. A prior for the intercept or unshrunk columns."""
+
+
+def gamma_log_density(prior: Gamma, x: Array) -> Array:
+    constant = xlogy(prior.shape, prior.rate) - gammaln(prior.shape)
+    return jnp.where(x > 0, constant + xlogy(prior.shape - 1, x) - prior.rate * x, -math.inf)
+
+
+def inverse_gamma_log_density(prior: InverseGamma, x: Array) -> Array:
+    is_proper = (prior.shape > 0) & (prior.scale > 0)
+    constant = jnp.where(is_proper, xlogy(prior.shape, prior.scale) - gammaln(prior.shape), 0)
+    return jnp.where(x > 0, constant - (prior.shape + 1) * jnp.log(x) - prior.scale / x, -math.inf)
+
+
+def log_gamma_integral(shape: Array, rate: Array, power: Any, slope: Array) -> Array:
+    """log E[x^power exp(−slope x)] for x ~ Gamma(shape, rate), unnormalised if that is improper."""
+    constant = jnp.where((shape > 0) & (rate > 0), xlogy(shape, rate) - gammaln(shape), 0)
+    return constant + gammaln(shape + power) - (shape + power) * jnp.log(rate + slope)
+
+
+def beta_log_density(prior: Beta, x: Array) -> Array:
+    inside = xlogy(prior.a - 1, x) + xlog1py(prior.b - 1, -x) - betaln(prior.a, prior.b)
+    return jnp.where((x > 0) & (x < 1), inside, -math.inf)

@@ -1,0 +1,101 @@
+"""A family with its rows, as a function of the predictor Xθ. It applies weights and offsets."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.pytree import pytree
+
+if TYPE_CHECKING:
+    from jbridge._src.protocols.family import Family
+
+
+def tempered(x: Array, temperature: Array | None) -> Array:
+    return x if temperature is None else temperature * x
+
+
+@pytree
+class Likelihood:
+    """A family whose rows can be summed faster than one by one binds to a subclass."""
+
+    family: "Family"
+    y: Array
+    weights: Array
+    offset: Array
+    per_row: dict[str, Array]
+
+    def values(self, position: Position) -> dict[str, Array]:
+        return self.family.values(position) | self.per_row
+
+    def log_density(self, predictor: Array, position: Position) -> Array:
+        rows = self.family.log_likelihood(predictor + self.offset, self.y, self.values(position))
+        return (self.weights * jnp.where(self.weights > 0, rows, 0)).sum()
+
+    def augment(
+        self, key: Array, predictor: Array, position: Position, temperature: Array | None
+    ) -> Quadratic:
+        """Draw the latents afresh, and return the likelihood given them."""
+        eta, weights = predictor + self.offset, tempered(self.weights, temperature)
+        return self._given(*self.family.augment(key, eta, self.y, weights, self.values(position)))
+
+    def pilot(self) -> Quadratic:
+        """A rough Gaussian stand-in, to start chains and searches from."""
+        return self._given(*self.family.pilot(self.y, self.weights, self.per_row))
+
+    def with_response(self, y: Array, solver: Solver) -> Self:
+        return dataclasses.replace(self, y=y)
+
+    def fits_exactly(self) -> Array | bool:
+        """Whether some θ reproduces y, if that is cheap to know."""
+        return False
+
+    def response_variance(self) -> Array:
+        """The variance of y about the offset; its mean square if that is 0; else 1."""
+        y = self.y - self.offset
+        centred = y - jnp.average(y, weights=self.weights)
+        variance = jnp.average(centred**2, weights=self.weights)
+        mean_square = jnp.average(y**2, weights=self.weights)
+        varies = variance > (16 * jnp.finfo(y.dtype).eps) ** 2 * mean_square
+        return jnp.where(varies, variance, jnp.where(mean_square > 0, mean_square, 1))
+
+    # For moves that integrate β out.
+
+    @property
+    def can_rescale(self) -> bool:
+        """Whether it has a sampled variance that divides its `Quadratic`, and no latents."""
+        return False
+
+    def rescale(
+        self, position: Position, log_factor: Array, given: Quadratic, temperature: Array | None
+    ) -> tuple[dict[str, Array], list[Array]]:
+        """That variance times a factor, and the terms of its log density that `given` lacks."""
+        raise NotImplementedError
+
+    # For the posterior mode.
+
+    @property
+    def has_kinks(self) -> bool:
+        return False
+
+    def log_marginal(self, predictor: Array, width: Any = None) -> Array:
+        """With the family's parameters integrated out, and any kinks rounded off over `width`."""
+        if self.family.sampled:
+            raise ValueError(
+                f"posterior_mode cannot integrate {self.family.sampled[0]} out of "
+                f"{type(self.family).__name__}. Fix it."
+            )
+        return self.log_density(predictor, {})
+
+    def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
+        """Roughly the information in each row, and the residual that costs a unit of density."""
+        return self.pilot().weights, 1.0
+
+    def _given(self, precision: Array, centre: Array) -> Quadratic:
+        precision, centre = (
+            jnp.broadcast_to(x, self.y.shape).astype(self.y.dtype) for x in (precision, centre)
+        )
+        return Quadratic(precision, jnp.where(precision == 0, 0, centre - self.offset))

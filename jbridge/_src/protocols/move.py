@@ -1,0 +1,57 @@
+"""The protocol of a move."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from jax import Array
+
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.part import Part
+from jbridge._src.protocols.state import Info, State
+
+if TYPE_CHECKING:
+    from jbridge._src.model.model import Model
+
+
+class Move(Part):
+    """One update that leaves the posterior as it is. `jbridge.sweep` chains them into a sampler.
+
+    Subclass it and write `step`. Any latent variable must be drawn and used within that one call.
+
+    Attributes:
+        name: What its report and its memory are filed under. By default, from the class's name.
+        step_size: If it has this attribute, warm-up starts `state.step_size[name]` there, and
+            tunes it until `info.acceptance_rate[name]` averages `target_acceptance`.
+        target_acceptance: By default 0.44, the best for a random walk in one dimension.
+    """
+
+    required = ("step",)
+    # How many of a sweep's keys it takes. Those that take two keep the released samplers' draws.
+    num_keys: ClassVar[int] = 1
+
+    def init(self, position: Position, model: "Model") -> dict[str, Any]:
+        """Its first `state.memory`: a dict of arrays, which is saved with a run."""
+        return {}
+
+    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+        """The next state, with a new `position` and perhaps `memory`, and a report."""
+        raise self.lacks("step")
+
+    def learn(
+        self, state: State, info: Info, model: "Model", done: Array, total: Array
+    ) -> dict[str, Any]:
+        """Its new memory, after `done` of the `total` warm-up sweeps. It is never called later."""
+        return state.memory
+
+    def require_supported(self, model: "Model") -> None:
+        """Raise a ValueError if it cannot move this model."""
+
+    def step_sizes(self, model: "Model") -> dict[str, Any]:
+        """Where each of its step sizes starts, for a move that has several or suits them to X."""
+        size = getattr(self, "step_size", None)
+        return {} if size is None else {self.name: size}
+
+    def targets(self, model: "Model") -> dict[str, float]:
+        return dict.fromkeys(self.step_sizes(model), getattr(self, "target_acceptance", 0.44))
+
+    def learns(self, model: "Model") -> bool:
+        return self.gives("learn")

@@ -1,0 +1,74 @@
+"""Random-walk Metropolis for the hyperparameters.
+
+blackjax's `random_walk` does the same, but makes several `jax.random` calls a step, each a loop
+of its own on CPU. Here all the steps share one call: see `benchmarks/variates.py`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbridge._src import failures
+from jbridge._src.failures import Failure
+from jbridge._src.random import bits, elementary
+
+NUM_STEPS = 4
+
+
+def walk_with_aux(
+    key: Array, log_density: Callable[[Array], tuple[Array, Any]], start: Array, scales: Array
+) -> tuple[Array, Any, Array]:
+    """Take one step for each row of `scales`, by that row times a standard normal.
+
+    Returns the end point, what else `log_density` returned there, and each step's acceptance
+    probability. A proposal whose density is NaN is rejected.
+    """
+    uniforms = bits.uniform(key, (2, len(scales)), start.dtype)
+
+    def step(current: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        scale, normal, uniform = inputs
+        x, (height, _) = current
+        proposed = x + scale * normal
+        candidate = (proposed, log_density(proposed))
+        chance = acceptance_chance(candidate[1][0] - height)
+        chosen = jax.tree.map(lambda a, b: jnp.where(uniform < chance, a, b), candidate, current)
+        return chosen, chance
+
+    steps = (scales, elementary.normal_quantile(uniforms[0]), uniforms[1])
+    (end, (_, aux)), chances = lax.scan(step, (start, log_density(start)), steps)
+    return end, aux, chances
+
+
+def walk(
+    key: Array, log_density: Callable[[Array], Array], start: Array, step_size: Array | float
+) -> tuple[Array, Array]:
+    """A few steps in one dimension: the end point and the mean acceptance probability."""
+    scales = jnp.full(NUM_STEPS, step_size, start.dtype)
+    end, _, chances = walk_with_aux(key, lambda x: (log_density(x), None), start, scales)
+    return end, chances.mean()
+
+
+def walk_log(
+    key: Array, log_density: Callable[[Array], Array], start: Array, step_size: Array | float
+) -> tuple[Array, Array, Array]:
+    """`walk` on the logarithm of a number whose prior is a user's function; and any failure."""
+    shift, acceptance = walk(
+        key, lambda x: log_density(start * jnp.exp(x)) + x, jnp.zeros_like(start), step_size
+    )
+    end = start * jnp.exp(shift)
+    outside = failures.flag(~jnp.isfinite(log_density(end)), Failure.OUTSIDE_PRIOR)
+    return end, acceptance, failures.first(failures.range_failure(end), outside)
+
+
+def best_on_grid(log_density: Callable[[Array], Array], centre: Array) -> Array:
+    """A start for `walk_log`. It searches far, since a prior may have no mass near `centre`."""
+    grid = centre * jnp.exp(jnp.linspace(-25, 25, 1001, dtype=centre.dtype))
+    heights = lax.map(lambda x: log_density(x) + jnp.log(x), grid)
+    return grid[jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))]
+
+
+def acceptance_chance(log_ratio: Array) -> Array:
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

@@ -1,0 +1,60 @@
+"""A run as plain data: all that summarising it, saving it and going on with it need."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.moves.sweep import Sampler
+from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.tables.scaling import column_sd
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    sampler: Sampler  # or, before the run starts, a name
+    seed: int
+    num_warmup: int
+    thin: int
+    record: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    problem: Problem
+    schedule: Schedule
+    state: Any  # the sampler's, in NumPy arrays with a leading axis of chains; scaled
+    draws: Draws  # in the user's units
+    info: Draws
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of chains and of draws."""
+        return self.draws["beta"].shape[:2]
+
+    @property
+    def varying(self) -> list[Parameter]:
+        """The parameters besides `beta` that were sampled, or follow from ones that were."""
+        declared = [*[Parameter("intercept")] * self.problem.intercept, *self.problem.parameters]
+        return [each for each in declared if each.kind != "fixed"]
+
+    def elements(self, parameter: Parameter) -> Draws:
+        """The (chain, draw) array of each of its elements."""
+        flat = self.draws[parameter.name].reshape(*self.shape, -1)
+        return {name: flat[..., i] for i, name in enumerate(parameter.element_names())}
+
+    def by_name(self) -> Draws:
+        """The (chain, draw) array of each coefficient, then of each element of `varying`."""
+        others = {name: x for each in self.varying for name, x in self.elements(each).items()}
+        coefficients = {
+            f"beta[{name}]" if name in others else name: self.draws["beta"][..., j]
+            for j, name in enumerate(self.problem.data.encoding.names)
+        }
+        return coefficients | others
+
+    def largest(self, count: int) -> np.ndarray:
+        """The columns whose one sd moves the predictor most, largest first, unshrunk ones ahead."""
+        size = abs(self.draws["beta"].mean(axis=(0, 1))) * column_sd(self.problem.data)
+        size[list(self.problem.unshrunk)] = np.inf
+        return np.argsort(-size, kind="stable")[:count]

@@ -1,0 +1,1 @@
+"""Frames, arrays, categories and scaling, in NumPy."""

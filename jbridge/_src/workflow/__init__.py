@@ -1,1 +1,0 @@
-"""The one-call layer: NumPy in and out, with checks and messages."""

@@ -1,0 +1,6 @@
+"""The built-in shrinkage priors. Subclass `jbridge.Prior` for another."""
+
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.penalty import Penalty
+
+__all__ = ["Bridge", "Penalty"]

@@ -1,0 +1,100 @@
+"""The joint-distribution test, for every family and prior in the package, found by its file.
+
+Each has an `example()` with proper priors. A prior that cannot draw from itself is drawn on a grid.
+"""
+
+import importlib
+import pkgutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jbridge
+from jbridge._src import families, priors
+from jbridge._src.moves.samplers import choose_sampler
+from jbridge._src.protocols.part import built_in
+from tests import joint
+
+X, OFFSET = joint.COLLINEAR, np.linspace(-1, 1, 5)
+for package in (families, priors):
+    for module in pkgutil.iter_modules(package.__path__):
+        importlib.import_module(f"{package.__name__}.{module.name}")
+FAMILIES, PRIORS = built_in(jbridge.Family), built_in(jbridge.Prior)
+PAIRS = [(name, "bridge") for name in FAMILIES]
+PAIRS += [("gaussian", name) for name in PRIORS if name != "bridge"]
+
+
+def on_grid(key, log_density):
+    """One draw of a positive number, by inverting its distribution function in the logarithm."""
+    logs = jnp.linspace(-20, 20, 801)
+    mass = jax.nn.softmax(jax.vmap(log_density)(jnp.exp(logs)) + logs)
+    return jnp.exp(jnp.interp(jax.random.uniform(key), jnp.cumsum(mass) - mass / 2, logs))
+
+
+def draw_position(key, model):
+    prior, keys = model.prior, jax.random.split(key, 4)
+    position = model.family.draw_parameters(keys[0])
+    if prior.gives("simulate"):
+        position |= prior.draw_parameters(keys[1])
+        return position | {"beta": prior.simulate(keys[2], 3, position)}
+    for name in prior.sampled:
+        position[name] = on_grid(keys[1], lambda x, name=name: prior.log_prior({name: x}))
+    size = jax.vmap(lambda key: on_grid(key, lambda x: prior.log_density(x, position)))
+    signs = jax.random.rademacher(keys[3], (3,))
+    return position | {"beta": signs * size(jax.random.split(keys[2], 3))}
+
+
+class Simulator:
+    def __init__(self, family, prior):
+        self.family, self.defaults = family, {x: each[0] for x, each in family.per_row().items()}
+        self.model = jbridge.model(X, np.ones(5), family, prior=prior, offset=OFFSET)
+        self.draw = jax.jit(jax.vmap(lambda key: draw_position(key, self.model)))
+
+    def prior(self, rng, size):
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), size)
+        parts = [self.draw(part) for part in keys.reshape(-1, joint.NUM_CHAINS)]
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+    def given(self, draws):
+        values = {name: x for name, x in draws.items() if name != "beta"} | self.defaults
+        return (draws["beta"] @ X.T + OFFSET).T, values
+
+    def response(self, rng, draws):
+        return self.family.simulate(rng, *self.given(draws)).T.astype(float)
+
+    def features(self, draws, y):
+        """With the likelihood and the prior themselves, which tie y and β to the parameters."""
+        eta, values = self.given(draws)
+        fit = np.asarray(self.family.log_likelihood(eta, y.T, values)).mean(axis=0)
+        height = jax.vmap(lambda x: self.model.prior.log_density(x["beta"], x).mean())(draws)
+        columns = [*(draws[name] for name in sorted(draws)), y[:, :2], fit, height]
+        return np.arctan(np.column_stack([*columns, np.log(abs(draws["beta"]))]))
+
+
+def score(family, prior):
+    simulator = Simulator(family, prior)
+    return joint.largest_z_over_limit(
+        simulator, simulator.model, choose_sampler("auto", simulator.model)
+    )
+
+
+@pytest.mark.parametrize(("family", "prior"), PAIRS)
+def test_the_sampler_keeps_the_joint_distribution(family, prior):
+    assert score(FAMILIES[family].example(), PRIORS[prior].example()) < 1
+
+
+class Overconfident(jbridge.families.Quantile):
+    def augment(self, *arguments):
+        precision, centre = super().augment(*arguments)
+        return 1.3 * precision, centre
+
+
+def test_a_wrong_augmentation_is_caught():
+    assert score(Overconfident.example(), jbridge.priors.Bridge(nu=jbridge.Gamma(4, 2))) > 1
+
+
+def test_every_one_is_exported():
+    for module, found in ((jbridge.families, FAMILIES), (jbridge.priors, PRIORS)):
+        assert {cls.__name__ for cls in found.values()} <= set(module.__all__)
