@@ -1,10 +1,9 @@
 """The scikit-learn estimators.
 
 `check_estimator` fits some forty shapes, each of which compiles. Those checks that need a shape of
-their own run only with JBRIDGE_ALL_CHECKS=1, and take about four minutes.
+their own are marked `slow`, and take about four minutes.
 """
 
-import os
 import pickle
 
 import numpy as np
@@ -14,7 +13,7 @@ import scipy.sparse
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import jbridge
 from jbridge._src.fit.estimators import _merge_rows
@@ -38,11 +37,18 @@ COSTLY = """
 """
 
 
-@parametrize_with_checks([BridgeRegressor(), BridgeClassifier()])
+def checks_of(*estimators):
+    for each in estimators:
+        for estimator, check in estimator_checks_generator(each):
+            name = check.func.__name__.removeprefix("check_")
+            marks = [pytest.mark.slow] if name in COSTLY.split() else []
+            yield pytest.param(estimator, check, marks=marks, id=f"{type(each).__name__}-{name}")
+
+
+@pytest.mark.parametrize(
+    ("estimator", "check"), list(checks_of(BridgeRegressor(), BridgeClassifier()))
+)
 def test_scikit_learns_checks(estimator, check):
-    is_costly = check.func.__name__.removeprefix("check_") in COSTLY.split()
-    if is_costly and not os.environ.get("JBRIDGE_ALL_CHECKS"):
-        pytest.skip("compiles a shape of its own; set JBRIDGE_ALL_CHECKS=1")
     check(estimator)
 
 
