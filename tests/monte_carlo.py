@@ -43,6 +43,14 @@ def assert_mean(values, expected):
     assert abs(scores).max() < z_limit(scores.size, len(values)), (values.mean(axis=0), expected)
 
 
+def assert_unbiased(ratios, resolution):
+    """Independent estimates over the truth average 1, and a bias of `resolution` would show."""
+    error = np.std(ratios, axis=0) / np.sqrt(len(ratios))
+    tolerance = error * z_limit(error.size, len(ratios))
+    assert np.all(tolerance < resolution), f"too noisy to judge: the tolerance is {tolerance}"
+    assert_mean(ratios, 1)
+
+
 def assert_distribution(values, cdf):
     assert stats.kstest(np.asarray(values, float), cdf, method="asymp").pvalue > FALSE_ALARM
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy import integrate, stats
 
 import jbridge
-from tests.monte_carlo import assert_mean, cusp_grid
+from tests.monte_carlo import assert_unbiased, cusp_grid
 
 X = np.array([[1, 0.9], [0.5, 0.7], [-1, -0.6], [0.2, -0.1], [1.5, 1.2], [-0.3, 0.4]])
 Y = 2 * np.array([2.1, 0.4, -1.7, 0.9, 2.2, -0.8])
@@ -28,20 +28,24 @@ def square_root(t):
     ids=["stable", "sparse", "triangle"],
 )
 def test_the_density_matches_quadrature_through_the_cusp(design, options):
-    axis = cusp_grid(12, 1201)
+    # A penalty holds the other coefficient at its draws. Under a strong signal a few rare draws
+    # then make up the whole cusp, and the estimate is too noisy to test.
+    signal, thin, max_draws, resolution = (0.5, 5, 8000, 0.05) if options else (1, 1, 2000, 0.03)
+    y, points, axis = signal * Y, signal * POINTS, cusp_grid(12, 1201)
     beta = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
-    joint = np.exp(-((Y - beta @ X.T) ** 2).sum(-1) / 2 - np.sqrt(abs(beta) / 0.2).sum(-1))
+    joint = np.exp(-((y - beta @ X.T) ** 2).sum(-1) / 2 - np.sqrt(abs(beta) / 0.2).sum(-1))
     exact = np.trapezoid(joint, axis)
     exact /= np.trapezoid(exact, axis)
 
     estimates = []
-    for seed in range(12):
-        posterior = jbridge.fit(design, Y, seed=seed, num_samples=4000, **PLAIN, **options)
-        grid, density = posterior.marginal(0, max_draws=16_000 if "penalty" in options else 400)
+    for seed in range(40):
+        posterior = jbridge.fit(
+            design, y, seed=seed, num_samples=2000, thin=thin, **PLAIN, **options
+        )
+        grid, density = posterior.marginal(0, max_draws=max_draws)
         assert 0 in grid and np.trapezoid(density, grid) == pytest.approx(1)
-        estimates.append(np.interp(POINTS, grid, density) / np.interp(POINTS, axis, exact))
-    assert np.std(estimates, axis=0).max() < 0.5
-    assert_mean(estimates, 1)
+        estimates.append(np.interp(points, grid, density) / np.interp(points, axis, exact))
+    assert_unbiased(estimates, resolution)
 
 
 def test_one_coefficient_has_its_exact_density_and_both_modes_in_its_own_units():
@@ -62,17 +66,37 @@ def test_one_coefficient_has_its_exact_density_and_both_modes_in_its_own_units()
 
 
 def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
-    """The asymptotic sd is √(q(1 − q)/n) / f(F⁻¹(q)). The unadjusted one is about half of it."""
+    """The asymptotic sd is √(q(1 − q)/n) / f(F⁻¹(q)). For normal errors the unadjusted is 1/√n."""
     rng, num_rows, quantile = np.random.default_rng(0), 2000, 0.9
     exact = np.sqrt(quantile * (1 - quantile) / num_rows) / stats.norm.pdf(stats.norm.ppf(quantile))
-    plain, adjusted = [], []
-    for _ in range(8):
+
+    def sds(draws, x):
+        """Of the effect of one sd, and of the level at x's mean. Their limits are equal."""
+        slope = draws["beta"][..., 0]
+        return np.array([slope.std() * x.std(), (draws["intercept"] + slope * x.mean()).std()])
+
+    ratios = []
+    for _ in range(30):
         x = 5 + 3 * rng.standard_normal(num_rows)
         y = x + rng.standard_normal(num_rows)
         posterior = jbridge.fit(x, y, "quantile", quantile=quantile, num_chains=2, thin=3)
-        sandwich = posterior.sandwich_draws()
-        assert sandwich["intercept"].mean() == pytest.approx(posterior.draws["intercept"].mean())
-        plain.append(3 * posterior.draws["beta"].std() / exact)
-        adjusted.append(3 * sandwich["beta"].std() / exact)
-    assert_mean(adjusted, 1)
-    assert np.mean(plain) < 0.7 < np.mean(adjusted)
+        plain, adjusted = sds(posterior.draws, x), sds(posterior.sandwich_draws(), x)
+        ratios.append([plain.mean() * np.sqrt(num_rows), adjusted.mean() / exact])
+    assert_unbiased(ratios, resolution=[0.1, 0.2])
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_sandwich_draws_keep_the_mean_and_have_the_sandwich_covariance(convert):
+    """That is q(1 − q) Σ X′WX Σ / s², in any units. Unlike means and sds show a slip in scaling."""
+    rng = np.random.default_rng(0)
+    design = rng.normal([2, -30, 0.5], [1, 10, 0.1], (200, 3)) * (rng.random((200, 3)) < 0.4)
+    y, weights = design @ [1, 0.1, 0] + 3 * rng.standard_normal(200), rng.integers(0, 3, 200)
+    posterior = jbridge.fit(convert(design), y, "quantile", quantile=0.7, weights=weights)
+    plain, adjusted = (
+        np.dstack([draws["beta"], draws["intercept"]]).reshape(-1, 4)
+        for draws in (posterior.draws, posterior.sandwich_draws())
+    )
+    full, bread = np.c_[design, np.ones(200)], np.cov(plain.T)
+    filling = 0.7 * 0.3 * (full.T * weights) @ full / posterior.draws["scale"].mean() ** 2
+    np.testing.assert_allclose(adjusted.mean(axis=0), plain.mean(axis=0))
+    np.testing.assert_allclose(np.cov(adjusted.T), bread @ filling @ bread)

@@ -16,6 +16,7 @@ import jbridge
 from jbridge import Beta, Flat, Gamma, InverseGamma, MixingWarning, Normal
 from jbridge._src import memory
 from jbridge._src.fit.separation import check_separation
+from tests.monte_carlo import assert_moments
 from tests.workflow.common import (
     NAMES,
     SETTINGS,
@@ -220,9 +221,12 @@ def test_five_positives_in_five_thousand():
     X, _ = simulate(num_rows=5000)
     with pytest.warns(MixingWarning, match="Run longer"):
         posterior = jbridge.fit(X, np.arange(5000) < 5, "logistic", num_chains=2, num_samples=500)
-    assert np.isfinite(posterior.draws["beta"]).all()
-    # Under a flat intercept the expected count is about Gamma(5, 1): inside its central 98%.
-    assert 1.3 < posterior.predict().sum() < 11.6
+    with warnings.catch_warnings(action="ignore", category=MixingWarning):
+        draws = posterior.extend(9500).draws
+    chances = scipy.special.expit(draws["beta"][:, ::20] @ X.T + draws["intercept"][:, ::20, None])
+    # A flat intercept's score, 5 − Σp, has mean 0 and variance E Σp(1 − p), whatever β's prior.
+    variance = (chances * (1 - chances)).sum(axis=-1).mean()
+    assert_moments(chances.sum(axis=-1), 5, np.sqrt(variance))
 
 
 def test_ninety_per_cent_of_new_points_fall_below_the_quantile():
