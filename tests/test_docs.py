@@ -1,14 +1,16 @@
-"""Every Python block in the manual runs. Each page has one namespace."""
+"""Every Python block in the manual runs, with the right result. Each page has one namespace."""
 
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jbridge
-from tests.monte_carlo import assert_mean, assert_moments, cusp_grid, grid_moments
+from tests import diabetes, references
+from tests.monte_carlo import assert_mean, assert_moments, assert_unbiased, cusp_grid, grid_moments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,13 +27,88 @@ def run(page):
     return namespace
 
 
+DEFAULT_PRIOR, PAPERS_PRIOR = diabetes.bridge(1, 0.1), diabetes.bridge(2, 2)
+
+
+def check_readme(data, posterior, lower, upper, **_):
+    draws = posterior.draws
+    to_unit_norm = data.data.std(axis=0) / diabetes.X.std(axis=0)
+    diabetes.assert_posterior(draws["beta"] * to_unit_norm, DEFAULT_PRIOR)
+    means = draws["beta"] @ data.data[:5].T + draws["intercept"][..., None]
+    predictive = stats.norm(means, np.sqrt(draws["sigma2"])[..., None])
+    below = np.array([predictive.cdf(end).mean(axis=(0, 1)) for end in (lower, upper)])
+    np.testing.assert_allclose(below.T, [[0.05, 0.95]] * 5, atol=1e-4)
+
+
+def check_workflow(X, posterior, longer, other, regressor, **_):
+    to_unit_norm = X.to_numpy(float).std(axis=0) / diabetes.X.std(axis=0)
+    assert longer.draws["beta"].shape == (4, 2000, 10)
+    for each in (posterior, longer, regressor.posterior_):
+        diabetes.assert_posterior(each.draws["beta"] * to_unit_norm, DEFAULT_PRIOR)
+    diabetes.assert_posterior(other.draws["beta"] * to_unit_norm, PAPERS_PRIOR)
+
+
+def check_file_format(header, beta, **_):
+    assert (header["format"], header["version"]) == ("jbridge.posterior", 1)
+    diabetes.assert_posterior(beta, DEFAULT_PRIOR)
+
+
+def check_from_r(posterior, **_):
+    diabetes.assert_posterior(posterior.draws["beta"], PAPERS_PRIOR, standardize=False)
+
+
+def check_model(posterior, **_):
+    diabetes.assert_posterior(posterior.draws["beta"], diabetes.double_pareto)
+
+
+def check_jax(run, **_):
+    """The short chains are independent, and their error is many times the reference's."""
+    for name in ("beta", "sigma2"):
+        expected = references.ENTRIES["diabetes_alpha_0.5"]["values"][name]["mean"]
+        assert_mean(run.moments.mean[name], expected)
+
+
+def check_optimize(X, y, estimate, nu, path, mode, **_):
+    def assert_stationary(X, y, beta, nu):
+        """For ½RSS + νΣ√|β|, in the coefficients that are not zero."""
+        used = beta != 0
+        assert used.any()
+        pull = nu * np.sign(beta[used]) / (2 * np.sqrt(abs(beta[used])))
+        np.testing.assert_allclose((y - X @ beta) @ X[:, used], pull, rtol=1e-3)
+
+    unit = y.std() / X.std(axis=0)
+    assert_stationary(X / X.std(axis=0), y / y.std(), estimate.beta / unit, estimate.nu)
+    best = int(path.gcv.argmin())
+    assert_stationary(X, y, np.asarray(path.beta[best]), nu[best])
+
+    # With σ² and ν integrated out, the density is RSS^(−n/2) (2 + Σ√|β|)^−22.
+    beta = np.asarray(mode.beta)
+    rss, rate = ((y - X @ beta) ** 2).sum(), 2 + np.sqrt(abs(beta)).sum()
+    assert_stationary(X, y, beta, rss / len(y) * 22 / rate)
+    gain = -len(y) / 2 * np.log(rss / (y @ y)) - 22 * np.log(rate / 2)
+    assert float(mode.logdensity - mode.logdensity_at_zero) == pytest.approx(gain)
+
+
+# Each takes the names that its page leaves defined. The embedding page has its own tests below.
+CHECKS = {
+    "README.md": check_readme,
+    "file-format.md": check_file_format,
+    "from-r.md": check_from_r,
+    "jax.md": check_jax,
+    "model.md": check_model,
+    "optimize.md": check_optimize,
+    "workflow.md": check_workflow,
+}
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks_of(p) and p.name != "embedding.md"], ids=lambda p: p.name
 )
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_gives_the_right_result(page, tmp_path, monkeypatch):
+    assert page.name in CHECKS, "a page with code needs a check of what that code computes"
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    assert len(run(page)) > 2
+    CHECKS[page.name](**run(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -90,6 +167,9 @@ def test_the_marginal_likelihood_matches_quadrature(embedding):
         )
         for alpha in np.asarray(embedding["alphas"])
     ]
-    ratios = np.exp(embedding["log_evidence"]).T / np.array(exact)
-    assert ratios.std(axis=0).max() < 0.5
-    assert_mean(ratios, 1)
+    # The page's dozen keys for each α are too few to show a modest bias.
+    keys = jax.random.split(jax.random.key(0), (4, *embedding["keys"].shape))
+    evidence = jax.jit(jax.vmap(jax.vmap(embedding["evidence"], (0, None))))
+    more = [evidence(each, embedding["alphas"]) for each in keys]
+    ratios = np.exp(np.hstack([embedding["log_evidence"], *more])).T / np.array(exact)
+    assert_unbiased(ratios, resolution=0.1)
