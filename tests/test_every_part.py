@@ -67,7 +67,12 @@ class Simulator:
     def features(self, draws, y):
         """With the likelihood and the prior themselves, which tie y and β to the parameters."""
         eta, values = self.given(draws)
-        fit = np.asarray(self.family.log_likelihood(eta, y.T, values)).mean(axis=0)
+        rng = np.random.default_rng(0)
+        responses = [y.T, *(self.family.simulate(rng, eta, values) for _ in range(8))]
+        fits = [
+            np.mean(self.family.log_likelihood(eta, each, values), axis=0) for each in responses
+        ]
+        fit = fits[0] - np.mean(fits[1:], axis=0)  # less what the parameters alone explain
         height = jax.vmap(lambda x: self.model.prior.log_density(x["beta"], x).mean())(draws)
         columns = [*(draws[name] for name in sorted(draws)), y[:, :2], fit, height]
         return np.arctan(np.column_stack([*columns, np.log(abs(draws["beta"]))]))

@@ -137,7 +137,7 @@ def fit(
     """
     keywords |= {"quantile": quantile, "power": power, "trials": trials}
     family, per_row = shorthand.read_family(family, keywords | {"sigma2": sigma2, "scale": scale})
-    if penalty is not None and isinstance(alpha, numbers.Real):
+    if prior is None and penalty is not None and isinstance(alpha, numbers.Real):
         alpha = float(alpha)
     prior = shorthand.read_prior(prior, alpha=alpha, nu=nu, tau=tau, penalty=penalty)
     require_sampler(sampler)

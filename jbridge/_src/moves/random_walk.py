@@ -52,8 +52,10 @@ class RandomWalk(Move):
         direction_key, walk_key = bits.split(key)
         start = domain.unconstrain(position[name])
         shape = (metropolis.NUM_STEPS, *start.shape)
-        directions = bits.normal(direction_key, shape, model.dtype) if start.ndim else 1
-        scales = jnp.broadcast_to(state.step_size[name] * directions, shape).astype(model.dtype)
+        directions = bits.normal(direction_key, shape, model.dtype)
+        axes = tuple(range(1, len(shape)))
+        directions /= jnp.sqrt((directions**2).mean(axis=axes, keepdims=True))
+        scales = state.step_size[name] * directions
         end, height, chances = metropolis.walk_with_aux(walk_key, log_density, start, scales)
         value = jnp.where(jnp.all(end == start), position[name], domain.constrain(end))
         is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))

@@ -49,10 +49,10 @@ class Info(_Released):
         counts: Any = None,
         moves: Any = None,
     ) -> Self:
-        tables = [{} if x is None else x for x in (acceptance_rate, latents, counts, moves)]
+        tables: Any = [{} if x is None else x for x in (acceptance_rate, latents, counts, moves)]
         return cls.tree_unflatten(None, (failure, tables[0], residual, *tables[1:]))
 
-    def _replace(self, **changes: Any) -> "Info":  # type: ignore[misc,override]
+    def _replace(self, **changes: Any) -> "Info":
         return Info(**self._asdict() | vars(self) | changes)
 
     def __repr__(self) -> str:
@@ -70,7 +70,7 @@ class Info(_Released):
         return info
 
     @classmethod
-    def _make(cls, items: Any) -> Self:  # type: ignore[misc,override]
+    def _make(cls, items: Any) -> Self:  # type: ignore[override]
         return cls(*items)
 
 

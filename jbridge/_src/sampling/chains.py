@@ -93,10 +93,11 @@ def advance(
     def run(chains: Chains, so_far: Info, count: Array) -> tuple[Chains, Info]:
         def step(_: Array, carry: tuple[Chains, Info]) -> tuple[Chains, Info]:
             chains, info = sweep(carry[0])
+            # All share one schedule, so this is a true branch, and costs nothing later.
+            is_warming = (chains.state.sweep <= chains.warmup_end)[0]
             if plan.sampler._sweep.learns(model):
-                # All share one schedule, so this is a true branch, and costs nothing later.
-                is_warming = (chains.state.sweep <= chains.warmup_end)[0]
                 chains = lax.cond(is_warming, learn, lambda chains, _: chains, chains, info)
+            info = _counted(info, ~is_warming)
             return chains, _accumulate(carry[1], info)
 
         return lax.fori_loop(jnp.int32(0), count, step, (chains, so_far))
@@ -144,7 +145,7 @@ def _sweep(plan: Plan, model: Model, chain: Chains) -> tuple[Chains, Info]:
                 'needs sampler="triangle" and the bridge prior.'
             )
     info = info._replace(latents={name: info.latents[name] for name in plan.record})
-    return chain._replace(state=state, tuners=tuners), _counted(info, remaining <= 0)
+    return chain._replace(state=state, tuners=tuners), info
 
 
 def _counted(info: Info, is_counted: Array) -> Info:
