@@ -1,5 +1,6 @@
 """Every Python block in the manual runs, with the right result. Each page has one namespace."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import pytest
 from scipy import special, stats
 
 import jbridge
+from examples.own_move import Trade
+from examples.own_prior import StudentPrior
 from tests import diabetes, references
 from tests.monte_carlo import assert_mean, assert_moments, assert_unbiased, cusp_grid, grid_moments
 
@@ -46,6 +49,17 @@ def check_workflow(X, posterior, longer, other, regressor, **_):
     for each in (posterior, longer, regressor.posterior_):
         diabetes.assert_posterior(each.draws["beta"] * to_unit_norm, DEFAULT_PRIOR)
     diabetes.assert_posterior(other.draws["beta"] * to_unit_norm, PAPERS_PRIOR)
+
+
+def check_extending(posterior, longer, traded, **_):
+    diabetes.assert_posterior(traded.draws["beta"], DEFAULT_PRIOR)
+    np.testing.assert_array_equal(longer.draws["width"][:, :1000], posterior.draws["width"])
+
+
+def test_the_manual_shows_the_examples_that_are_tested():
+    text = "".join(blocks_of(ROOT / "docs" / "extending.md"))
+    for cls in (StudentPrior, Trade):
+        assert inspect.getsource(cls) in text
 
 
 def check_file_format(header, beta, **_):
@@ -92,6 +106,7 @@ def check_optimize(X, y, estimate, nu, path, mode, **_):
 # Each takes the names that its page leaves defined. The embedding page has its own tests below.
 CHECKS = {
     "README.md": check_readme,
+    "extending.md": check_extending,
     "file-format.md": check_file_format,
     "from-r.md": check_from_r,
     "jax.md": check_jax,
@@ -120,6 +135,7 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text()
     modules = (jbridge, jbridge.random, jbridge.updates, jbridge.smc, jbridge.plots)
+    modules += (jbridge.families, jbridge.priors, jbridge.moves)
     names = [name for module in modules for name in module.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 

@@ -98,9 +98,8 @@ class Tally(jbridge.Move):
         return state._replace(position={"beta": beta}, memory=memory), Info(counts={"steps": 1})
 
     def learn(self, state, info, model, done, total):
-        return state.memory | {
-            "learnt": state.memory["learnt"] + done * info.counts["steps"] + total
-        }
+        learnt = state.memory["learnt"] + done * info.counts["steps"] + total
+        return state._replace(memory=state.memory | {"learnt": learnt})
 
 
 def test_what_warm_up_learns_is_frozen_saved_and_resumed(model, tmp_path):

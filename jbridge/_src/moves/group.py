@@ -35,6 +35,10 @@ class _Member(NamedTuple):
         sizes = {name: state.step_size.get(name + self.suffix, sizes[name]) for name in sizes}
         return State(state.position, sizes, state.sweep, state.memory.get(self.label, {}))
 
+    def update(self, state: State, own: State) -> State:
+        memory = {self.label: own.memory} if own.memory else {}
+        return state._replace(position=own.position, memory=state.memory | memory)
+
 
 class Group(Move):
     def members(self, model: Model) -> tuple[Move | None, ...]:
@@ -76,8 +80,7 @@ class Group(Move):
             own_key = keys[first] if move.num_keys == 1 else keys[first : first + move.num_keys]
             result = move.step(own_key, before, model)
             after, info = result if move.is_built_in else checked(move.name, result, before, model)
-            memory = {member.label: after.memory} if after.memory else {}
-            state = state._replace(position=after.position, memory=state.memory | memory)
+            state = member.update(state, after)
             reports = (
                 info.moves if isinstance(move, Group) else {move.name: info._replace(latents={})}
             )
@@ -90,17 +93,15 @@ class Group(Move):
             )
         return state, merge(*infos) if infos else Info()
 
-    def learn(
-        self, state: State, info: Info, model: Model, done: Array, total: Array
-    ) -> dict[str, Any]:
-        memory = dict(state.memory)
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         for member in self._members(model):
-            if member.move.learns(model) and member.label in memory:
+            if member.move.learns(model):
                 reports = {x.removesuffix(member.suffix): each for x, each in info.moves.items()}
                 own = info.moves.get(member.label, info._replace(moves=reports))
-                learnt = member.move.learn(member.view(state, model), own, model, done, total)
-                memory[member.label] = _like(memory[member.label], learnt, member.label)
-        return memory
+                before = member.view(state, model)
+                after = member.move.learn(before, own, model, done, total)
+                state = member.update(state, _checked_state(member.label, after, before, model))
+        return state
 
     def names(self, model: Model) -> set[str]:
         return {name + x.suffix for x in self._members(model) for name in _names(x.move, model)}
@@ -125,13 +126,23 @@ def checked(name: str, result: Any, before: State, model: Model) -> tuple[State,
     state, info = result
     if not isinstance(info, Info):
         raise TypeError(f"The report of {name!r} must be a jbridge.Info, but is {info!r}.")
-    position = model.as_position(state.position, check_values=False)
+    state = _checked_state(name, state, before, model)
     # If it was handed such a value, the earlier failure that made it is the one reported.
-    outside = failures.flag(~model.is_in_support(position), Failure.NOT_FINITE)
+    outside = failures.flag(~model.is_in_support(state.position), Failure.NOT_FINITE)
     info = jax.tree.map(lambda x: _as_array(x, model), info)
-    return (
-        state._replace(position=position, memory=_like(before.memory, state.memory, name)),
-        info._replace(failure=failures.first(info.failure.astype(jnp.int32), outside)),
+    return state, info._replace(failure=failures.first(info.failure.astype(jnp.int32), outside))
+
+
+def _checked_state(name: str, state: Any, before: State, model: Model) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"{name!r} must return state._replace(...), but returned {state!r}.")
+    if jax.tree.map(jnp.shape, before.memory) != jax.tree.map(jnp.shape, state.memory):
+        raise TypeError(
+            f"The memory of {name!r} must keep the keys and shapes that init() gave it."
+        )
+    return state._replace(
+        position=model.as_position(state.position, check_values=False),
+        memory=jax.tree.map(lambda x, y: jnp.asarray(y, x.dtype), before.memory, state.memory),
     )
 
 
@@ -151,11 +162,3 @@ def _is_memory(value: Any) -> bool:
 def _as_array(value: Any, model: Model) -> Array:
     dtype = jnp.result_type(value)
     return jnp.asarray(value, model.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
-
-
-def _like(old: dict[str, Any], new: Any, name: str) -> dict[str, Any]:
-    if jax.tree.map(jnp.shape, old) != jax.tree.map(jnp.shape, new):
-        raise TypeError(
-            f"The memory of {name!r} must keep the keys and shapes that init() gave it."
-        )
-    return jax.tree.map(lambda x, y: jnp.asarray(y, x.dtype), old, new)

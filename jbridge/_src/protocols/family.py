@@ -64,6 +64,14 @@ class Family(Parametric):
         """A new y, in NumPy."""
         raise self.lacks("simulate", "predictive draws need")
 
+    def tail(self, residual: np.ndarray, values: Values) -> np.ndarray:
+        """For symmetric noise that models the data, the chance that it exceeds `residual`."""
+        raise self.lacks("tail")
+
+    def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
+        """For a probability below ½."""
+        raise self.lacks("inverse_tail")
+
     def allows(self, y: Any, values: Values) -> tuple[Any, str]:
         """Whether each y is possible, and the words that end "y must be ..."."""
         return checks.is_finite(y), "finite"
@@ -93,14 +101,6 @@ class Family(Parametric):
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         """Like `augment`, but a rough stand-in that credits X with nothing."""
         return weights, jnp.zeros_like(y)
-
-    def tail(self, residual: np.ndarray, values: Values) -> np.ndarray:
-        """For symmetric noise that models the data, the chance that it exceeds `residual`."""
-        raise self.lacks("tail")
-
-    def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
-        """For a probability below ½."""
-        raise self.lacks("inverse_tail")
 
     def information(self, mean: np.ndarray, values: Values) -> Any:
         """How much a change in each row's predictor matters, up to a common factor."""

@@ -36,11 +36,12 @@ class Move(Part):
         """The next state, with a new `position` and perhaps `memory`, and a report."""
         raise self.lacks("step")
 
-    def learn(
-        self, state: State, info: Info, model: "Model", done: Array, total: Array
-    ) -> dict[str, Any]:
-        """Its new memory, after `done` of the `total` warm-up sweeps. It is never called later."""
-        return state.memory
+    def learn(self, state: State, info: Info, model: "Model", done: Array, total: Array) -> State:
+        """The state with a new `memory`, after `done` of the `total` warm-up sweeps.
+
+        It is never called later, so it need not be exact, and may move the position too.
+        """
+        return state
 
     def require_supported(self, model: "Model") -> None:
         """Raise a ValueError if it cannot move this model."""

@@ -86,7 +86,7 @@ def advance(
     the shape (chain, draw, ...); with moments, the info covers the whole run as one draw.
     """
     sweep = over_chains(functools.partial(_sweep, plan, model))
-    learn = over_chains(functools.partial(_learn, plan, model))
+    learn = functools.partial(_learn, plan, model)
     observe = over_chains(functools.partial(_observe, model))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])
 
@@ -155,10 +155,12 @@ def _counted(info: Info, is_counted: Array) -> Info:
     )
 
 
-def _learn(plan: Plan, model: Model, chain: Chains, info: Info) -> Chains:
-    done = chain.num_warmup - (chain.warmup_end - chain.state.sweep)
-    memory = plan.sampler._sweep.learn(chain.state, info, model, done, chain.num_warmup)
-    return chain._replace(state=chain.state._replace(memory=memory))
+def _learn(plan: Plan, model: Model, chains: Chains, info: Info) -> Chains:
+    # Not batched, so that a move's branches on them are true ones.
+    total = chains.num_warmup[0]
+    done = total - (chains.warmup_end - chains.state.sweep)[0]
+    learn = over_chains(lambda *one: plan.sampler._sweep.learn(*one, model, done, total))
+    return chains._replace(state=learn(chains.state, info))
 
 
 def _observe(model: Model, chain: Chains, info: Info) -> dict[str, Array]:
