@@ -17,7 +17,8 @@ from jbridge._src.moves.samplers import choose_sampler
 from jbridge._src.protocols.part import built_in
 from tests import joint
 
-X, OFFSET = joint.COLLINEAR, np.linspace(-1, 1, 5)
+# Large enough for the likelihood to matter beside the prior.
+X, OFFSET = 3 * joint.COLLINEAR, np.linspace(-1, 1, 5)
 for package in (families, priors):
     for module in pkgutil.iter_modules(package.__path__):
         importlib.import_module(f"{package.__name__}.{module.name}")

@@ -249,7 +249,7 @@ def test_residuals_of_exactly_zero_do_no_harm():
 
 
 BAD_ARGUMENTS = [
-    ({"family": "poisson"}, "family must be one of 'gaussian'"),
+    ({"family": "poisson"}, "family must be one of .*'gaussian'"),
     ({"alpha": 0}, r"alpha must be in \(0, 2\]"),
     ({"alpha": 2.5}, r"alpha must be in \(0, 2\]"),
     ({"alpha": "half"}, "alpha must be real"),
@@ -261,7 +261,7 @@ BAD_ARGUMENTS = [
     ({"solver": "qr"}, "solver must be one of"),
     ({"sampler": "nuts"}, "sampler must be one of"),
     ({"sigma2": -4}, "sigma2 must be positive and finite, but is -4"),
-    ({"sigma2": InverseGamma(1, -4)}, "sigma2.scale must be non-negative, but is -4"),
+    ({"sigma2": InverseGamma(1, -4)}, "sigma2.scale must be non-negative.*, but is -4"),
     ({"scale": 1}, 'scale does not apply to family="gaussian"'),
     ({"quantile": 0.5}, 'quantile does not apply to family="gaussian"'),
     ({"trials": 3}, 'trials does not apply to family="gaussian"'),
