@@ -18,7 +18,7 @@ from jbridge._src.model.builders import (
 )
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.monotone import beta_mixture
-from jbridge._src.moves.samplers import stable, triangle
+from jbridge._src.moves.samplers import stable, triangle, tuned
 from jbridge._src.moves.sweep import sweep
 from jbridge._src.optimize.em import classical_em
 from jbridge._src.optimize.mode import posterior_mode
@@ -85,6 +85,7 @@ __all__ = [
     "stable",
     "sweep",
     "triangle",
+    "tuned",
     "updates",
     "warm_up",
 ]

@@ -1,8 +1,23 @@
 """The built-in moves, for `jbridge.sweep`. Subclass `jbridge.Move` for another."""
 
+from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
+from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
+from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.random_walk import RandomWalk
+from jbridge._src.moves.rescaling import Rescaling
 
-__all__ = ["Box", "Hyperparameters", "NormalMixture", "RandomWalk"]
+__all__ = [
+    "Blocks",
+    "Box",
+    "Hamiltonian",
+    "Hyperparameters",
+    "Nested",
+    "NormalMixture",
+    "OverRelaxation",
+    "RandomWalk",
+    "Rescaling",
+]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -87,6 +88,15 @@ class SumOfSquares(ScaledLikelihood):
 
     def loss(self, predictor: Array, width: Any = None) -> Array:
         return (self.remainder + ((self.projected - predictor) ** 2).sum()) / 2
+
+    def row_heights(self, predictor: Array, position: Position) -> Array:
+        return -((self.projected - predictor) ** 2) / (2 * self.values(position)["sigma2"])
+
+    def log_ratio_along(
+        self, predictor: Array, direction: Array, position: Position
+    ) -> Callable[[Array], Array]:
+        slope, bend = ((self.projected - predictor) * direction).sum(), (direction**2).sum()
+        return lambda t: t * (slope - t * bend / 2) / self.values(position)["sigma2"]
 
     def augment(
         self, key: Array, predictor: Array, position: Position, temperature: Array | None

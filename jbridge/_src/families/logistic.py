@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jbridge._src.messages import listed
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.family import Family, RowKeyword, Values
 from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.random import elementary
 from jbridge._src.random.polya_gamma import MAX_SHAPE, is_allowed_shape, polya_gamma
 
 
@@ -28,7 +30,7 @@ class Logistic(Family):
     row_keywords = {  # noqa: RUF012
         "trials": RowKeyword(1, lambda m: (m >= 0) & (m % 1 == 0), "whole and non-negative")
     }
-    default_slab, mean_is_per_unit = 2.5, True
+    default_slab, mean_is_per_unit, is_smooth = 2.5, True, True
 
     @classmethod
     def example(cls) -> Self:
@@ -38,6 +40,9 @@ class Logistic(Family):
         (xp, special), trials = namespace(eta, y), values["trials"]
         log_ways = -xp.log1p(trials) - special.betaln(y + 1, trials - y + 1)
         return log_ways - y * xp.logaddexp(0, -eta) - (trials - y) * xp.logaddexp(0, eta)
+
+    def log_kernel(self, eta: Array, y: Array, values: Values) -> Array:
+        return _kernel(eta, y, values["trials"])
 
     def augment(
         self, key: Array, eta: Array, y: Array, weights: Array, values: Values
@@ -89,6 +94,18 @@ class Logistic(Family):
                 "y has only one class, so a flat intercept has an improper posterior. Check y, "
                 "or pass intercept_prior=jbridge.Normal(loc, scale).",
             )
+
+
+@jax.custom_jvp
+def _kernel(eta: Array, y: Array, trials: Array) -> Array:
+    # Our log1p vectorises, and the slope needs no logarithm at all.
+    hinge = jnp.where(eta > 0, (y - trials) * eta, y * eta)
+    return hinge - trials * elementary.log1p(jnp.exp(-abs(eta)))
+
+
+_kernel.defjvps(
+    lambda change, _, eta, y, trials: change * (y - trials * jax.nn.sigmoid(eta)), None, None
+)
 
 
 def _given(latent: Array, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:

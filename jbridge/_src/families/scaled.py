@@ -25,7 +25,7 @@ from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.pytree import pytree
 from jbridge._src.random import bits
-from jbridge._src.random.gamma import gamma
+from jbridge._src.random.gamma import gamma, relax_gamma
 
 if TYPE_CHECKING:
     from jbridge._src.model.model import Model
@@ -166,6 +166,10 @@ class ScaledLikelihood(Likelihood):
     def log_density(self, predictor: Array, position: Position) -> Array:
         return self._at(self.loss(predictor), self.family.dispersion(self.values(position)))
 
+    def row_heights(self, predictor: Array, position: Position) -> Array:
+        rate = self.weights / self.family.dispersion(self.values(position))
+        return -rate * self.family.loss(self.y - self.offset - predictor)
+
     def augment(
         self, key: Array, predictor: Array, position: Position, temperature: Array | None
     ) -> Quadratic:
@@ -205,11 +209,21 @@ class DrawNoise(Move):
 
     name = "dispersion"
 
+    rho: float | None = None
+
+    def relaxed(self, rho: float) -> Self:
+        # With few columns v is nearly independent from sweep to sweep, and more would hurt its tails.
+        return self.replace(rho=rho / 4)
+
     def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
         likelihood: Any = model.likelihood
         family, loss = likelihood.family, likelihood.loss(model.predictor(state.position))
         shape = family.prior.shape + model.tempered(likelihood.count)
         scale = family.prior.scale + model.tempered(loss)
-        drawn = family.from_dispersion(scale / gamma(key, shape))
+        if self.rho is None:
+            variate = gamma(key, shape)
+        else:
+            variate = relax_gamma(key, shape, scale / family.dispersion(state.position), self.rho)
+        drawn = family.from_dispersion(scale / variate)
         info = Info(range_failure(drawn[family.noise]))
         return state._replace(position=state.position | drawn), info

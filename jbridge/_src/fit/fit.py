@@ -103,7 +103,7 @@ def fit(
             `Normal(0, 2.5)` on the effect of one sd.
         standardize: Whether to scale the columns and a continuous y to unit variance, so that no
             result depends on their units.
-        sampler: "stable", "triangle" (for α ≤ 1, or a `penalty`), "auto", or one from `sweep`.
+        sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
         solver: "cholesky", "diagonal" (orthogonal X), "wide" (p > n), "cg" (sparse X), or "auto".
         num_chains: How many chains to run, from dispersed starts.
         num_samples: The draws to keep for each chain.

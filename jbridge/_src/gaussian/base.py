@@ -4,6 +4,7 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jbridge._src.failures import Failure, flag
@@ -89,6 +90,13 @@ class Solver(abc.ABC):
     ) -> Solution:
         """Turn standard normals into a draw from likelihood × prior. Zeros give its mean."""
 
+    def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
+        """Xθ, from a few columns alone."""
+        if not places:
+            return 0.0
+        index = np.array(places)
+        return self.predict(jnp.zeros_like(coefficients).at[index].set(coefficients[index]))
+
     def linear_term(self, likelihood: Quadratic, prior: DiagonalPrior) -> Array:
         if likelihood.linear is not None:
             return likelihood.linear + prior.linear
@@ -106,6 +114,10 @@ class DenseSolver(Solver):
 
     def predict(self, coefficients: Array) -> Array:
         return matmul(self.matrix, coefficients)
+
+    def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
+        index = np.array(places, dtype=int)
+        return matmul(self.matrix[:, index], coefficients[index]) if places else 0.0
 
     def correlate(self, rows: Array) -> Array:
         return matmul(rows, self.matrix)

@@ -54,6 +54,14 @@ class Cholesky(base.DenseSolver):
             draw = lapack.one_at_a_time(draw)
         return draw(fixed, likelihood.weights, prior.precision, linear, normals)
 
+    def bordered_in_order(self, weights: Array, order: Array) -> Array:
+        """X′WX with its columns in another order, as `draw_bordered` takes it."""
+        if self.bordered_gram is None:
+            return jnp.pad(base.upper_gram(self.matrix.T[order], weights), (0, 1))
+        order = jnp.append(order, len(order)).astype(jnp.uint32)
+        gram = self.bordered_gram.at[order].get(mode="promise_in_bounds")
+        return weights * gram.T.at[order].get(mode="promise_in_bounds")
+
 
 def _draw_reweighted(matrix: Array, weights: Array, *terms: Array) -> Solution:
     return draw_bordered(jnp.pad(base.upper_gram(matrix.T, weights), (0, 1)), *terms)
@@ -69,6 +77,15 @@ def draw_bordered(gram: Array, ridge: Array, linear: Array, normals: Array) -> S
     Only `gram`'s upper triangle is read. It has a spare last row and column: with `linear` in that
     border, the factorisation also does the forward solve, and only the backward one is left.
     """
+    factor, is_sound = factor_bordered(gram, ridge, linear)
+    # This right side makes the last unknown −1, which adds the border to the normals.
+    draw = lapack.solve(factor, jnp.append(normals, -factor[-1, -1]), transpose=True)[:-1]
+    is_sound &= base.is_resolved(draw, jnp.diagonal(gram)[:-1] + ridge)
+    return Solution(draw, base.precision_failure(is_sound))
+
+
+def factor_bordered(gram: Array, ridge: Array, linear: Array) -> tuple[Array, Array]:
+    """The factor L of A, with L⁻¹ linear in its last row; and whether each pivot is sound."""
     size = ridge.size
     # Stored first, or XLA would recompute them for every element of the matrix.
     corner = jnp.finfo(gram.dtype).max / 4  # keeps the matrix positive definite
@@ -79,12 +96,7 @@ def draw_bordered(gram: Array, ridge: Array, linear: Array, normals: Array) -> S
         row == column, shift[None, :], jnp.where(row == size, border[None, :], 0)
     )
     factor = lapack.cholesky(lower)
-    diagonal = jnp.diagonal(gram)[:-1] + ridge
-    pivots = jnp.diagonal(factor)
-    # This right side makes the last unknown −1, which adds the border to the normals.
-    draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
-    is_sound = base.is_sound_pivot(pivots[:-1], diagonal) & base.is_resolved(draw, diagonal)
-    return Solution(draw, base.precision_failure(is_sound))
+    return factor, base.is_sound_pivot(jnp.diagonal(factor)[:-1], jnp.diagonal(gram)[:-1] + ridge)
 
 
 def _whitening_axes(gram: Array) -> Array:

@@ -1,7 +1,7 @@
 """The model: a family, a prior and a design, as one pytree."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -17,7 +17,20 @@ from jbridge._src.protocols.inputs import Inputs, as_numbers
 from jbridge._src.protocols.likelihood import Likelihood, tempered
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.prior import Prior
-from jbridge._src.pytree import pytree
+from jbridge._src.pytree import pytree, static
+
+
+class Memo(list[tuple[Any, Any, Array]]):
+    """Predictors that this sweep's moves have found, with the very arrays that each came from.
+
+    It lives while one sweep is traced, and only saves work, so all are equal as far as JAX knows.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Memo)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
 
 
 @pytree
@@ -36,6 +49,8 @@ class Model:
     valid_inputs: Array
     valid_response: Array
     temperature: Array | None = None  # the power on the likelihood, if it is not 1
+    prepared: dict[str, Any] = dataclasses.field(default_factory=dict)  # by moves, from X alone
+    memo: Memo | None = static(default=None)
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
@@ -77,7 +92,24 @@ class Model:
         return position["beta"][self.columns.shrunk]
 
     def predictor(self, position: Position) -> Array:
-        return self.solver.predict(self.columns.join(position))
+        known = self.recall(position)
+        return self.solver.predict(self.columns.join(position)) if known is None else known
+
+    def recall(self, position: Position) -> Array | None:
+        for beta, intercept, predictor in self.memo or ():
+            if beta is position["beta"] and intercept is position.get("intercept"):
+                return predictor
+        return None
+
+    def remember(self, position: Position, predictor: Array) -> None:
+        """Spare the later moves of this sweep a pass over X."""
+        if self.memo is not None:
+            self.memo.append((position["beta"], position.get("intercept"), predictor))
+
+    def with_prepared(self, name: str, make: Callable[[], Any]) -> "Model":
+        if name in self.prepared:
+            return self
+        return dataclasses.replace(self, prepared=self.prepared | {name: make()})
 
     def at_temperature(self, temperature: Any) -> "Model":
         if temperature is None:

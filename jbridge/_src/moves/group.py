@@ -59,6 +59,16 @@ class Group(Move):
     def learns(self, model: Model) -> bool:
         return any(member.move.learns(model) for member in self._members(model))
 
+    def prepare(self, model: Model) -> Model:
+        for member in self._members(model):
+            model = member.move.prepare(model)
+        return model
+
+    def group_size(self, model: Model) -> int | None:
+        return min(
+            filter(None, (x.move.group_size(model) for x in self._members(model))), default=None
+        )
+
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         memory = {}
         for member in self._members(model):

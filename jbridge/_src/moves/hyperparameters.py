@@ -2,6 +2,7 @@
 
 from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
+from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parametric import Parametric
@@ -12,12 +13,21 @@ class Hyperparameters(Group):
 
     It runs the `moves()` of each, or else a `RandomWalk` for each sampled parameter. Integrating
     the latents out is why τ mixes well, and why no move may keep one from an earlier sweep.
+
+    Args:
+        rho: If given, gamma conditionals are over-relaxed by it, which also needs no loop.
     """
 
     name = "hyperparameters"
 
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        require_rho(self.rho or 0)
+
     def members(self, model: Model) -> tuple[Move | None, ...]:
-        return moves_of(model.prior) + moves_of(model.family)
+        moves = moves_of(model.prior) + moves_of(model.family)
+        return moves if self.rho is None else tuple(x and x.relaxed(self.rho) for x in moves)
 
 
 def moves_of(part: Parametric) -> tuple[Move | None, ...]:

@@ -9,16 +9,20 @@ from jbridge._src.moves.box import Box, TriangleState
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.sweep import Sampler, Sweep, sweep
+from jbridge._src.moves.tuned import Tuned
 from jbridge._src.protocols.state import State
 
 stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
 triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
-SAMPLERS = {"stable": stable, "triangle": triangle}
+tuned = sweep(Tuned(), name="tuned")
+# What "auto" runs. It differs only in the state that it starts from, so `tuned` can go on from that.
+_GUARDED = sweep(Tuned(falls_back=True), name="tuned")
+SAMPLERS = {"stable": stable, "triangle": triangle, "tuned": tuned}
 
 
 def is_built_in(sampler: Sampler) -> bool:
-    known = SAMPLERS.get(sampler.name)
-    return known is not None and not sampler.is_changed and sampler._sweep == known._sweep
+    known = [each._sweep for each in (*SAMPLERS.values(), _GUARDED) if each.name == sampler.name]
+    return not sampler.is_changed and sampler._sweep in known
 
 
 def require_sampler(sampler: Any) -> None:
@@ -46,12 +50,12 @@ def choose_sampler(sampler: str | Sampler, model: Model, state: Any = None) -> S
     return chosen
 
 
-def _fastest(model: Model) -> str:
+def _fastest(model: Model) -> Sampler:
     """The rule that `benchmarks/samplers.py` supports.
 
     Triangles win where they are one vector draw and the stable sampler needs a rejection loop.
     """
     prior = model.prior
     if not prior.gives("draw_precision"):
-        return "triangle" if prior.gives("draw_bound") else "stable"  # which says what is missing
-    return "triangle" if isinstance(model.solver, Diagonal) and prior.prefers_box() else "stable"
+        return triangle if prior.gives("draw_bound") else stable  # which says what is missing
+    return triangle if isinstance(model.solver, Diagonal) and prior.prefers_box() else _GUARDED

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jbridge._src import checks, failures
 from jbridge._src.failures import Failure
-from jbridge._src.model.model import Model, require_single
+from jbridge._src.model.model import Memo, Model, require_single
 from jbridge._src.moves.group import Group
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
@@ -54,7 +54,7 @@ class Sweep(Group):
         self, key: Array, state: State, model: Model, *, temperature: ArrayLike | None = None
     ) -> tuple[State, Info]:
         self.require_supported(model)
-        model = model.at_temperature(temperature)
+        model = dataclasses.replace(model.at_temperature(temperature), memo=Memo())
         state = state._replace(position=model.as_position(state.position, check_values=False))
         state, info = self.step(key, state, model)
         failure = failures.first(failures.flag(~model.valid, Failure.INVALID_INPUT), info.failure)
@@ -105,7 +105,7 @@ class Sampler:
         from blackjax.base import SamplingAlgorithm
 
         self.require_supported(model)
-        kernel = jax.jit(self.build_kernel())
+        kernel, model = jax.jit(self.build_kernel()), self._sweep.prepare(model)
 
         def init(position: Mapping[str, Any], rng_key: Array | None = None) -> Any:
             return self.init(position, model)

@@ -75,6 +75,16 @@ def _estimate_all(record: Record) -> tuple[list[str], np.ndarray]:
 
 def _advice(record: Record) -> str:
     advice = f"Run longer, with posterior.extend({4 * record.shape[1]}) or a larger thin"
+    if divergences := record.count("divergences"):
+        return (
+            f"{divergences:,} trajectories diverged and were rejected, as happens in heavy tails. "
+            f"If the classes are separable, pass slab=2.5. Otherwise: {advice.lower()}."
+        )
+    moves = record.state.memory.get("tuned", {})
+    if "blocks" in moves:
+        return advice + '. Blocks mix badly when the fit is nearly exact: try sampler="stable".'
+    if "hamiltonian" in moves and record.problem.family.gives("augment"):
+        return advice + '. If the classes are separable, pass slab=2.5, or try sampler="stable".'
     if record.schedule.sampler.name == "triangle" and record.problem.prior.gives("draw_precision"):
         return advice + ', or try sampler="stable".'
     if "alpha" in record.state.position:

@@ -141,12 +141,17 @@ def _describe(record: Record) -> list[str]:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
     priors = [_describe_prior(problem, name) for name in sorted(problem.priors)]
     num_chains, num_draws = record.shape
+    events = {
+        "divergences": "Divergent trajectories, all rejected: {:,}",
+        "fallbacks": "Sweeps that fell back on an exact draw: {:,}",
+    }
     return [
         *lines,
         f"Priors: {', '.join(filter(None, priors))}",
         f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
         f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
         f"thin {schedule.thin:,}, seed {schedule.seed}",
+        *(text.format(record.count(name)) for name, text in events.items() if record.count(name)),
     ]
 
 

@@ -21,7 +21,7 @@ from jbridge._src.protocols.prior import Prior
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, elementary, metropolis, mixture, triangles
 from jbridge._src.random.exponential_power import exponential_power
-from jbridge._src.random.gamma import gamma
+from jbridge._src.random.gamma import gamma, relax_gamma
 from jbridge._src.random.mixture import ClosedForm, Exponent, abs_power, value_of
 
 if TYPE_CHECKING:
@@ -142,6 +142,9 @@ class Bridge(Prior):
     def draw_precision(self, key: Array, beta: Array, position: Position) -> Array:
         return mixture.draw_precision(key, beta, self.exponent(position), self.rate(position))
 
+    def redraw_precision(self, key: Array, beta: Array, position: Position, old: Array) -> Array:
+        return mixture.draw_precision(key, beta, self.exponent(position), self.rate(position), old)
+
     def draw_bound(self, key: Array, beta: Array, position: Position) -> Array:
         return self.draw_slice(key, beta, position, {})[0]
 
@@ -175,6 +178,10 @@ class Bridge(Prior):
         if not isinstance(self.alpha, Beta):
             allowed = 'in (0, 1] for the triangle sampler (sampler="stable" goes up to 2)'
             checks.require("alpha", value_of(self.alpha), lambda x: x <= 1, allowed)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return isinstance(self.alpha, ClosedForm)
 
     def prefers_box(self) -> bool:
         # A closed form needs no rejection loop. A traced α might exceed 1.
@@ -295,6 +302,11 @@ class UpdateNu(Move):
 
     name = "nu"
 
+    rho: float | None = None
+
+    def relaxed(self, rho: float) -> Self:
+        return self.replace(rho=rho)
+
     def step_sizes(self, model: "Model") -> dict[str, Any]:
         prior: Any = model.prior
         return {"nu": 1.7 / math.sqrt(model.columns.num_shrunk)} if callable(prior.nu) else {}
@@ -305,7 +317,11 @@ class UpdateNu(Move):
         count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)
         total = abs_power(model.shrunk(position), exponent).sum()
         if isinstance(prior.nu, Gamma):
-            nu = gamma(key, prior.nu.shape + count) / (prior.nu.rate + total)
+            shape, rate = prior.nu.shape + count, prior.nu.rate + total
+            if self.rho is None or "alpha" in position:  # whose walk left ν stale
+                nu = gamma(key, shape) / rate
+            else:
+                nu = relax_gamma(key, shape, position["nu"] * rate, self.rho) / rate
             return state._replace(position=position | {"nu": nu}), Info(range_failure(nu))
 
         proposal_key, accept_key, walk_key = bits.split(key, 3)

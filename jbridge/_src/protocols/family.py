@@ -41,6 +41,7 @@ class Family(Parametric):
     default_slab: ClassVar[float] = math.inf
     is_linear: ClassVar[bool] = False  # whether `mean` is the predictor itself
     mean_is_per_unit: ClassVar[bool] = False  # whether `mean` needs no row keyword
+    is_smooth: ClassVar[bool] = False  # whether to prefer a Hamiltonian move to its `augment`
     is_least_squares: ClassVar[bool] = False  # whether X's rows may be rotated, and so compressed
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
@@ -97,6 +98,10 @@ class Family(Parametric):
         raise self.lacks("start")
 
     # The rest serve the built-in families, and may change.
+
+    def log_kernel(self, eta: Array, y: Array, values: Values) -> Array:
+        """`log_likelihood`, less any costly term that is free of `eta`."""
+        return self.log_likelihood(eta, y, values)
 
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         """Like `augment`, but a rough stand-in that credits X with nothing."""

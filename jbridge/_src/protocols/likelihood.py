@@ -1,11 +1,13 @@
 """A family with its rows, as a function of the predictor Xθ. It applies weights and offsets."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.pytree import pytree
@@ -34,6 +36,18 @@ class Likelihood:
     def log_density(self, predictor: Array, position: Position) -> Array:
         rows = self.family.log_likelihood(predictor + self.offset, self.y, self.values(position))
         return (self.weights * jnp.where(self.weights > 0, rows, 0)).sum()
+
+    def row_heights(self, predictor: Array, position: Position) -> Array:
+        """Each row's term of `log_density`, less any part that is free of the predictor."""
+        rows = self.family.log_kernel(predictor + self.offset, self.y, self.values(position))
+        return self.weights * jnp.where(self.weights > 0, rows, 0)
+
+    def log_ratio_along(
+        self, predictor: Array, direction: Array, position: Position
+    ) -> Callable[[Array], Array]:
+        """The change in `log_density` at a distance along a line. Differences keep their digits."""
+        start = once(self.row_heights(predictor, position))
+        return lambda t: once(self.row_heights(predictor + t * direction, position) - start).sum()
 
     def augment(
         self, key: Array, predictor: Array, position: Position, temperature: Array | None

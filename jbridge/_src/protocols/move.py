@@ -1,6 +1,6 @@
 """The protocol of a move."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from jax import Array
 
@@ -50,6 +50,18 @@ class Move(Part):
         """Where each of its step sizes starts, for a move that has several or suits them to X."""
         size = getattr(self, "step_size", None)
         return {} if size is None else {self.name: size}
+
+    def prepare(self, model: "Model") -> "Model":
+        """The model, with any work on X that every step would otherwise repeat."""
+        return model
+
+    def relaxed(self, rho: float) -> Self:
+        """Its over-relaxed form, if it has one."""
+        return self
+
+    def group_size(self, model: "Model") -> int | None:
+        """How many chains it is best to vmap together on CPU, if not what the solver suggests."""
+        return None
 
     def targets(self, model: "Model") -> dict[str, float]:
         return dict.fromkeys(self.step_sizes(model), getattr(self, "target_acceptance", 0.44))

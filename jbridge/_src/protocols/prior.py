@@ -50,6 +50,15 @@ class Prior(Parametric):
     def log_joint(self, beta: Array, position: Position) -> Array:
         return self.log_density(beta, position).sum() + self.log_prior(position)
 
+    def redraw_precision(self, key: Array, beta: Array, position: Position, old: Array) -> Array:
+        """A Gibbs step from `old`, for any few coefficients of a prior that treats all alike."""
+        raise self.lacks("redraw_precision")
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether its precisions are drawn without rejection."""
+        return True
+
     @property
     def may_have_no_mean(self) -> bool:
         return True

@@ -10,7 +10,7 @@ from jax import Array
 
 from jbridge._src.fusion import once
 from jbridge._src.namespaces import namespace
-from jbridge._src.random import bits, elementary
+from jbridge._src.random import bits, elementary, rejection
 from jbridge._src.random.inverse_gaussian import half_stable
 from jbridge._src.random.tilted_stable import log_tilted_stable
 
@@ -55,16 +55,23 @@ def differentiable_abs_power(x: Any, exponent: Array | float) -> Any:
     return xp.where(x == 0, 0, abs(xp.where(x == 0, 1, x)) ** exponent)
 
 
-def draw_precision(key: Array, x: Array, exponent: Exponent, rate: Array) -> Array:
+def draw_precision(
+    key: Array, x: Array, exponent: Exponent, rate: Array, old: Array | None = None
+) -> Array:
     """Draw the precision of each x, given x, where x has the kernel exp(−rate |x|^exponent).
 
     It is 2S/τ², with τ = rate^(−1/exponent) and S stable of index exponent/2, tilted by (x/τ)².
     Neither route forms τ, which leaves the floating-point range when the exponent is small.
+
+    Given `old` precisions, a rejected attempt keeps its old one instead of trying again. That is a
+    valid Gibbs step with no loop, since the chance of rejection does not depend on the old value.
     """
     rate = jnp.broadcast_to(rate, x.shape)
     if not isinstance(exponent, ClosedForm):
-        log_stable = log_tilted_stable(key, exponent / 2, rate * abs_power(x, exponent))
-        return once(jnp.exp(math.log(2) + log_stable + 2 / exponent * elementary.log(rate)))
+        schedule = rejection.pooled if old is None else rejection.single
+        log_stable = log_tilted_stable(key, exponent / 2, rate * abs_power(x, exponent), schedule)
+        new = jnp.exp(math.log(2) + log_stable + 2 / exponent * elementary.log(rate))
+        return once(new if old is None else jnp.where(jnp.isnan(new), old, new))
 
     # A stable law of index 2^−k is k nested ones of index ½ (Ke and Fan, arXiv:2108.03464).
     uniforms = bits.uniform(key, (2, exponent.halvings, *x.shape), x.dtype)

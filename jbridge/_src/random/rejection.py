@@ -38,6 +38,13 @@ def _attempt(
     return propose.function(bits.uniform_at(key, streams, index, parameters[0].dtype), *parameters)
 
 
+def single(propose: Proposal, key: Array, valid: Array, *parameters: Array) -> Array:
+    """One attempt at each variate, with no loop: NaN where it was rejected."""
+    index = bits.element_indices(valid.shape)
+    candidate = _attempt(propose, bits.key_words(key), index, jnp.int32(0), parameters)
+    return jnp.where(valid, candidate, jnp.nan)
+
+
 def masked(propose: Proposal, key: Array, valid: Array, *parameters: Array) -> Array:
     """Repeat every variate until all are accepted. Best when rejection is rare.
 

@@ -5,6 +5,7 @@ normal, and a gamma variate. It has no branch on the tilt, so it vectorises.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -45,13 +46,15 @@ def _draw(key: Array, index: Array, tilt: Array) -> Array:
     return jnp.exp(log_tilted_stable(key, index, elementary.power(tilt, index)))
 
 
-def log_tilted_stable(key: Array, index: Array, strength: Array) -> Array:
+def log_tilted_stable(
+    key: Array, index: Array, strength: Array, schedule: Callable[..., Array] = rejection.pooled
+) -> Array:
     """log S, given `strength` = tilt^index, which stays in range when the tilt would not."""
     index = jnp.broadcast_to(index, strength.shape)
     valid = (index > 0) & (index <= 1) & is_nonnegative(strength)
     gamma_excess = strength * (1 - index)
     log_centre_ratio = elementary.log1p(2 / (3 * gamma_excess))
-    deviation = rejection.pooled(_PROPOSAL, key, valid, index, strength, log_centre_ratio)
+    deviation = schedule(_PROPOSAL, key, valid, index, strength, log_centre_ratio)
     log_level = elementary.log((1 - index) / (gamma_excess + 2 / 3)) * (1 - index) / index
     return elementary.log(index) + jnp.where(index < 1, log_level, 0) + deviation
 

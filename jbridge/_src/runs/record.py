@@ -39,6 +39,10 @@ class Record:
         declared = [*[Parameter("intercept")] * self.problem.intercept, *self.problem.parameters]
         return [each for each in declared if each.kind != "fixed"]
 
+    def count(self, event: str) -> int:
+        """How often a move has counted it since warm-up."""
+        return int(np.sum(self.info.get(event, 0)))
+
     def elements(self, parameter: Parameter) -> Draws:
         """The (chain, draw) array of each of its elements."""
         flat = self.draws[parameter.name].reshape(*self.shape, -1)

@@ -61,10 +61,10 @@ def sample(
         key: Sweep t of chain c uses `fold_in(fold_in(key, c), t)`. So going on from a state with
             the same key gives the same draws as one longer run.
         model: From `jbridge.model`, or a builder such as `linear_model`.
-        sampler: "stable", "triangle", "auto" for the faster of the two, or one from `sweep`.
+        sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
         num_chains: By default 4, or as many as `state` or `initial_position` has.
         num_samples: The draws to keep for each chain.
-        num_warmup: The sweeps to discard, during which step sizes are tuned. By default 500, or
+        num_warmup: The sweeps to discard, from which the moves learn. By default 500, or
             none when going on from a `state`.
         thin: The sweeps for each draw kept.
         state: An earlier run's `state`, to go on from.
@@ -230,7 +230,10 @@ def _sample(
             return Run({}, ended.state, info, kept)
         return Run(kept, ended.state, info)
 
+    model = plan.sampler._sweep.prepare(model)
     shared = (model, jnp.asarray(num_warmup, jnp.int32), jnp.asarray(thin, jnp.int32))
     items = (chains.chain_keys(key, jnp.arange(num_chains)), state, position)
-    size = chains.group_size(model, devices.share_of(num_chains, mesh), devices.platform_of(mesh))
+    size = chains.group_size(
+        plan, model, devices.share_of(num_chains, mesh), devices.platform_of(mesh)
+    )
     return devices.map_batches(run_group, shared, items, size, mesh)

@@ -1,0 +1,64 @@
+"""The paper's exact draw, run after a faster move that warm-up has found to suit the data badly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbridge._src.model.model import Model
+from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.normal_mixture import NormalMixture
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State
+
+
+class Backup(Move):
+    """It runs every `memory["period"]` sweeps, or never if that is 0.
+
+    Unless it is armed it has no memory, and is not compiled in. So the state alone says whether a
+    run has it, and one kernel serves both.
+    """
+
+    name = "backup"
+
+    is_armed: bool
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        # It tunes its walks itself, since they report nothing on the sweeps that it skips.
+        sizes = NormalMixture().step_sizes(model)
+        walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
+        return {"period": jnp.int32(1), **walks} if self.is_armed else {}
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        if not state.memory:
+            return state, Info()
+        known = model.recall(state.position)
+        period, walks = state.memory["period"], _walks(state)
+        is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0)
+        skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
+
+        def run() -> Any:
+            sizes = {name: walk["size"] for name, walk in walks.items()}
+            after, info = NormalMixture().step(key, state._replace(step_size=sizes), model)
+            return after.position, info.failure, skipped[2] | info.acceptance_rate
+
+        position, failure, rates = rarely(is_due, run, skipped)
+        # Without this, a carried predictor would cost a pass over X on every sweep that skips.
+        if known is not None:
+            model.remember(position, rarely(is_due, lambda: model.predictor(position), known))
+        walks = {name: walk | {"acceptance": rates[name]} for name, walk in walks.items()}
+        info = Info(failure, counts={"fallbacks": jnp.int32(is_due)})
+        return state._replace(position=position, memory=state.memory | walks), info
+
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        gain = 0.3 * jnp.asarray(info.counts.get("fallbacks", 0), model.dtype)
+        walks = {
+            name: walk | {"size": walk["size"] * jnp.exp(gain * (walk["acceptance"] - 0.44))}
+            for name, walk in _walks(state).items()
+        }
+        return state._replace(memory=state.memory | walks)
+
+
+def _walks(state: State) -> dict[str, Any]:
+    return {name: walk for name, walk in state.memory.items() if name != "period"}

@@ -1,0 +1,127 @@
+"""Gibbs sampling of a few neighbouring coefficients at a time: O(np) a sweep."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbridge._src import checks, failures
+from jbridge._src.gaussian import base, lapack
+from jbridge._src.gaussian.base import DenseSolver, Solution, matmul
+from jbridge._src.model.model import Model
+from jbridge._src.moves import normal_mixture
+from jbridge._src.moves.over_relaxation import require_rho
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State, merge
+from jbridge._src.random import bits
+
+
+class Blocks(Move):
+    """Draw the local precisions, then each block of columns in turn, given the rest.
+
+    It suits thousands of columns and hundreds of rows, in the Gaussian family on a dense design.
+    It mixes badly if the fit is nearly exact.
+
+    Args:
+        size: The columns in a block.
+        rho: The over-relaxation of each draw, in (−1, 1).
+    """
+
+    name = "blocks"
+
+    size: int = 16
+    rho: float = -0.7
+
+    def __post_init__(self) -> None:
+        checks.require_count("size", self.size, 1)
+        require_rho(self.rho)
+
+    def require_supported(self, model: Model) -> None:
+        normal_mixture.require_mixture(model)
+        if not (model.family.is_least_squares and isinstance(model.solver, DenseSolver)):
+            raise ValueError('Blocks needs the Gaussian family, with solver="cholesky" or "wide".')
+
+    def prepare(self, model: Model) -> Model:
+        return model.with_prepared(f"blocks_{self.size}", lambda: self._cut(model))
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        return {"signal": 0.0}
+
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        """A moving average of the shrunk columns' mean square fit, in units of σ²."""
+
+        def update() -> Array:
+            position = state.position
+            theta, predictor = model.columns.join(position), model.predictor(position)
+            shrunk_part = predictor - model.solver.predict_part(theta, model.columns.unshrunk)
+            ratio = model.likelihood.curvature(predictor)[0] * (shrunk_part**2).mean()
+            return state.memory["signal"] + (ratio - state.memory["signal"]) / 4
+
+        signal = lax.cond(done % 8 == 0, update, lambda: state.memory["signal"])
+        return state._replace(memory={"signal": signal})
+
+    def backup_period(self, state: State, model: Model) -> Array:
+        """The stronger the signal, the less a block can move, and the more often exact draws pay."""
+        signal = state.memory["signal"]
+        return jnp.where(signal > 2.5, jnp.ceil(30 / signal), 0).astype(jnp.int32)
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        position, columns, rho = state.position, model.columns, self.rho
+        blocks, grams = self.prepare(model).prepared[f"blocks_{self.size}"]
+        local_key, normal_key = bits.split(key)
+        local = normal_mixture.draw_local_precision(local_key, model, position)
+        likelihood, prior = model.augment(key, position), columns.gaussian_prior(local)
+
+        def in_blocks(vector: Array, padding: float) -> Array:
+            spare = (0, len(grams) * self.size - columns.size)
+            return jnp.pad(vector, spare, constant_values=padding).reshape(-1, self.size)
+
+        # All that does not depend on the residual is done for every block at once.
+        theta = columns.join(position)
+        ridges = in_blocks(prior.precision, 1)
+        precisions = likelihood.weights * grams + ridges[:, :, None] * jnp.eye(
+            self.size, dtype=model.dtype
+        )
+        factors = jax.vmap(lambda x: lapack.cholesky(x.T))(precisions)
+        inverses = jax.vmap(lambda x: lapack.solve(x, jnp.eye(self.size, dtype=x.dtype)))(factors)
+        noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
+        pulls = in_blocks(prior.linear - prior.precision * theta, 0)
+
+        def visit(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            # No LAPACK call is left in this loop: each would cost more than its arithmetic.
+            block, inverse, pull, noise = inputs
+            slope = likelihood.weights * matmul(block, residual) + pull
+            white = (1 - rho) * (inverse * slope[None, :]).sum(axis=1) + noise
+            change = (inverse * white[:, None]).sum(axis=0)
+            return residual - matmul(change, block), change
+
+        residual = likelihood.response - model.predictor(position)
+        residual, changes = lax.scan(visit, residual, (blocks, inverses, pulls, noises))
+        theta += changes.ravel()[: columns.size]
+
+        pivots, diagonal = (
+            jnp.diagonal(x, 0, 1, 2).ravel()[: columns.size] for x in (factors, precisions)
+        )
+        is_sound = base.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
+        position, info = normal_mixture.accept(
+            model, position, Solution(theta, base.precision_failure(is_sound))
+        )
+        model.remember(position, likelihood.response - residual)
+        return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
+
+    def _cut(self, model: Model) -> tuple[Array, Array]:
+        """X′ in blocks, each of which is then contiguous, and their Gram matrices."""
+        assert isinstance(model.solver, DenseSolver)
+        rows, columns = model.solver.shape
+        padded = jnp.pad(model.solver.matrix.T, ((0, -columns % self.size), (0, 0)))
+        blocks = padded.reshape(-1, self.size, rows)
+        return blocks, matmul(blocks, blocks.mT)
+
+
+def saving(model: Model) -> float:
+    """Roughly the cost of an exact draw over that of a sweep of blocks."""
+    rows, columns = model.solver.shape
+    return model.solver.work / (columns * (8 * rows + 4000))

@@ -1,0 +1,208 @@
+"""Split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, arXiv:1106.5941).
+
+Warm-up freezes a quadratic approximation q of the log likelihood ℓ. Given the local precisions,
+q times the prior is a Gaussian, whose dynamics are an exact rotation. Only ℓ − q needs small steps.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbridge._src import checks, failures
+from jbridge._src.fusion import once
+from jbridge._src.gaussian import base, metric
+from jbridge._src.gaussian.base import matmul
+from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.model.model import Model
+from jbridge._src.moves import normal_mixture, windows
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State
+from jbridge._src.random import bits, metropolis
+
+_DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
+_NEWTON_STEPS = 10
+_MIN_PREPARED_ENTRIES = 100_000
+
+
+class Hamiltonian(Move):
+    """Draw the local precisions, then move all coefficients along one trajectory.
+
+    It needs only the family's log likelihood, and its cost does not depend on `trials`. It is exact
+    from the start, but slow until warm-up has fitted its approximation. Divergent trajectories are
+    rejected, and counted in `info.counts["divergences"]`.
+
+    Args:
+        num_steps: The gradients in a trajectory.
+        angle: Its greatest length. π/2 gives an independent draw, and more over-relaxes.
+        target_acceptance: Warm-up shortens it until at least this share is accepted.
+    """
+
+    name = "hamiltonian"
+
+    num_steps: int = 3
+    angle: float = 2.4
+    target_acceptance: float = 0.75
+
+    def __post_init__(self) -> None:
+        checks.require_count("num_steps", self.num_steps, 1)
+        checks.require("angle", self.angle, checks.is_positive, "positive and finite")
+
+    def require_supported(self, model: Model) -> None:
+        normal_mixture.require_mixture(model)
+
+    def prepare(self, model: Model) -> Model:
+        # A tall X is read three times as fast by columns. The force needs no precision at all,
+        # since the test of acceptance corrects any, and half the bytes take half the time.
+        solver = model.solver
+        if not isinstance(solver, Cholesky) or math.prod(solver.shape) < _MIN_PREPARED_ENTRIES:
+            return model
+        return model.with_prepared(
+            "columns", lambda: (solver.matrix.T, solver.matrix.T.astype("float32"))
+        )
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        # Not from the position: a kernel that depended on where it started would not be exact.
+        weights, response, _ = model.likelihood.pilot()
+        weights = jnp.broadcast_to(weights, response.shape)
+        origin = jnp.zeros(model.columns.size, model.dtype)
+        seen = {"theta": origin, "slope": weights * response, "curvature": weights}
+        return {"fit": _fit(model, seen), "seen": seen, "angle": self.angle}
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        position, solver, fit = state.position, model.solver, state.memory["fit"]
+        local_key, velocity_key, accept_key = bits.split(key, 3)
+        local = normal_mixture.draw_local_precision(local_key, model, position)
+        prior = model.columns.gaussian_prior(local)
+        frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
+        gaussian = metric.factorise(solver, frozen, prior.precision)
+        mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
+
+        def heights(predictor: Array) -> Array:
+            return model.tempered(model.likelihood.row_heights(predictor, position))
+
+        def rotate(theta: Array, velocity: Array, angle: Array) -> tuple[Array, Array]:
+            cos, sin, away = jnp.cos(angle), jnp.sin(angle), theta - mean
+            return mean + cos * away + sin * velocity, cos * velocity - sin * away
+
+        def leap(point: tuple[Array, Array], angle: Array) -> tuple[tuple[Array, Array], None]:
+            theta, velocity = rotate(*point, angle)
+            force = _gradient(model, heights, theta) - slope
+            force += metric.multiply(solver, frozen, once(theta - fit["centre"]))
+            return (theta, velocity + size * gaussian.solve(force)), None
+
+        def energy(theta: Array, velocity: Array) -> Array:
+            """For each coefficient, so that differences are taken before the sum."""
+            kinetic = velocity * metric.multiply(solver, frozen, velocity)
+            return (kinetic + prior.precision * (theta**2 + velocity**2)) / 2 - prior.linear * theta
+
+        # Rotating first and last saves a gradient. The jitter breaks any resonance.
+        jitter, uniform = bits.uniform(accept_key, (2,), model.dtype)
+        size = state.memory["angle"] * (0.85 + 0.3 * jitter) / self.num_steps
+        start = model.columns.join(position), gaussian.draw(velocity_key)
+        angles = jnp.full(self.num_steps, size).at[0].set(size / 2)
+        end = rotate(*lax.scan(leap, start, angles)[0], size / 2)
+
+        before, after = once(model.predictor(position)), once(_predict(model, end[0]))
+        log_ratio = (
+            once(heights(after) - heights(before)).sum() - (energy(*end) - energy(*start)).sum()
+        )
+        chance = metropolis.acceptance_chance(log_ratio)
+        position = position | model.columns.split(jnp.where(uniform < chance, end[0], start[0]))
+        model.remember(position, jnp.where(uniform < chance, after, before))
+        failure = failures.first(
+            failures.range_failure(local), base.precision_failure(gaussian.is_sound)
+        )
+        divergences = jnp.int32(~(log_ratio > -_DIVERGENT))
+        info = Info(failure, {self.name: chance}, counts={"divergences": divergences})
+        return state._replace(position=position), info
+
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        position, memory = state.position, state.memory
+        is_settling = (total >= windows.MIN_WARMUP) & (
+            done <= jnp.minimum(_NEWTON_STEPS, total // 4)
+        )
+        count = done - jnp.where(done > total // 2, total // 2, total // 8)
+        seen = _observe(model, position, memory["seen"], jnp.where(is_settling, 1, count))
+        is_due = is_settling | windows.is_one_of(done, total, 8, 4, 2, 1)
+        fit = lax.cond(is_due, lambda: _fit(model, seen), lambda: memory["fit"])
+        position = lax.cond(
+            is_settling, lambda: _newton(model, position, fit, done), lambda: position
+        )
+
+        excess = (
+            info.acceptance_rate.get(self.name, self.target_acceptance) - self.target_acceptance
+        )
+        gain = jnp.where(is_settling, 0, jnp.where(4 * done > 3 * total, 0.05, 0.3)).astype(
+            model.dtype
+        )
+        angle = jnp.minimum(memory["angle"] * jnp.exp(gain * excess), self.angle)
+        return state._replace(position=position, memory={"fit": fit, "seen": seen, "angle": angle})
+
+    def backup_period(self, state: State, model: Model) -> Array:
+        return jnp.int32(state.memory["angle"] < 0.4 * self.angle)
+
+
+def _predict(model: Model, theta: Array) -> Array:
+    if "columns" in model.prepared:
+        return matmul(theta, model.prepared["columns"][0])
+    return model.solver.predict(theta)
+
+
+def _gradient(model: Model, heights: Callable[[Array], Array], theta: Array) -> Array:
+    slopes = jax.grad(lambda predictor: heights(predictor).sum())
+    if "columns" not in model.prepared:
+        return model.solver.correlate(once(slopes(once(model.solver.predict(theta)))))
+    rough = model.prepared["columns"][1]
+    rows = slopes(matmul(theta.astype(rough.dtype), rough).astype(theta.dtype))
+    return matmul(rough, rows.astype(rough.dtype)).astype(theta.dtype)
+
+
+def _observe(model: Model, position: Position, seen: dict[str, Array], count: Array) -> Any:
+    """Running means of θ, and of each row's slope and curvature."""
+    likelihood, predictor = model.likelihood, once(_predict(model, model.columns.join(position)))
+    gradient = jax.grad(lambda x: likelihood.row_heights(x, position).sum())
+    slope, bend = jax.jvp(gradient, (predictor,), (jnp.ones_like(predictor),))
+    if likelihood.has_kinks:  # all the curvature is in them, so it is pooled over a band
+        width, weights = 2 * likelihood.curvature(predictor)[1], likelihood.weights
+        fall = (gradient(predictor + width) - gradient(predictor - width)).sum() / (2 * width)
+        bend = (
+            jnp.minimum(fall, -(slope**2).sum() / 100) * weights / weights.sum()
+        )  # if it is empty
+    now = {"theta": model.columns.join(position), "slope": slope, "curvature": -bend}
+    return windows.accumulate(seen, now, count)
+
+
+def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
+    # A row of a likelihood that is not concave may curve upwards. It then adds nothing to H.
+    curvature = seen["curvature"]
+    weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
+    weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
+    frozen, slope = metric.freeze(model.solver, weights), model.solver.correlate(seen["slope"])
+    linear = slope + metric.multiply(model.solver, frozen, seen["theta"])
+    return {"frozen": frozen, "centre": seen["theta"], "slope": slope, "linear": linear}
+
+
+def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array) -> Position:
+    """A damped step towards the mode. From far away, every trajectory would be rejected."""
+    key = bits.fold_in(jax.random.key(0), number)
+    prior = model.columns.gaussian_prior(normal_mixture.draw_local_precision(key, model, position))
+    theta, gaussian = (
+        model.columns.join(position),
+        metric.factorise(model.solver, fit["frozen"], prior.precision),
+    )
+    pull = prior.linear - prior.precision * theta
+    step = gaussian.solve(fit["slope"] + pull)
+    change = model.likelihood.log_ratio_along(
+        model.predictor(position), model.solver.predict(step), position
+    )
+    lengths = 2.0 ** -jnp.arange(24, dtype=model.dtype)
+    gains = lax.map(change, lengths) + lengths * (step * pull).sum()
+    gains -= lengths**2 * (prior.precision * step**2).sum() / 2
+    gains = jnp.where(gains > 0, gains, 0)
+    moved = jnp.where(gains.max() > 0, theta + lengths[gains.argmax()] * step, theta)
+    return {**position, **model.columns.split(moved)}

@@ -1,0 +1,136 @@
+"""The fastest exact sweep that we know for a model. Its rules come from `benchmarks/tuned.py`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src.gaussian.base import DenseSolver
+from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.model.model import Model
+from jbridge._src.moves import collapsed, windows
+from jbridge._src.moves.backup import Backup
+from jbridge._src.moves.blocks import Blocks, saving
+from jbridge._src.moves.box import Box
+from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.group import Group
+from jbridge._src.moves.hamiltonian import Hamiltonian
+from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.nested import Nested
+from jbridge._src.moves.normal_mixture import NormalMixture
+from jbridge._src.moves.over_relaxation import OverRelaxation
+from jbridge._src.moves.rescaling import Rescaling
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info, State
+
+_MIN_BLOCK_SAVING = 20
+_MIN_NESTED_COLUMNS = 40
+_MIN_RESCALED_COLUMNS = 50
+_MIN_CARRIED_ENTRIES = 200_000  # of X: below this a pass over it is as cheap as checking for one
+_REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build up
+
+
+class Tuned(Group):
+    """With `falls_back`, warm-up may add the paper's exact draw to a move that suits the data badly."""
+
+    name = "tuned"
+
+    falls_back: bool = False
+
+    def members(self, model: Model) -> tuple[Move | None, ...]:
+        main = _main_move(model)
+        columns = model.columns.size
+        # It pays where the prior outweighs the data. The collapsed draw has a better move of its own.
+        is_rescaled = model.prior.can_rescale and columns >= _MIN_RESCALED_COLUMNS
+        is_rescaled &= not isinstance(main, NormalMixture | Box)
+        is_rescaled &= model.likelihood.y.size <= columns * (
+            1 if isinstance(main, Nested | OverRelaxation) else 10
+        )
+        has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
+        return (
+            Rescaling() if is_rescaled else None,
+            Hyperparameters(rho=-0.8),
+            main,
+            Backup(self.falls_back) if has_backup else None,
+        )
+
+    def prepare(self, model: Model) -> Model:
+        if not _carries_predictor(model):
+            return super().prepare(model)
+        # X times a fixed vector, which tells it from any other X that a kernel may be handed.
+        probe = np.sin(np.arange(1, 1 + model.columns.size) ** 1.5).astype(model.dtype)
+        return super().prepare(model).with_prepared("mark", lambda: model.solver.predict(probe))
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        memory = super().init(position, model)
+        if _carries_predictor(model):
+            rows, theta = (
+                jnp.zeros(model.solver.shape[0], model.dtype),
+                model.columns.join(position),
+            )
+            memory["last"] = {"is_set": False, "predictor": rows, "mark": rows, "theta": theta}
+        return memory
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        if "last" not in state.memory or "mark" not in model.prepared:
+            return super().step(key, state, model)
+        # The last sweep's predictor saves a pass over X, if θ and X are still what it came from.
+        last, mark, position = state.memory["last"], model.prepared["mark"], state.position
+        is_current = last["is_set"] & (state.sweep % _REFRESH != 0) & (last["mark"] == mark).all()
+        is_current &= (last["theta"] == model.columns.join(position)).all()
+        model.remember(
+            position, rarely(~is_current, lambda: model.predictor(position), last["predictor"])
+        )
+        state, info = super().step(key, state, model)
+        last = {
+            "is_set": jnp.bool_(True),
+            "predictor": model.predictor(state.position),
+            "mark": mark,
+            "theta": model.columns.join(state.position),
+        }
+        return state._replace(memory=state.memory | {"last": last}), info
+
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        state = super().learn(state, info, model, done, total)
+        if "backup" not in state.memory:
+            return state
+        main: Any = _main_move(model)
+        period = main.backup_period(state._replace(memory=state.memory.get(main.name, {})), model)
+        backup = state.memory["backup"]
+        period = jnp.where(total >= windows.MIN_WARMUP, period, backup["period"])
+        return state._replace(memory=state.memory | {"backup": backup | {"period": period}})
+
+
+def _main_move(model: Model) -> Move:
+    family, solver, columns = model.family, model.solver, model.columns
+    if not model.prior.gives("draw_precision"):
+        return Box() if model.prior.gives("draw_bound") else NormalMixture()
+    if not family.gives("augment") or (family.is_smooth and isinstance(solver, DenseSolver)):
+        # Where most coefficients are near zero, turning them over leaves their sizes as they were.
+        return Hamiltonian(angle=2.4 if columns.size < solver.shape[0] else 1.8)
+    if (
+        family.is_least_squares
+        and isinstance(solver, DenseSolver)
+        and saving(model) >= _MIN_BLOCK_SAVING
+    ):
+        return Blocks()
+    if collapsed.applies_to(model):
+        return NormalMixture()
+    if isinstance(solver, Cholesky) and columns.num_shrunk >= _MIN_NESTED_COLUMNS:
+        size, sweeps = np.clip(
+            [(columns.num_shrunk - 25) // 3, columns.size // 25], [8, 3], [28, 12]
+        )
+        # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
+        return Nested(int(size), int(sweeps if model.prior.has_closed_form else 1.5 * sweeps))
+    return OverRelaxation(-0.65 if isinstance(solver, Cholesky) else -0.5)
+
+
+def _carries_predictor(model: Model) -> bool:
+    is_large = (
+        isinstance(model.solver, DenseSolver)
+        and math.prod(model.solver.shape) >= _MIN_CARRIED_ENTRIES
+    )
+    return is_large and isinstance(_main_move(model), Blocks | Hamiltonian)
