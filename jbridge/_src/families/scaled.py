@@ -212,7 +212,7 @@ class DrawNoise(Move):
     rho: float | None = None
 
     def relaxed(self, rho: float) -> Self:
-        # With few columns v is nearly independent from sweep to sweep, and more would hurt its tails.
+        # v is often nearly independent from sweep to sweep, and then more would hurt its tails.
         return self.replace(rho=rho / 4)
 
     def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:

@@ -12,10 +12,16 @@ from jbridge._src.fusion import once
 
 # GPUs otherwise multiply float32 matrices with 10 bits of mantissa.
 EXACT = lax.Precision.HIGHEST
+_GRAM_CHUNK = 1024
 
 
 def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=EXACT)
+
+
+def is_large(matrix: Array) -> bool:
+    """Whether a working copy of it is worth avoiding."""
+    return matrix.size > 2**23
 
 
 def upper_gram(rows: Array, weights: Array) -> Array:
@@ -24,6 +30,19 @@ def upper_gram(rows: Array, weights: Array) -> Array:
     XLA has no symmetric product. Skipping the block below the diagonal saves a quarter, and a
     product of the form AB′ is its fastest on CPU.
     """
+    width = rows.shape[1]
+    if is_large(rows) and width > _GRAM_CHUNK:
+
+        def add(i: Array, total: Array) -> Array:
+            start = i * _GRAM_CHUNK
+            part, own = (
+                lax.dynamic_slice_in_dim(x, start, _GRAM_CHUNK, -1) for x in (rows, weights)
+            )
+            return total + upper_gram(part, own)
+
+        count, first = divmod(width - 1, _GRAM_CHUNK)
+        rest = upper_gram(rows[:, -first - 1 :], weights[-first - 1 :])
+        return lax.fori_loop(0, count, add, rest)
     scale, half = once(jnp.sqrt(weights))[None, :], len(rows) // 2
     top, bottom = rows[:half] * scale, rows[half:] * scale
     corner = matmul(top, bottom.T)
@@ -123,7 +142,14 @@ class DenseSolver(Solver):
         return matmul(rows, self.matrix)
 
     def information(self, weights: Array) -> Array:
-        return matmul(jnp.broadcast_to(weights, self.shape[:1]), self.matrix**2)
+        weights = jnp.broadcast_to(weights, self.shape[:1])
+        if not is_large(self.matrix):
+            return matmul(weights, self.matrix**2)
+
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + row[0] * row[1] ** 2, None
+
+        return lax.scan(add, jnp.zeros_like(self.matrix[0]), (weights, self.matrix))[0]
 
 
 def is_resolved(coefficients: Array, precision: Array) -> Array:

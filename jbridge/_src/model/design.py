@@ -89,7 +89,13 @@ def choose_solver(
         return solver
 
     is_concrete = not checks.is_traced(X, row_scale)
-    if row_scale is not None and is_concrete and is_orthogonal(_full(X, columns, row_scale)):
+    # No more columns than rows can be orthogonal, unless some are zero. That spares copying X.
+    may_be_diagonal = (
+        row_scale is not None
+        and is_concrete
+        and np.any(X, axis=0, where=row_scale[:, None] > 0).sum() <= len(X)
+    )
+    if may_be_diagonal and is_orthogonal(_full(X, columns, row_scale)):
         return "diagonal"
     ratio = _WIDE_RATIO["changing weights" if row_scale is None else "equal weights"]
     return "wide" if allow_wide and columns.size > ratio * X.shape[0] else "cholesky"

@@ -35,7 +35,8 @@ class Backup(Move):
             return state, Info()
         known = model.recall(state.position)
         period, walks = state.memory["period"], _walks(state)
-        is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0)
+        # Never on the first sweep, after which warm-up will usually have turned it off.
+        is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0) & (state.sweep > 0)
         skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
 
         def run() -> Any:

@@ -1,5 +1,6 @@
 """Gibbs sampling of a few neighbouring coefficients at a time: O(np) a sweep."""
 
+import functools
 import math
 from typing import Any
 
@@ -32,7 +33,7 @@ class Blocks(Move):
 
     name = "blocks"
 
-    size: int = 16
+    size: int = 12
     rho: float = -0.7
 
     def __post_init__(self) -> None:
@@ -45,7 +46,9 @@ class Blocks(Move):
             raise ValueError('Blocks needs the Gaussian family, with solver="cholesky" or "wide".')
 
     def prepare(self, model: Model) -> Model:
-        return model.with_prepared(f"blocks_{self.size}", lambda: self._cut(model))
+        solver = model.solver
+        assert isinstance(solver, DenseSolver)
+        return model.with_prepared(f"blocks_{self.size}", lambda: _cut(solver.matrix, self.size))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return {"signal": 0.0}
@@ -64,7 +67,7 @@ class Blocks(Move):
         return state._replace(memory={"signal": signal})
 
     def backup_period(self, state: State, model: Model) -> Array:
-        """The stronger the signal, the less a block can move, and the more often exact draws pay."""
+        """The stronger the signal, the less a block can move, and the more exact draws pay."""
         signal = state.memory["signal"]
         return jnp.where(signal > 2.5, jnp.ceil(30 / signal), 0).astype(jnp.int32)
 
@@ -75,22 +78,29 @@ class Blocks(Move):
         local = normal_mixture.draw_local_precision(local_key, model, position)
         likelihood, prior = model.augment(key, position), columns.gaussian_prior(local)
 
+        size = grams.shape[-1]
+        last = (len(grams) - 1) * size
+        overlap = last + size - columns.size
+
         def in_blocks(vector: Array, padding: float) -> Array:
-            spare = (0, len(grams) * self.size - columns.size)
-            return jnp.pad(vector, spare, constant_values=padding).reshape(-1, self.size)
+            spare = jnp.full(overlap, padding, vector.dtype)
+            return jnp.concatenate([vector[:last], spare, vector[last:]]).reshape(-1, size)
+
+        def joined(blocked: Array) -> Array:
+            return jnp.append(blocked[:-1], blocked[-1, overlap:])
 
         # All that does not depend on the residual is done for every block at once.
         theta = columns.join(position)
         ridges = in_blocks(prior.precision, 1)
         precisions = likelihood.weights * grams + ridges[:, :, None] * jnp.eye(
-            self.size, dtype=model.dtype
+            size, dtype=model.dtype
         )
         factors = jax.vmap(lambda x: lapack.cholesky(x.T))(precisions)
-        inverses = jax.vmap(lambda x: lapack.solve(x, jnp.eye(self.size, dtype=x.dtype)))(factors)
+        inverses = jax.vmap(lambda x: lapack.solve(x, jnp.eye(size, dtype=x.dtype)))(factors)
         noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
         pulls = in_blocks(prior.linear - prior.precision * theta, 0)
 
-        def visit(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def visit(residual: Array, inputs: Any) -> tuple[Array, Array]:
             # No LAPACK call is left in this loop: each would cost more than its arithmetic.
             block, inverse, pull, noise = inputs
             slope = likelihood.weights * matmul(block, residual) + pull
@@ -100,11 +110,9 @@ class Blocks(Move):
 
         residual = likelihood.response - model.predictor(position)
         residual, changes = lax.scan(visit, residual, (blocks, inverses, pulls, noises))
-        theta += changes.ravel()[: columns.size]
+        theta += joined(changes)
 
-        pivots, diagonal = (
-            jnp.diagonal(x, 0, 1, 2).ravel()[: columns.size] for x in (factors, precisions)
-        )
+        pivots, diagonal = (joined(jnp.diagonal(x, 0, 1, 2)) for x in (factors, precisions))
         is_sound = base.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
         position, info = normal_mixture.accept(
             model, position, Solution(theta, base.precision_failure(is_sound))
@@ -112,13 +120,22 @@ class Blocks(Move):
         model.remember(position, likelihood.response - residual)
         return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
 
-    def _cut(self, model: Model) -> tuple[Array, Array]:
-        """X′ in blocks, each of which is then contiguous, and their Gram matrices."""
-        assert isinstance(model.solver, DenseSolver)
-        rows, columns = model.solver.shape
-        padded = jnp.pad(model.solver.matrix.T, ((0, -columns % self.size), (0, 0)))
-        blocks = padded.reshape(-1, self.size, rows)
-        return blocks, matmul(blocks, blocks.mT)
+
+@functools.partial(jax.jit, static_argnums=1)
+def _cut(matrix: Array, size: int) -> tuple[Array, Array]:
+    """X′ in blocks, and their Gram matrices. Read in place, a block takes ten times as long.
+
+    The last block ends where X does, with any columns that it repeats made zero.
+    """
+    size, width = min(size, matrix.shape[1]), matrix.shape[1]
+
+    def cut(first: Array) -> tuple[Array, Array]:
+        start = jnp.minimum(first, width - size)
+        is_new = start + jnp.arange(size) >= first
+        block = jnp.where(is_new[:, None], lax.dynamic_slice_in_dim(matrix, start, size, 1).T, 0)
+        return block, matmul(block, block.T)
+
+    return lax.map(cut, jnp.arange(0, width, size))
 
 
 def saving(model: Model) -> float:

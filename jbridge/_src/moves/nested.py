@@ -28,7 +28,7 @@ from jbridge._src.random import bits
 class Nested(Move):
     """An over-relaxed draw of all coefficients, with inner sweeps of the most uncertain ones.
 
-    Warm-up finds those: the shrunk ones with the largest posterior sd. It needs the Cholesky solver.
+    Warm-up picks the shrunk ones with the largest posterior sd. It needs the Cholesky solver.
 
     Args:
         size: How many coefficients the inner sweeps move.

@@ -15,7 +15,7 @@ from jbridge._src.protocols.state import State
 stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
 triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
 tuned = sweep(Tuned(), name="tuned")
-# What "auto" runs. It differs only in the state that it starts from, so `tuned` can go on from that.
+# What "auto" runs. Only its first state differs, so `tuned` can go on from where it stops.
 _GUARDED = sweep(Tuned(falls_back=True), name="tuned")
 SAMPLERS = {"stable": stable, "triangle": triangle, "tuned": tuned}
 

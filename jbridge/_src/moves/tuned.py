@@ -34,7 +34,7 @@ _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build 
 
 
 class Tuned(Group):
-    """With `falls_back`, warm-up may add the paper's exact draw to a move that suits the data badly."""
+    """With `falls_back`, warm-up may add an exact draw after a move that suits the data badly."""
 
     name = "tuned"
 
@@ -43,7 +43,7 @@ class Tuned(Group):
     def members(self, model: Model) -> tuple[Move | None, ...]:
         main = _main_move(model)
         columns = model.columns.size
-        # It pays where the prior outweighs the data. The collapsed draw has a better move of its own.
+        # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
         is_rescaled = model.prior.can_rescale and columns >= _MIN_RESCALED_COLUMNS
         is_rescaled &= not isinstance(main, NormalMixture | Box)
         is_rescaled &= model.likelihood.y.size <= columns * (

@@ -159,7 +159,9 @@ def _learn(plan: Plan, model: Model, chains: Chains, info: Info) -> Chains:
     # Not batched, so that a move's branches on them are true ones.
     total = chains.num_warmup[0]
     done = total - (chains.warmup_end - chains.state.sweep)[0]
-    learn = over_chains(lambda *one: plan.sampler._sweep.learn(*one, model, done, total))
+    learn = over_chains(
+        functools.partial(plan.sampler._sweep.learn, model=model, done=done, total=total)
+    )
     return chains._replace(state=learn(chains.state, info))
 
 

@@ -25,7 +25,10 @@ class Scaling:
     def design(self, X: Any) -> Any:
         X = X if self.kept.all() else X[:, np.flatnonzero(self.kept)]
         centre, scale = self.x_centre[self.kept], self.x_scale[self.kept]
-        return (X - centre) / scale if isinstance(X, np.ndarray) else SparseDesign(X, centre, scale)
+        if not isinstance(X, np.ndarray):
+            return SparseDesign(X, centre, scale)
+        centred = X - centre
+        return np.divide(centred, scale, out=centred)
 
     def response(self, y: np.ndarray) -> np.ndarray:
         return (y - self.y_centre) / self.y_scale
