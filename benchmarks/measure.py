@@ -74,7 +74,7 @@ def one_core() -> None:
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--data-dir", type=Path, help="a folder of CSVs, instead of downloading")
+    result.add_argument("--data-dir", type=Path, help="a folder of data, instead of downloading")
     return result
 
 
@@ -120,11 +120,13 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
     return np.array([float(arviz.ess(np.ascontiguousarray(x), method="bulk")) for x in columns])
 
 
-def race(contenders: dict[str, Contender], num_warmup: int, rounds: int = 3) -> dict[str, Timing]:
+def race(
+    contenders: dict[str, Contender], num_warmup: int, rounds: int = 3, bulk: bool = True
+) -> dict[str, Timing]:
     """Run the contenders in turn, with a new seed each round.
 
     A shared machine's speed drifts by a third from minute to minute, so each gets the time of its
-    fastest round. Its ESS is that of all its rounds' chains together, per round.
+    fastest round. Its ESS is that of all its rounds' chains together, per round, if `bulk`.
     """
     runs = [{name: run(seed) for name, run in contenders.items()} for seed in range(rounds)]
     timings = {}
@@ -133,21 +135,28 @@ def race(contenders: dict[str, Contender], num_warmup: int, rounds: int = 3) -> 
             key: np.concatenate([run[name][0][key] for run in runs]) for key in runs[0][name][0]
         }
         chains, length = runs[0][name][0]["beta"].shape[:2]
-        seconds, ess = min(run[name][1] for run in runs), bulk_ess(draws["beta"]).min() / rounds
+        seconds = min(run[name][1] for run in runs)
+        ess = bulk_ess(draws["beta"]).min() / rounds if bulk else np.nan
         timings[name] = Timing(seconds, chains * (length + num_warmup), chains * length, ess, draws)
     return timings
 
 
 class Fit:
-    """`jbridge.fit` as a contender, on the paper's model unless `options` say otherwise."""
+    """`jbridge.fit` as a contender, by default with the paper's model and sampler."""
 
     def __init__(self, X: Any, y: Any, num_samples: int, num_warmup: int, **options: Any) -> None:
         import jbridge
 
         warnings.simplefilter("ignore", jbridge.MixingWarning)  # mixing is what is being measured
-        options = {"standardize": False, "intercept": False, "progress": False} | options
+        options = {"standardize": False, "intercept": False, "sampler": "stable"} | options
         self.fit = functools.partial(
-            jbridge.fit, X, y, num_samples=num_samples, num_warmup=num_warmup, **options
+            jbridge.fit,
+            X,
+            y,
+            num_samples=num_samples,
+            num_warmup=num_warmup,
+            progress=False,
+            **options,
         )
         first, self.compile_seconds = timed(lambda: self.fit(num_samples=1, num_warmup=0))
         self.solver, self.num_warmup = first.solver, num_warmup

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,18 @@ def announce_r() -> bool:
     return blas is not None
 
 
+@contextlib.contextmanager
+def _run_r(script: str, X: np.ndarray, y: np.ndarray) -> Iterator[tuple[Path, float]]:
+    """Yields the folder that the script ran in, and the seconds that it reports."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.asarray(X, float).tofile(folder / "X")
+        np.asarray(y, float).tofile(folder / "y")
+        (folder / "run.R").write_text(script)
+        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        yield folder, float(np.fromfile(folder / "seconds")[0])
+
+
 def run_bayesbridge(
     X: np.ndarray,
     y: np.ndarray,
@@ -84,16 +97,10 @@ def run_bayesbridge(
         scale=sigma2[1],
         ortho=str(ortho).upper(),
     )
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.asarray(X, float).tofile(folder / "X")
-        np.asarray(y, float).tofile(folder / "y")
-        (folder / "run.R").write_text(script)
-        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    with _run_r(script, X, y) as (folder, seconds):
         chains = [
             np.fromfile(folder / f"chain{i + 1}").reshape(-1, p + 2) for i in range(num_chains)
         ]
-        seconds = float(np.fromfile(folder / "seconds")[0])
     table = np.stack(chains)
     return {"beta": table[..., :p], "tau": table[..., p], "alpha": table[..., p + 1]}, seconds
 
@@ -103,6 +110,45 @@ def bayesbridge(
 ) -> measure.Contender:
     options |= {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": 4}
     return lambda seed: run_bayesbridge(X, y, seed=seed, **options)
+
+
+_BGLR_SCRIPT = """
+suppressMessages(library(BGLR))
+X <- matrix(readBin("X", "double", {n} * {p}), {n}, {p}, byrow = TRUE)
+y <- readBin("y", "double", {n})
+seconds <- 0
+for (chain in 1:4) {{
+  set.seed(1000 * {seed} + chain)
+  started <- Sys.time()
+  BGLR(y, ETA = list(list(X = X, model = "BL", saveEffects = TRUE)), nIter = {total},
+    burnIn = {num_warmup}, thin = 1, verbose = FALSE, saveAt = paste0(chain, "_"))
+  seconds <- seconds + as.numeric(Sys.time() - started, units = "secs")
+}}
+writeBin(seconds, "seconds")
+"""
+
+
+@functools.cache
+def has_bglr() -> bool:
+    command = ["Rscript", "-e", "library(BGLR)"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def run_bglr(
+    X: np.ndarray, y: np.ndarray, num_samples: int, num_warmup: int, seed: int
+) -> measure.Result:
+    """BGLR's Bayesian lasso. Its hyperprior differs, so only its speed compares. "tau" is its λ."""
+    (n, p), total = X.shape, num_warmup + num_samples
+    with _run_r(
+        _BGLR_SCRIPT.format(n=n, p=p, seed=seed, total=total, num_warmup=num_warmup), X, y
+    ) as (folder, seconds):
+        # A file of effects starts with its two dimensions.
+        beta = [np.fromfile(folder / f"{i}_ETA_1_b.bin")[2:].reshape(-1, p) for i in range(1, 5)]
+        tau = [np.loadtxt(folder / f"{i}_ETA_1_lambda.dat")[-num_samples:] for i in range(1, 5)]
+    return {"beta": np.stack(beta), "tau": np.stack(tau)}, seconds
 
 
 def announce_ohdsi() -> bool:

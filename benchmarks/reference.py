@@ -20,6 +20,7 @@ OTHERS = [
     ("sonar20_logistic", "stable", "cg"),
     ("diabetes_alpha_0.5", "stable", "wide"),
     ("nir_alpha_0.5", "stable", "wide"),
+    ("sonar20_logistic", "tuned", "wide"),
 ]
 
 
@@ -35,7 +36,10 @@ def compare(name: str, X: np.ndarray, y: np.ndarray, sampler: str, solver: str) 
 
 
 def rows(data_dir: Any, verdicts: list[bool]) -> Iterator[list[Any]]:
-    for name, sampler, solver in [(name, "stable", "auto") for name in references.ENTRIES] + OTHERS:
+    every = [
+        (name, sampler, "auto") for name in references.ENTRIES for sampler in ("stable", "tuned")
+    ]
+    for name, sampler, solver in every + OTHERS:
         X, y = load(references.ENTRIES[name]["workload"], data_dir)
         double, single = (
             compare(name, X.astype(dtype), y.astype(dtype), sampler, solver)

@@ -14,7 +14,7 @@ from experiments.datasets import load
 
 WARMUP = 500
 ORTHOGONAL = {"boston_qr": 3000, "ortho1000": 500}
-OURS = ("stable", "triangle")
+OURS = ("stable", "triangle", "tuned")
 PAPER = ("diabetes", "diabetes_x2", "diabetes_qr", "boston", "boston_x2", "boston_qr")
 
 
@@ -69,7 +69,9 @@ def other_rows(data_dir: Any) -> Iterator[list[Any]]:
 def paper_rows(data_dir: Any) -> Iterator[list[Any]]:
     for name in PAPER:
         timings, chosen = compare(*load(name, data_dir), 3000, 0.5)
-        per_100k = [1e5 * timing.ess_per_sweep for timing in timings.values()]
+        per_100k = [
+            1e5 * timing.ess_per_sweep for timing in (timings["stable"], timings["triangle"])
+        ]
         yield [name, *per_100k, *summarise(timings, chosen)]
 
 
@@ -78,7 +80,7 @@ def main() -> None:
     measure.one_core()
     measure.describe_machine()
     has_r = peers.announce_r()
-    ours = ["Stable ESS/s", "Triangle ESS/s", "auto", "auto / best"]
+    ours = ["Stable ESS/s", "Triangle ESS/s", "Tuned ESS/s", "auto", "auto / best"]
     header = ["Orthogonal", "α", *ours, "R stable ESS/s", "R triangle ESS/s", "auto / R's best"]
     measure.print_table(header, orthogonal_rows(data_dir, has_r))
     measure.print_table(["Other cases", *ours], other_rows(data_dir))

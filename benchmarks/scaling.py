@@ -1,34 +1,51 @@
 """One core against two; and four chains against thousands, on a GPU too if JAX finds one."""
 
 import functools
+import multiprocessing
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 
 import jbridge
 from benchmarks import measure
+from benchmarks.tuned import load as load_workload
+from benchmarks.tuned import options_for
 from experiments.datasets import load
 
-WORKLOADS = {"boston_x2": 3000, "nir": 500}
+WORKLOADS = {"boston_x2": 3000, "wheat": 500}
 
 
-def microseconds_on(num_cores: int, data_dir: Any) -> list[float]:
+def microseconds_on(cores: tuple[int, ...], name: str, data_dir: Any, barrier: Any = None) -> float:
     """Run in a new process, so that XLA sizes its thread pool to the cores."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:num_cores])
-    results = []
-    for name, num_samples in WORKLOADS.items():
-        X, y = load(name, data_dir)
-        fit = measure.Fit(X, y, num_samples, 500, sigma2=jbridge.InverseGamma(1, 1))
-        results.append(fit.alone(rounds=5).microseconds_per_sweep)
-    return results
+    os.sched_setaffinity(0, cores)
+    X, y = load_workload(name, data_dir)
+    fit = measure.Fit(X, y, WORKLOADS[name], 200, sampler="auto", **options_for(name))
+    if barrier:
+        barrier.wait()
+    return 1e6 * min(fit(seed)[1] for seed in range(5)) / (4 * (WORKLOADS[name] + 200))
 
 
 def core_rows(data_dir: Any) -> Iterator[list[Any]]:
-    one, two = (measure.in_new_process(microseconds_on, n, data_dir) for n in (1, 2))
-    for name, slow, fast in zip(WORKLOADS, one, two, strict=True):
-        yield [name, slow, fast, slow / fast]
+    """The ceiling is what two processes that share nothing gain, side by side on this machine."""
+    cores = tuple(sorted(os.sched_getaffinity(0)))
+    for name in WORKLOADS:
+        if name == "wheat" and not Path(data_dir or ".", "wheat.npz").exists():
+            yield [name, "no data"]
+            continue
+        run = functools.partial(measure.in_new_process, microseconds_on)
+        one, two = (run(each, name, data_dir) for each in (cores[:1], cores))
+        with (
+            multiprocessing.get_context("spawn").Manager() as manager,
+            ThreadPoolExecutor() as pool,
+        ):
+            barrier = manager.Barrier(2)
+            apart = [pool.submit(run, (core,), name, data_dir, barrier) for core in cores]
+            ceiling = sum(one / each.result() for each in apart)
+        yield [name, one, two, one / two, ceiling]
 
 
 def many_rows(device: Any) -> Iterator[list[Any]]:
@@ -37,14 +54,14 @@ def many_rows(device: Any) -> Iterator[list[Any]]:
 
     def chains(count: int, sweeps: int) -> Any:
         return jbridge.sample(
-            key, model, num_chains=count, num_samples=sweeps, num_warmup=0, keep="moments"
+            key, model, "stable", num_chains=count, num_samples=sweeps, num_warmup=0, keep="moments"
         )
 
     def one_study(sweeps: int, key: jax.Array) -> Any:
         data_key, chain_key = jax.random.split(key)
         response = y + 50 * jax.random.normal(data_key, y.shape)
         options: Any = {"num_chains": 1, "num_samples": sweeps, "num_warmup": 0, "keep": "moments"}
-        return jbridge.sample(chain_key, model.with_response(response), **options).moments
+        return jbridge.sample(chain_key, model.with_response(response), "stable", **options).moments
 
     def studies(count: int, sweeps: int) -> Callable[[], Any]:
         function = functools.partial(one_study, sweeps)
@@ -66,7 +83,7 @@ def main() -> None:
     cpu, default = jax.devices("cpu")[0], jax.devices()[0]
     if default == cpu:
         print("JAX found no GPU.")
-        header = ["Workload", "1 core µs/sweep", "2 cores µs/sweep", "Ratio"]
+        header = ["Workload", "1 core µs/sweep", "2 cores µs/sweep", "Ratio", "Ceiling"]
         measure.print_table(header, core_rows(data_dir))
     for device in dict.fromkeys([cpu, default]):
         with jax.enable_x64(True), jax.default_device(device):

@@ -18,11 +18,25 @@ from scipy import stats
 
 import jbridge
 
-SAMPLERS = ("stable", "triangle")
+SAMPLERS = ("stable", "triangle", "tuned")
+# Sized for three columns, on which `tuned` would pick only the first and the last.
+MOVES = {
+    "over_relaxation": jbridge.moves.OverRelaxation(),
+    "nested": jbridge.moves.Nested(size=2, num_sweeps=2),
+    "blocks": jbridge.moves.Blocks(size=2),
+    "rescaling": jbridge.moves.Rescaling(),
+    "hamiltonian": jbridge.moves.Hamiltonian(),
+}
 FAMILIES = ("gaussian", "logistic", "quantile", "exponential_power")
 NUM_ROWS, NUM_COLUMNS, NUM_DRAWS, THIN = 12, 3, 19, 30
 QUANTILE, POWER = 0.8, 1.3
 ALPHA, NU, NOISE = jbridge.Beta(6, 3), jbridge.Gamma(8, 4), jbridge.InverseGamma(4, 3)
+
+
+def sweep_of(move: jbridge.Move) -> Any:
+    """A whole sampler around one move. Rescaling cannot turn β, so it needs another beside it."""
+    others = [jbridge.moves.NormalMixture()] if move.name == "rescaling" else []
+    return jbridge.sweep(jbridge.moves.Hyperparameters(rho=-0.8), *others, move)
 
 
 def simulate(key: Array, family: str, alpha: Any) -> tuple[jbridge.Model, dict[str, Array]]:
@@ -56,7 +70,7 @@ def simulate(key: Array, family: str, alpha: Any) -> tuple[jbridge.Model, dict[s
 
 
 def ranks_of_one(
-    sampler: str, family: str, alpha: Any, key: Array
+    sampler: Any, family: str, alpha: Any, key: Array
 ) -> tuple[dict[str, Array], Array]:
     data_key, chain_key = jax.random.split(key)
     model, truth = simulate(data_key, family, alpha)
@@ -75,7 +89,7 @@ def ranks_of_one(
 
 
 def rank_counts(
-    sampler: str, family: str, num_datasets: int, alpha: Any = ALPHA
+    sampler: Any, family: str, num_datasets: int, alpha: Any = ALPHA
 ) -> dict[str, np.ndarray]:
     """For each statistic, how often the truth had each rank."""
     with jax.enable_x64(True):
@@ -93,12 +107,14 @@ def plot(
     from matplotlib.figure import Figure
 
     columns = ("beta", "alpha", "nu", "noise", "log density")
-    figure = Figure(figsize=(9, 9), layout="constrained")
+    figure = Figure(figsize=(9, len(results)), layout="constrained")
     axes = figure.subplots(len(results), len(columns), sharex=True, sharey=True)
     band = stats.binom(num_datasets, 1 / (NUM_DRAWS + 1)).interval(0.99)
     for row, ((sampler, family), counts) in zip(axes, results.items(), strict=True):
         counts = counts | {"noise": counts.get("sigma2", counts.get("scale"))}
-        row[0].set_ylabel(f"{sampler}\n{family.replace('exponential_', 'exp. ')}")
+        row[0].set_ylabel(
+            f"{sampler.removeprefix('over_')}\n{family.replace('exponential_', 'exp. ')}"
+        )
         for panel, name in zip(row, columns, strict=True):
             panel.set(xticks=[], yticks=[], frame_on=counts[name] is not None)
             if counts[name] is not None:
@@ -119,10 +135,14 @@ def main() -> None:
     parser.add_argument("--figure", type=Path, default=Path("results/calibration.png"))
     arguments, results = parser.parse_args(), {}
     print("p-values of χ² tests of uniform ranks")
-    for sampler, family in itertools.product(SAMPLERS, FAMILIES):
-        counts = results[sampler, family] = rank_counts(sampler, family, arguments.datasets)
+    for sampler, family in [
+        *itertools.product(SAMPLERS, FAMILIES),
+        *((x, "gaussian") for x in MOVES),
+    ]:
+        chosen = sweep_of(MOVES[sampler]) if sampler in MOVES else sampler
+        counts = results[sampler, family] = rank_counts(chosen, family, arguments.datasets)
         tests = (f"{name} {stats.chisquare(each).pvalue:.3f}" for name, each in counts.items())
-        print(f"{sampler:9}{family:19}", *tests, sep="  ", flush=True)
+        print(f"{sampler:16}{family:19}", *tests, sep="  ", flush=True)
     plot(results, arguments.datasets, arguments.figure)
 
 

@@ -18,6 +18,7 @@ def compute(settings: Settings) -> Results:
             design,
             y,
             alpha=jbridge.Beta(1, 1),
+            sampler="stable",
             intercept=False,
             standardize=False,
             num_samples=5000 if settings.quick else 25_000,

@@ -46,6 +46,7 @@ def compare(name: str, settings: Settings) -> Results:
             jbridge.sample(
                 jax.random.key(index),
                 jbridge.linear_model(X_train, y_train, alpha=alpha, sigma2=sigma2),
+                "stable",
                 num_chains=1,
                 num_samples=num_samples,
                 num_warmup=num_warmup,

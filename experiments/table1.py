@@ -34,6 +34,7 @@ def bayes(key: Array, X: Array, y: Array, alpha: float) -> tuple[Array, dict[str
     run = jbridge.sample(
         key,
         jbridge.linear_model(X, y, alpha=alpha),
+        "stable",
         num_chains=NUM_CHAINS,
         num_samples=NUM_SAMPLES,
         num_warmup=NUM_WARMUP,

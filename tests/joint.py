@@ -21,7 +21,7 @@ def with_products(features, centre):
     return np.column_stack([centred, centred[:, first] * centred[:, second]])
 
 
-def largest_z_over_limit(case, model, sampler, kernel=None):
+def largest_z_over_limit(case, model, sampler, kernel=None, mixes=True):
     """`case` draws from the `prior`, draws a `response`, and gives bounded `features` of both."""
     rng, kernel = np.random.default_rng(0), kernel or sampler.build_kernel()
     step = jax.jit(jax.vmap(lambda key, state, y: kernel(key, state, model.with_response(y))))
@@ -33,7 +33,8 @@ def largest_z_over_limit(case, model, sampler, kernel=None):
         state, info = step(keys, state, y)
         assert not info.failure.any()
         draws = jax.device_get(state.position)
-    for name in start:  # a kernel that did nothing would pass
+    assert np.mean(start["beta"] != draws["beta"]) > 0.5  # a kernel that did nothing would pass
+    for name in start if mixes else ():
         correlation = stats.spearmanr(start[name].ravel(), draws[name].ravel()).statistic
         assert correlation < 0.8, name
 

@@ -51,7 +51,10 @@ def check_workflow(X, posterior, longer, other, regressor, **_):
     diabetes.assert_posterior(other.draws["beta"] * to_unit_norm, PAPERS_PRIOR)
 
 
-def check_extending(posterior, longer, traded, **_):
+def check_extending(posterior, longer, traded, counts, y, **_):
+    # Under a flat intercept, the expected total has the observed one as its mean.
+    totals = counts.predict_draws(noise=False).sum(axis=-1)
+    assert_moments(totals, y.sum(), y.sum() ** 0.5)
     diabetes.assert_posterior(traded.draws["beta"], DEFAULT_PRIOR)
     np.testing.assert_array_equal(longer.draws["width"][:, :1000], posterior.draws["width"])
 

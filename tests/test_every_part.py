@@ -13,7 +13,6 @@ import pytest
 
 import jbridge
 from jbridge._src import families, priors
-from jbridge._src.moves.samplers import choose_sampler
 from jbridge._src.protocols.part import built_in
 from tests import joint
 
@@ -79,16 +78,20 @@ class Simulator:
         return np.arctan(np.column_stack([*columns, np.log(abs(draws["beta"]))]))
 
 
-def score(family, prior):
+def score(family, prior, sampler=None):
     simulator = Simulator(family, prior)
+    paper = jbridge.stable if prior.gives("draw_precision") else jbridge.triangle
+    can_be_paper = sampler is None and family.gives("augment")
     return joint.largest_z_over_limit(
-        simulator, simulator.model, choose_sampler("auto", simulator.model)
+        simulator, simulator.model, paper if can_be_paper else jbridge.tuned
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", [None, "tuned"], ids=["paper", "tuned"])
 @pytest.mark.parametrize(("family", "prior"), PAIRS)
-def test_the_sampler_keeps_the_joint_distribution(family, prior):
-    assert score(FAMILIES[family].example(), PRIORS[prior].example()) < 1
+def test_the_sampler_keeps_the_joint_distribution(family, prior, sampler):
+    assert score(FAMILIES[family].example(), PRIORS[prior].example(), sampler) < 1
 
 
 class Overconfident(jbridge.families.Quantile):

@@ -19,8 +19,9 @@ from jbridge._src.random.polya_gamma import MAX_SHAPE, is_allowed_shape, polya_g
 class Logistic(Family):
     """y ~ Binomial(trials, sigmoid(eta)).
 
-    `trials` is a keyword of the model or of `fit`: whole numbers, by default 1. The time of a sweep
-    grows with the largest of `trials * weights`, which may be at most 1,000,000.
+    `trials` is a keyword of the model or of `fit`: whole numbers, by default 1. `trials * weights`
+    may be at most 1,000,000, and a Gibbs sweep's time grows with the largest. The Hamiltonian
+    move's does not.
 
     If the classes can be separated, which is nearly always so when p ≥ n, the posterior keeps the
     prior's heavy tail and may have no mean. A `slab` prevents that.

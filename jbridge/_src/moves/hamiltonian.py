@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src import checks, failures
+from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, metric
 from jbridge._src.gaussian.base import matmul
@@ -108,14 +109,15 @@ class Hamiltonian(Move):
         end = rotate(*lax.scan(leap, start, angles)[0], size / 2)
 
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
-        log_ratio = (
-            once(heights(after) - heights(before)).sum() - (energy(*end) - energy(*start)).sum()
-        )
+        old = once(heights(before))
+        log_ratio = once(heights(after) - old).sum() - (energy(*end) - energy(*start)).sum()
         chance = metropolis.acceptance_chance(log_ratio)
         position = position | model.columns.split(jnp.where(uniform < chance, end[0], start[0]))
         model.remember(position, jnp.where(uniform < chance, after, before))
         failure = failures.first(
-            failures.range_failure(local), base.precision_failure(gaussian.is_sound)
+            failures.flag(jnp.isnan(old).any(), Failure.NOT_FINITE),  # it could never leave
+            failures.range_failure(local),
+            base.precision_failure(gaussian.is_sound),
         )
         divergences = jnp.int32(~(log_ratio > -_DIVERGENT))
         info = Info(failure, {self.name: chance}, counts={"divergences": divergences})
