@@ -15,7 +15,9 @@ jax.config.update("jax_enable_x64", True)
 
 # The tests' time is nearly all compilation, which JAX 0.10's older code generator halves.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 
 
 def pytest_configure(config):

@@ -13,6 +13,7 @@ import jbridge
 from examples.own_move import Trade
 from examples.own_prior import StudentPrior
 from tests import diabetes, references
+from tests.marks import quick
 from tests.monte_carlo import assert_mean, assert_moments, assert_unbiased, cusp_grid, grid_moments
 
 ROOT = Path(__file__).parents[1]
@@ -66,7 +67,7 @@ def test_the_manual_shows_the_examples_that_are_tested():
 
 
 def check_file_format(header, beta, **_):
-    assert (header["format"], header["version"]) == ("jbridge.posterior", 1)
+    assert (header["format"], header["version"]) == ("jbridge.posterior", 2)
     diabetes.assert_posterior(beta, DEFAULT_PRIOR)
 
 
@@ -120,7 +121,9 @@ CHECKS = {
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks_of(p) and p.name != "embedding.md"], ids=lambda p: p.name
+    "page",
+    quick([p for p in PAGES if blocks_of(p) and p.name != "embedding.md"], ROOT / "README.md"),
+    ids=lambda p: p.name,
 )
 def test_the_code_gives_the_right_result(page, tmp_path, monkeypatch):
     assert page.name in CHECKS, "a page with code needs a check of what that code computes"
@@ -165,6 +168,7 @@ def log_joint(X, y, first, second, alpha):
     return likelihood + prior + 4 * np.log(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["by_hand", "by_numpyro"])
 def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
     X, y, t = (embedding[name] for name in "Xyt")
@@ -178,6 +182,7 @@ def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
     assert_moments(draws[None], *grid_moments(log_density, *axes))
 
 
+@pytest.mark.slow
 def test_the_marginal_likelihood_matches_quadrature(embedding):
     X, y, axis = embedding["X"], np.asarray(embedding["detrended"]), cusp_grid(4, 1501)
     exact = [

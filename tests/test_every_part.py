@@ -100,6 +100,7 @@ class Overconfident(jbridge.families.Quantile):
         return 1.3 * precision, centre
 
 
+@pytest.mark.slow
 def test_a_wrong_augmentation_is_caught():
     assert score(Overconfident.example(), jbridge.priors.Bridge(nu=jbridge.Gamma(4, 2))) > 1
 

@@ -44,6 +44,7 @@ def test_missing_data_stops_the_run_before_it_starts(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("collapsed", [False, True])
 def test_the_horseshoe_sampler_matches_quadrature(collapsed):
     X, y = 2 * np.eye(8)[:, :3], np.array([6.0, 2.0, 0.3, 1.0, -1.0, 0.5, -0.5, 1.2])
@@ -83,6 +84,7 @@ def test_a_split_learns_nothing_from_its_test_rows():
     np.testing.assert_allclose(after[3] - before[3], [100, 100])
 
 
+@pytest.mark.slow
 def test_simulated_data_has_the_papers_law():
     keys = jax.random.split(jax.random.key(0), 2000)
     X, y, beta = jax.device_get(jax.jit(jax.vmap(lambda k: table1.simulate(k, 0.7, 3)))(keys))

@@ -18,11 +18,12 @@ def square_root(t):
     return t**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "options"),
     [
         (X, {}),
-        pytest.param(scipy.sparse.csr_array(X), {}, marks=pytest.mark.slow),
+        (scipy.sparse.csr_array(X), {}),
         (X, {"penalty": square_root}),
     ],
     ids=["stable", "sparse", "triangle"],
@@ -65,6 +66,7 @@ def test_one_coefficient_has_its_exact_density_and_both_modes_in_its_own_units()
     assert modes[1] == pytest.approx(fine[height(fine).argmax()], abs=np.diff(grid).max())
 
 
+@pytest.mark.slow
 def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
     """The asymptotic sd is √(q(1 − q)/n) / f(F⁻¹(q)). For normal errors the unadjusted is 1/√n."""
     rng, num_rows, quantile = np.random.default_rng(0), 2000, 0.9

@@ -86,6 +86,7 @@ def test_the_exponential_power_mode_tops_a_grid(plane, power):
     assert_tops_the_grid(mode, height)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.6, 1.0, 1.5])
 def test_with_tau_fixed_it_is_the_papers_logistic_estimator(plane, alpha):
     X, y = plane
@@ -98,6 +99,7 @@ def test_with_tau_fixed_it_is_the_papers_logistic_estimator(plane, alpha):
     assert_tops_the_grid(mode, height)
 
 
+@pytest.mark.slow
 def test_with_tau_fixed_it_is_the_papers_quantile_estimator():
     X, y = datasets.load("diabetes")
     model = jbridge.quantile_model(X, y, 0.8, alpha=1, tau=0.2, scale=0.5, intercept=True)
@@ -114,6 +116,7 @@ def test_with_tau_fixed_it_is_the_papers_quantile_estimator():
     )
 
 
+@pytest.mark.slow
 def test_separation_by_a_flat_column_is_not_called_convergence(plane):
     X, y = plane
     for labels, has_mode in ((y > 0, True), (X[:, 0] > 0, False)):
@@ -143,6 +146,7 @@ def test_on_diabetes_it_finds_the_best_of_all_supports():
     np.testing.assert_allclose(mode.beta, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_on_diabetes_x2_zero_is_higher_than_any_other_mode():
     X, y = datasets.load("diabetes_x2")
     mode = jbridge.posterior_mode(jbridge.linear_model(X, y))

@@ -7,17 +7,21 @@ import pytest
 import jbridge
 from experiments.datasets import load
 from tests import references
+from tests.marks import quick
 
 
 @pytest.mark.parametrize(
     ("name", "sampler", "dtype"),
-    [
-        *[(name, "stable", "float64") for name in references.ENTRIES if "diabetes" in name],
-        ("diabetes_alpha_0.5", "triangle", "float64"),
-        ("diabetes_alpha_uniform", "triangle", "float64"),
-        ("diabetes_alpha_uniform", "stable", "float32"),
-        pytest.param("diabetes_alpha_0.5", "triangle", "float32", marks=pytest.mark.slow),
-    ],
+    quick(
+        [
+            *[(name, "stable", "float64") for name in references.ENTRIES if "diabetes" in name],
+            ("diabetes_alpha_0.5", "triangle", "float64"),
+            ("diabetes_alpha_uniform", "triangle", "float64"),
+            ("diabetes_alpha_uniform", "stable", "float32"),
+            ("diabetes_alpha_0.5", "triangle", "float32"),
+        ],
+        ("diabetes_alpha_0.5", "stable", "float64"),
+    ),
 )
 def test_matches_the_reference(name, sampler, dtype):
     X, y = (np.asarray(x, dtype) for x in load(references.ENTRIES[name]["workload"]))

@@ -45,10 +45,12 @@ def test_the_number_of_workers_changes_no_draw():
         np.testing.assert_array_equal(one[name], three[name])
 
 
+@pytest.mark.slow
 def test_a_mesh_of_two_devices():
     assert run_together(["-m", "tests.on_two_devices"]) == ["done"]
 
 
+@pytest.mark.slow
 def test_two_hosts_share_one_fit():
     with socket.socket() as placeholder:
         placeholder.bind(("127.0.0.1", 0))
@@ -77,6 +79,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "family", "solver"),
     [

@@ -48,6 +48,7 @@ def test_the_wide_solver_with_its_moves_on_tau_and_sigma2(num_rows):
     assert_tempers(model, rows, loss, num_rows / 2, "sigma2", moves=("tau", "noise"))
 
 
+@pytest.mark.slow
 def test_logistic():
     def loss(logit):
         return (TRIALS * np.logaddexp(0, logit) - SUCCESSES * logit).sum(-1)
@@ -55,6 +56,7 @@ def test_logistic():
     assert_tempers(jbridge.logistic_model(X, SUCCESSES, trials=TRIALS, nu=NU), X, loss, None)
 
 
+@pytest.mark.slow
 def test_quantile_with_the_wide_solver():
     def loss(fit):
         return ((Y - fit) * (0.8 - (fit > Y))).sum(-1)
@@ -63,6 +65,7 @@ def test_quantile_with_the_wide_solver():
     assert_tempers(model, X, loss, len(Y), "scale", moves=("tau",))
 
 
+@pytest.mark.slow
 def test_exponential_power():
     def loss(fit):
         return (abs(Y - fit) ** 1.5).sum(-1)

@@ -118,6 +118,7 @@ class Bystanders(jbridge.Prior):
         return 1.0
 
 
+@pytest.mark.slow
 def test_every_support_is_walked_with_its_jacobian():
     design = np.column_stack([X, X**2, X**3])
     options = {"names": list("abc"), "unshrunk": "b", "num_samples": 10_000}

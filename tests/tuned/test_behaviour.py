@@ -115,10 +115,11 @@ def test_a_carried_predictor_is_dropped_when_the_position_or_the_design_changes(
         changed = state._replace(position=position, memory={"tuned": memory | {"last": last}})
         return jbridge.tuned(model).step(KEY, changed)[1].acceptance_rate["hamiltonian"]
 
+    perfect = 100 * (y - 0.5)  # no proposal could match its fit
     moved = state.position | {"intercept": state.position["intercept"] + 0.05}
     for arguments in ((model, moved), (other, state.position)):
-        assert step(*arguments, predictor=jnp.zeros(20_000)) == step(*arguments, is_set=False)
-    assert step(model, state.position, predictor=jnp.zeros(20_000)) != step(model, state.position)
+        assert step(*arguments, predictor=perfect) == step(*arguments, is_set=False)
+    assert step(model, state.position, predictor=perfect) != step(model, state.position)
 
 
 @slow

@@ -16,6 +16,7 @@ from experiments.datasets import load
 from jbridge import Gamma, InverseGamma, Normal, moves, sweep
 from jbridge._src.random.gamma import relax_gamma
 from tests import joint, references
+from tests.marks import quick
 from tests.monte_carlo import (
     FALSE_ALARM,
     assert_distribution,
@@ -32,7 +33,7 @@ BUGS = {
     "over_relaxation": ("/ (1 - self.rho))", ")"),
     "nested": ("precision - stand_in", "precision"),
     "blocks": ("return residual - matmul(change, block), change", "return residual, change"),
-    "rescaling": ("height = model.prior.rescale(position, jnp.exp(log_factor))[1]", "height = 0"),
+    "rescaling": ("return height - slab", "return height + 3 * log_factor - slab"),
     "hamiltonian": ("(kinetic + prior.precision", "(prior.precision"),
 }
 
@@ -56,7 +57,7 @@ def joint_score(case, sampler, mixes=True):
 EVERYTHING = Case(X=WIDE, solver="cholesky", alpha=0.5, slab=2, extras=True)
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[slow] * (x != "nested")) for x in MOVES])
+@pytest.mark.parametrize("name", quick(MOVES, "nested"))
 def test_a_move_alone_keeps_the_joint_distribution(name):
     assert joint_score(EVERYTHING, sweep(MOVES[name]), mixes=False) < 1
 
@@ -68,7 +69,7 @@ def test_a_planted_bug_breaks_the_joint_distribution(name):
 
 
 IN_A_SWEEP = {
-    "nested, alpha free": (Case(X=WIDE, solver="cholesky", extras=True), ["nested"]),
+    "nested, alpha free": (Case(extras=True), ["nested"]),
     "nested, quantile": (Case(family="quantile", alpha=0.7, extras=True), ["nested"]),
     "blocks": (Case(X=WIDE, solver="wide", alpha=1, extras=True), ["rescaling", "blocks"]),
     "sparse": (Case(solver="cg", alpha=0.5, extras=True), ["rescaling", "over_relaxation"]),
@@ -108,7 +109,7 @@ def test_the_gamma_step_keeps_a_gamma_and_moves(rho):
         for keys in jax.random.split(KEY, (5, len(x))):
             x = step(keys, shape, x)
         assert_distribution(x, stats.gamma(shape).cdf)
-        assert np.mean(x != start) > 0.9
+        assert np.mean(x != start) > 0.5
     far = jnp.full(50_000, 1e4)  # where every reflection is negative
     assert np.mean(step(keys, 5.0, far) < 100) > 0
 

@@ -217,6 +217,7 @@ def test_separation_is_reported_only_where_it_does_harm(shift):
         check_separation(posed(shifted, LABELS, "logistic", slab=math.inf))
 
 
+@pytest.mark.slow
 def test_five_positives_in_five_thousand():
     X, _ = simulate(num_rows=5000)
     with pytest.warns(MixingWarning, match="Run longer"):
@@ -314,6 +315,7 @@ def test_what_cannot_fit_in_memory_is_refused_before_any_work(monkeypatch):
     assert compilations.count == 0
 
 
+@pytest.mark.slow
 def test_a_million_thinned_sweeps_take_the_memory_of_their_draws():
     fitted()
     tracemalloc.start()

@@ -47,6 +47,7 @@ def test_the_coefficients_are_the_projection_of_the_mean_fit():
     assert posterior.select(1.001 * share).names == ("dose",)
 
 
+@pytest.mark.slow
 def test_with_more_columns_than_rows_it_does_not_chase_the_noise():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 300))

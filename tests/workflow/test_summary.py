@@ -33,7 +33,7 @@ def test_the_statistics_are_those_of_the_draws():
 
 def test_it_prints_what_was_used_and_leaves_out_what_is_fixed():
     text = str(fitted().summary())
-    for part in ("alpha = 0.5", "nu ~ Gamma(1, 0.1)", "sigma2 ~ Jeffreys", "stable", "cholesky"):
+    for part in ("alpha = 0.5", "nu ~ Gamma(1, 0.1)", "sigma2 ~ Jeffreys", "tuned", "cholesky"):
         assert part in text
     table = [line.split() for line in text.split("\n\n")[1].splitlines()]
     assert table[0] == ["mean", "sd", "5%", "95%", "P(>0)", "ess_bulk", "ess_tail", "r_hat"]

@@ -50,6 +50,9 @@ class Logistic(Family):
     ) -> tuple[Array, Array]:
         return _given(polya_gamma(key, weights * values["trials"], eta), y, weights, values)
 
+    def augment_cost(self, weights: Array, values: Values) -> Array | int:
+        return jnp.ceil(weights * values["trials"]).max()
+
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         return _given(weights * values["trials"] / 4, y, weights, values)
 

@@ -71,21 +71,26 @@ def _draw_rescaled(bordered_gram: Array, weight: Array, *terms: Array) -> Soluti
     return draw_bordered(weight * bordered_gram, *terms)
 
 
-def draw_bordered(gram: Array, ridge: Array, linear: Array, normals: Array) -> Solution:
+def draw_bordered(
+    gram: Array, ridge: Array, linear: Array, normals: Array, diagonal: Array | None = None
+) -> Solution:
     """Draw θ with precision A = gram + diag(ridge) and mean A⁻¹ linear.
 
     Only `gram`'s upper triangle is read. It has a spare last row and column: with `linear` in that
-    border, the factorisation also does the forward solve, and only the backward one is left.
+    border, the factorisation also does the forward solve, and only the backward one is left. If A
+    is itself a difference, give the `diagonal` that it was taken from, to judge its rounding by.
     """
-    factor, is_sound = factor_bordered(gram, ridge, linear)
+    factor = factor_bordered(gram, ridge, linear)
+    diagonal = jnp.diagonal(gram)[:-1] + ridge if diagonal is None else diagonal
+    pivots = jnp.diagonal(factor)
     # This right side makes the last unknown −1, which adds the border to the normals.
-    draw = lapack.solve(factor, jnp.append(normals, -factor[-1, -1]), transpose=True)[:-1]
-    is_sound &= base.is_resolved(draw, jnp.diagonal(gram)[:-1] + ridge)
+    draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
+    is_sound = base.is_sound_pivot(pivots[:-1], diagonal) & base.is_resolved(draw, diagonal)
     return Solution(draw, base.precision_failure(is_sound))
 
 
-def factor_bordered(gram: Array, ridge: Array, linear: Array) -> tuple[Array, Array]:
-    """The factor L of A, with L⁻¹ linear in its last row; and whether each pivot is sound."""
+def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:
+    """The factor L of A, with L⁻¹ linear in its last row."""
     size = ridge.size
     # Stored first, or XLA would recompute them for every element of the matrix.
     corner = jnp.finfo(gram.dtype).max / 4  # keeps the matrix positive definite
@@ -95,8 +100,7 @@ def factor_bordered(gram: Array, ridge: Array, linear: Array) -> tuple[Array, Ar
     lower = gram.T + jnp.where(
         row == column, shift[None, :], jnp.where(row == size, border[None, :], 0)
     )
-    factor = lapack.cholesky(lower)
-    return factor, base.is_sound_pivot(jnp.diagonal(factor)[:-1], jnp.diagonal(gram)[:-1] + ridge)
+    return lapack.cholesky(lower)
 
 
 def _whitening_axes(gram: Array) -> Array:

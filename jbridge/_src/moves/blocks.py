@@ -92,11 +92,10 @@ class Blocks(Move):
         # All that does not depend on the residual is done for every block at once.
         theta = columns.join(position)
         ridges = in_blocks(prior.precision, 1)
-        precisions = likelihood.weights * grams + ridges[:, :, None] * jnp.eye(
-            size, dtype=model.dtype
-        )
+        identity = jnp.eye(size, dtype=model.dtype)
+        precisions = likelihood.weights * grams + ridges[:, :, None] * identity[None]
         factors = jax.vmap(lambda x: lapack.cholesky(x.T))(precisions)
-        inverses = jax.vmap(lambda x: lapack.solve(x, jnp.eye(size, dtype=x.dtype)))(factors)
+        inverses = jax.vmap(lambda x: lapack.solve(x, identity))(factors)
         noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
         pulls = in_blocks(prior.linear - prior.precision * theta, 0)
 

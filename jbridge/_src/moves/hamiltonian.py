@@ -146,7 +146,11 @@ class Hamiltonian(Move):
         return state._replace(position=position, memory={"fit": fit, "seen": seen, "angle": angle})
 
     def backup_period(self, state: State, model: Model) -> Array:
-        return jnp.int32(state.memory["angle"] < 0.4 * self.angle)
+        """The more warm-up has shortened it, the more exact draws pay, unless they are dear."""
+        share, likelihood = state.memory["angle"] / self.angle, model.likelihood
+        period = jnp.where(share < 0.5, 1, jnp.where(share < 0.8, 4, 0))
+        cost = model.family.augment_cost(likelihood.weights, likelihood.per_row)
+        return period.astype(jnp.int32) * jnp.asarray(cost, jnp.int32)
 
 
 def _predict(model: Model, theta: Array) -> Array:

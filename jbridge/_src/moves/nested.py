@@ -94,7 +94,8 @@ class Nested(Move):
         information = jnp.diagonal(gram)[:-1] + steady
         stand_in = jnp.where(information[rest:] > 0, information[rest:], local[rest:].min())
         ridge = steady + local.at[rest:].set(stand_in)
-        factor, is_sound = factor_bordered(gram, ridge, linear)
+        factor = factor_bordered(gram, ridge, linear)
+        is_sound = base.is_sound_pivot(jnp.diagonal(factor)[:rest], (information + local)[:rest])
         corner = once(factor[rest:, rest:-1])
         inner = matmul(corner, corner.T)  # with the linear term in its border
 
@@ -106,7 +107,8 @@ class Nested(Move):
         def sweep(carry: Any, inputs: Any) -> tuple[Any, None]:
             (beta, precision, failure), (key, normals) = carry, inputs
             precision = once(_redraw(key, model, position, order[rest:], beta, precision))
-            draw = draw_bordered(inner, precision - stand_in, jnp.zeros_like(beta), normals)
+            diagonal = information[rest:] + precision
+            draw = draw_bordered(inner, precision - stand_in, 0 * beta, normals, diagonal)
             failure = failures.first(failure, failures.range_failure(precision), draw.failure)
             return (
                 (1 - inner_rho) * draw.coefficients + inner_rho * beta,

@@ -103,6 +103,10 @@ class Family(Parametric):
         """`log_likelihood`, less any costly term that is free of `eta`."""
         return self.log_likelihood(eta, y, values)
 
+    def augment_cost(self, weights: Array, values: Values) -> Array | int:
+        """How many times as long `augment` takes as it does for plain rows."""
+        return 1
+
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         """Like `augment`, but a rough stand-in that credits X with nothing."""
         return weights, jnp.zeros_like(y)

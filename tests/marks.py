@@ -1,0 +1,14 @@
+"""Choosing which of a test's cases are in the default run."""
+
+import pytest
+
+
+def quick(cases, *kept):
+    """The cases for `parametrize`, all marked slow but those `kept`."""
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=[pytest.mark.slow] * (case not in kept),
+        )
+        for case in cases
+    ]
