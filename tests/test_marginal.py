@@ -88,6 +88,7 @@ def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
 
 
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.slow
 def test_sandwich_draws_keep_the_mean_and_have_the_sandwich_covariance(convert):
     """That is q(1 − q) Σ X′WX Σ / s², in any units. Unlike means and sds show a slip in scaling."""
     rng = np.random.default_rng(0)

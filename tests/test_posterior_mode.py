@@ -137,6 +137,7 @@ def best_of_supports(X, y, supports):
     return beta[gaussian_height(X, y, beta).argmax()]
 
 
+@pytest.mark.slow
 def test_on_diabetes_it_finds_the_best_of_all_supports():
     X, y = datasets.load("diabetes")
     expected = best_of_supports(X, y, np.array(list(itertools.product([0, 1], repeat=10))))

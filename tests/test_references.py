@@ -31,6 +31,7 @@ def test_matches_the_reference(name, sampler, dtype):
     references.assert_matches(name, run.draws)
 
 
+@pytest.mark.slow
 def test_the_comparison_tells_neighbouring_posteriors_apart():
     model = references.build_model("diabetes_alpha_0.7", *load("diabetes"))
     run = jbridge.sample(jax.random.key(0), model, "stable", num_samples=10_000)

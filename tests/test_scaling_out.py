@@ -37,6 +37,7 @@ def run_together(*commands):
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+@pytest.mark.slow
 def test_the_number_of_workers_changes_no_draw():
     X, y = load("diabetes_x2")
     one, three = (jbridge.fit(X, y, num_chains=5, num_workers=n).draws for n in (1, 3))

@@ -38,6 +38,7 @@ def assert_tempers(model, X, loss, count, noise=None, power=1, moves=()):
 
 # With more rows than columns, part of the loss is out of β's reach, and is tempered separately.
 @pytest.mark.parametrize("num_rows", [1, 6])
+@pytest.mark.slow
 def test_the_wide_solver_with_its_moves_on_tau_and_sigma2(num_rows):
     rows, y = X[:num_rows], 2 * Y[:num_rows]
 
