@@ -29,11 +29,7 @@ class Workload(NamedTuple):
 
 PAPER = {"diabetes": 25_000, "diabetes_x2": 6000, "boston_x2": 5000, "nir": 3000}
 WORKLOADS = [
-    *(
-        Workload(x, alpha, n, "BayesBridge", rounds=3)
-        for alpha in (0.5, 0.7)
-        for x, n in PAPER.items()
-    ),
+    *(Workload(x, alpha, n, "BayesBridge") for alpha in (0.5, 0.7) for x, n in PAPER.items()),
     Workload("wheat", 1, 2500, "BGLR", stable_draws=0),
     Workload("mice", 1, 1000, "BGLR", stable_draws=0, rounds=1),
     Workload("wheat", 0.5, 6000, stable_draws=600, rounds=1),

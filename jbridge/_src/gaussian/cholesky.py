@@ -71,17 +71,14 @@ def _draw_rescaled(bordered_gram: Array, weight: Array, *terms: Array) -> Soluti
     return draw_bordered(weight * bordered_gram, *terms)
 
 
-def draw_bordered(
-    gram: Array, ridge: Array, linear: Array, normals: Array, diagonal: Array | None = None
-) -> Solution:
+def draw_bordered(gram: Array, ridge: Array, linear: Array, normals: Array) -> Solution:
     """Draw θ with precision A = gram + diag(ridge) and mean A⁻¹ linear.
 
     Only `gram`'s upper triangle is read. It has a spare last row and column: with `linear` in that
-    border, the factorisation also does the forward solve, and only the backward one is left. If A
-    is itself a difference, give the `diagonal` that it was taken from, to judge its rounding by.
+    border, the factorisation also does the forward solve, and only the backward one is left.
     """
     factor = factor_bordered(gram, ridge, linear)
-    diagonal = jnp.diagonal(gram)[:-1] + ridge if diagonal is None else diagonal
+    diagonal = jnp.diagonal(gram)[:-1] + ridge
     pivots = jnp.diagonal(factor)
     # This right side makes the last unknown −1, which adds the border to the normals.
     draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]

@@ -15,7 +15,7 @@ from jbridge._src import checks, failures
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import Solution, matmul
-from jbridge._src.gaussian.cholesky import Cholesky, draw_bordered, factor_bordered
+from jbridge._src.gaussian.cholesky import Cholesky, factor_bordered
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture, windows
 from jbridge._src.moves.over_relaxation import require_rho
@@ -79,7 +79,7 @@ class Nested(Move):
         )
         assert isinstance(solver, Cholesky)
         size, rho, inner_rho = min(self.size, columns.num_shrunk), self.rho, self.inner_rho
-        rest, keys = columns.size - size, bits.split(key, 2 + self.num_sweeps)
+        rest, keys = columns.size - size, bits.split(key, 3)
         local = normal_mixture.draw_local_precision(keys[1], model, position)
         likelihood, fixed = model.augment(keys[0], position), columns.gaussian_prior()
         gram = solver.bordered_in_order(likelihood.weights, order)
@@ -98,26 +98,32 @@ class Nested(Move):
         is_sound = base.is_sound_pivot(jnp.diagonal(factor)[:rest], (information + local)[:rest])
         corner = once(factor[rest:, rest:-1])
         inner = matmul(corner, corner.T)  # with the linear term in its border
+        corner_height = jnp.finfo(model.dtype).max / 4  # as in `draw_bordered`
 
         count = rest + self.num_sweeps * size
         normals = bits.normal(key, (count,), model.dtype, stream=1)
         inner_normals = normals[rest:].reshape(self.num_sweeps, size)
         inner_normals *= math.sqrt(1 - inner_rho**2) / (1 - inner_rho)
 
-        def sweep(carry: Any, inputs: Any) -> tuple[Any, None]:
-            (beta, precision, failure), (key, normals) = carry, inputs
-            precision = once(_redraw(key, model, position, order[rest:], beta, precision))
-            diagonal = information[rest:] + precision
-            draw = draw_bordered(inner, precision - stand_in, 0 * beta, normals, diagonal)
-            failure = failures.first(failure, failures.range_failure(precision), draw.failure)
-            return (
-                (1 - inner_rho) * draw.coefficients + inner_rho * beta,
-                precision,
-                failure,
-            ), None
+        # Each operation in this loop costs more to launch than to do, so its randomness is
+        # drawn beforehand, and its checks are summed up afterwards.
+        def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
+            (beta, precision), (noise, normals) = carry, inputs
+            precision = once(_redraw(noise, model, position, order[rest:], beta, precision))
+            small = lapack.cholesky(
+                inner + jnp.diag(jnp.append(precision - stand_in, corner_height))
+            )
+            pivots = jnp.diagonal(small)
+            draw = lapack.solve(small, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
+            beta = (1 - inner_rho) * draw + inner_rho * beta
+            return (beta, precision), jnp.stack([pivots[:-1], precision])
 
-        start = (theta[rest:], local[rest:], base.precision_failure(is_sound))
-        (slow, _, failure), _ = lax.scan(sweep, start, (keys[2:], inner_normals))
+        noise = model.prior.redraw_noise(keys[2], (self.num_sweeps, size), position)
+        (slow, _), trace = lax.scan(sweep, (theta[rest:], local[rest:]), (noise, inner_normals))
+        pivots, precisions = trace[:, 0], trace[:, 1]
+        diagonals = information[None, rest:] + precisions
+        is_sound = is_sound.all() & base.is_sound_pivot(pivots, diagonals).all()
+        is_sound &= base.is_resolved(slow, diagonals[-1]).all()
 
         # The rest are whitened by L′θ − L⁻¹ linear, which is over-relaxed in its turn.
         change = jnp.append(slow - rho * theta[rest:], 0)
@@ -133,12 +139,12 @@ class Nested(Move):
             jnp.zeros_like(moved)
             .at[order]
             .set(moved, unique_indices=True, mode="promise_in_bounds"),
-            failures.first(failure, base.precision_failure(is_resolved)),
+            base.precision_failure(is_sound & is_resolved),
         )
         position, info = normal_mixture.accept(model, position, solution)
         is_local = np.arange(columns.size) >= len(columns.unshrunk)
         return state._replace(position=position), merge(
-            Info(failures.range_failure(local[is_local])), info
+            Info(failures.range_failure(local[is_local], precisions)), info
         )
 
 
@@ -152,12 +158,12 @@ def _order(model: Model, variance: Array) -> Array:
 
 
 def _redraw(
-    key: Array, model: Model, position: Position, places: Array, beta: Array, precision: Array
+    noise: Any, model: Model, position: Position, places: Array, beta: Array, precision: Array
 ) -> Array:
     """The local precisions of the coefficients at `places`, given that they are now `beta`."""
     if model.prior.gives("redraw_precision"):
-        return model.prior.redraw_precision(key, beta, position, precision)
+        return model.prior.redraw_precision(noise, beta, position, precision)
     # The prior may treat each coefficient differently, so it sees them all.
     moved = model.columns.split(model.columns.join(position).at[places].set(beta))
-    drawn = normal_mixture.draw_local_precision(key, model, {**position, **moved})
+    drawn = normal_mixture.draw_local_precision(noise, model, {**position, **moved})
     return _take(model.columns.spread(drawn, 0), places)

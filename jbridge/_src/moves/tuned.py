@@ -27,7 +27,7 @@ from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
 
 _MIN_BLOCK_SAVING = 20
-_MIN_NESTED_COLUMNS = 40
+_MIN_NESTED_COLUMNS = {True: 40, False: 150}  # by whether the precisions have a closed form
 _MIN_RESCALED_COLUMNS = 50
 _MIN_CARRIED_ENTRIES = 200_000  # of X: below this a pass over it is as cheap as checking for one
 _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build up
@@ -119,7 +119,10 @@ def _main_move(model: Model) -> Move:
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
-    if isinstance(solver, Cholesky) and columns.num_shrunk >= _MIN_NESTED_COLUMNS:
+    if (
+        isinstance(solver, Cholesky)
+        and columns.num_shrunk >= _MIN_NESTED_COLUMNS[model.prior.has_closed_form]
+    ):
         size, sweeps = np.clip(
             [(columns.num_shrunk - 25) // 3, columns.size // 25], [8, 3], [28, 12]
         )

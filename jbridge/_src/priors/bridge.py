@@ -142,8 +142,12 @@ class Bridge(Prior):
     def draw_precision(self, key: Array, beta: Array, position: Position) -> Array:
         return mixture.draw_precision(key, beta, self.exponent(position), self.rate(position))
 
-    def redraw_precision(self, key: Array, beta: Array, position: Position, old: Array) -> Array:
-        return mixture.draw_precision(key, beta, self.exponent(position), self.rate(position), old)
+    def redraw_noise(self, key: Array, shape: tuple[int, int], position: Position) -> Any:
+        return mixture.redraw_noise(key, self.exponent(position), shape, position["beta"].dtype)
+
+    def redraw_precision(self, noise: Any, beta: Array, position: Position, old: Array) -> Array:
+        exponent, rate = self.exponent(position), self.rate(position)
+        return mixture.redraw_precision(noise, beta, exponent, rate, old)
 
     def draw_bound(self, key: Array, beta: Array, position: Position) -> Array:
         return self.draw_slice(key, beta, position, {})[0]

@@ -10,6 +10,7 @@ from jbridge._src.failures import Failure, flag
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.parametric import Parametric
 from jbridge._src.protocols.state import Info
+from jbridge._src.random import bits
 
 
 class Prior(Parametric):
@@ -50,7 +51,11 @@ class Prior(Parametric):
     def log_joint(self, beta: Array, position: Position) -> Array:
         return self.log_density(beta, position).sum() + self.log_prior(position)
 
-    def redraw_precision(self, key: Array, beta: Array, position: Position, old: Array) -> Array:
+    def redraw_noise(self, key: Array, shape: tuple[int, int], position: Position) -> Any:
+        """For `shape[0]` calls of `redraw_precision` on `shape[1]` coefficients."""
+        return bits.split(key, shape[0])
+
+    def redraw_precision(self, noise: Any, beta: Array, position: Position, old: Array) -> Array:
         """A Gibbs step from `old`, for any few coefficients of a prior that treats all alike."""
         raise self.lacks("redraw_precision")
 

@@ -55,28 +55,49 @@ def differentiable_abs_power(x: Any, exponent: Array | float) -> Any:
     return xp.where(x == 0, 0, abs(xp.where(x == 0, 1, x)) ** exponent)
 
 
-def draw_precision(
-    key: Array, x: Array, exponent: Exponent, rate: Array, old: Array | None = None
-) -> Array:
+def draw_precision(key: Array, x: Array, exponent: Exponent, rate: Array) -> Array:
     """Draw the precision of each x, given x, where x has the kernel exp(−rate |x|^exponent).
 
     It is 2S/τ², with τ = rate^(−1/exponent) and S stable of index exponent/2, tilted by (x/τ)².
     Neither route forms τ, which leaves the floating-point range when the exponent is small.
-
-    Given `old` precisions, a rejected attempt keeps its old one instead of trying again. That is a
-    valid Gibbs step with no loop, since the chance of rejection does not depend on the old value.
     """
-    rate = jnp.broadcast_to(rate, x.shape)
-    if not isinstance(exponent, ClosedForm):
-        schedule = rejection.pooled if old is None else rejection.single
-        log_stable = log_tilted_stable(key, exponent / 2, rate * abs_power(x, exponent), schedule)
-        new = jnp.exp(math.log(2) + log_stable + 2 / exponent * elementary.log(rate))
-        return once(new if old is None else jnp.where(jnp.isnan(new), old, new))
+    if isinstance(exponent, ClosedForm):
+        return _closed_form(_variates(key, exponent, x.shape, x.dtype), x, exponent, rate)
+    return once(_by_rejection(rejection.pooled, key, x, exponent, rate))
 
-    # A stable law of index 2^−k is k nested ones of index ½ (Ke and Fan, arXiv:2108.03464).
-    uniforms = bits.uniform(key, (2, exponent.halvings, *x.shape), x.dtype)
-    normals, choices = elementary.normal_quantile(uniforms[0]), uniforms[1]
-    time, root_tilt = rate, abs_power(x, exponent)
-    for normal, choice in zip(normals, choices, strict=True):
+
+def redraw_noise(key: Array, exponent: Exponent, shape: tuple[int, int], dtype: Any) -> Any:
+    """The randomness for `shape[0]` calls of `redraw_precision`, which is cheaper drawn at once."""
+    if not isinstance(exponent, ClosedForm):
+        return bits.split(key, shape[0])
+    return tuple(jnp.moveaxis(x, 1, 0) for x in _variates(key, exponent, shape, dtype))
+
+
+def redraw_precision(noise: Any, x: Array, exponent: Exponent, rate: Array, old: Array) -> Array:
+    """`draw_precision` with no loop: a rejected attempt keeps its old precision.
+
+    That is a valid Gibbs step, since the chance of rejection does not depend on the old value.
+    """
+    if isinstance(exponent, ClosedForm):
+        return _closed_form(noise, x, exponent, rate)
+    new = _by_rejection(rejection.single, noise, x, exponent, rate)
+    return jnp.where(jnp.isnan(new), old, new)
+
+
+def _by_rejection(schedule: Any, key: Array, x: Array, exponent: Array, rate: Array) -> Array:
+    rate = jnp.broadcast_to(rate, x.shape)
+    log_stable = log_tilted_stable(key, exponent / 2, rate * abs_power(x, exponent), schedule)
+    return jnp.exp(math.log(2) + log_stable + 2 / exponent * elementary.log(rate))
+
+
+def _variates(key: Array, exponent: ClosedForm, shape: Any, dtype: Any) -> tuple[Array, Array]:
+    uniforms = bits.uniform(key, (2, exponent.halvings, *shape), dtype)
+    return elementary.normal_quantile(uniforms[0]), uniforms[1]
+
+
+def _closed_form(variates: Any, x: Array, exponent: ClosedForm, rate: Array) -> Array:
+    """A stable law of index 2^−k is k nested ones of index ½ (Ke and Fan, arXiv:2108.03464)."""
+    time, root_tilt = jnp.broadcast_to(rate, x.shape), abs_power(x, exponent)
+    for normal, choice in zip(*variates, strict=True):
         time, root_tilt = half_stable(time, root_tilt, normal, choice), root_tilt * root_tilt
     return 2 * time
