@@ -103,6 +103,11 @@ class BarePrior(jbridge.Prior):
         return -(beta**2)
 
 
+class Altered(priors.Bridge):
+    def log_density(self, beta, position):
+        return -(beta**2)
+
+
 class Still(jbridge.Move):
     pass
 
@@ -124,6 +129,7 @@ def with_draws(family):
         (lambda: jbridge.stable(jbridge.model(X, Y, Bare())), r"Bare has no method augment\(\)"),
         (lambda: jbridge.fit(X, Y, prior=BarePrior()), r"no method draw_precision\(\)"),
         (lambda: jbridge.fit(X, Y, prior=StudentPrior(), sampler="triangle"), r"draw_bound\(\)"),
+        (lambda: jbridge.fit(X, Y, prior=Altered()), r"changes log_density\(\), but inherits"),
         (lambda: jbridge.sweep(Still()), r"Still has no method step\(\)"),
         (lambda: with_draws(Bare()).predict(), r"no method mean\(\)"),
         (lambda: with_draws(Bare()).predict_draws(), r"no method simulate\(\)"),

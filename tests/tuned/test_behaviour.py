@@ -138,6 +138,22 @@ def test_auto_falls_back_on_separable_classes_and_with_no_warm_up():
     assert jbridge.sample(KEY, model).info.counts["fallbacks"].any()
 
 
+@slow
+def test_a_state_goes_on_under_another_model():
+    X, y = (each[:2000] for each in events())
+    model = jbridge.logistic_model(X, y, intercept=True)
+    state = jbridge.sample(KEY, model).state
+    assert not jbridge.sample(KEY, model, state=state).info.counts["fallbacks"].any()
+    run = jbridge.sample(KEY, model.with_response(1 - y), state=state)
+    assert run.info.counts["fallbacks"].all() and run.draws["intercept"][:, -1].min() > 3
+
+    # Here tuned picks another move, which has nothing in that state.
+    X, y = (each[:200, ...] for each in markers(0.5))
+    first, second = (jbridge.linear_model(X[:, :50], y, alpha=alpha) for alpha in (0.7, 0.5))
+    run = jbridge.sample(KEY, second, state=jbridge.sample(KEY, first).state)
+    assert "nested" in run.info.moves and (run.state.sweep == 2500).all()
+
+
 def test_divergent_trajectories_are_rejected_counted_and_reported():
     sampler = sweep(moves.Hamiltonian(num_steps=1, angle=1.5))
     with pytest.warns(jbridge.MixingWarning, match="trajectories diverged and were rejected"):

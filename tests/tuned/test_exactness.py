@@ -31,7 +31,7 @@ KEY, RELAXED, slow = jax.random.key(0), moves.Hyperparameters(rho=-0.8), pytest.
 MOVES = calibration.MOVES
 BUGS = {
     "over_relaxation": ("/ (1 - self.rho))", ")"),
-    "nested": ("precision - stand_in", "precision"),
+    "nested": ("precision - problem.stand_in", "precision"),
     "blocks": ("return residual - matmul(change, block), change", "return residual, change"),
     "rescaling": ("return height - slab", "return height + 3 * log_factor - slab"),
     "hamiltonian": ("(kinetic + prior.precision", "(prior.precision"),

@@ -44,7 +44,9 @@ def multiply(solver: Solver, frozen: Frozen, vector: Array) -> Array:
     if "gram" in frozen:
         return matmul(frozen["gram"], vector)
     rows = (
-        solver.correlate(frozen["weights"] * solver.predict(vector)) if "weights" in frozen else 0
+        solver.correlate(frozen["weights"] * solver.predict(vector))
+        if isinstance(solver, Wide)
+        else 0
     )
     return rows + frozen["diagonal"] * vector
 

@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.model.model import Model
 from jbridge._src.moves.branching import rarely
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -14,7 +16,8 @@ from jbridge._src.protocols.state import Info, State
 
 
 class Backup(Move):
-    """It runs every `memory["period"]` sweeps, or never if that is 0.
+    """It runs every `memory["period"]` sweeps, or never if that is 0. It also runs on every sweep
+    if the data are no longer those of warm-up, since what was learnt from them may not suit.
 
     Unless it is armed it has no memory, and is not compiled in. So the state alone says whether a
     run has it, and one kernel serves both.
@@ -28,7 +31,7 @@ class Backup(Move):
         # It tunes its walks itself, since they report nothing on the sweeps that it skips.
         sizes = NormalMixture().step_sizes(model)
         walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
-        return {"period": jnp.int32(1), **walks} if self.is_armed else {}
+        return {"period": jnp.int32(1), "data": _glance(model), **walks} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         if not state.memory:
@@ -37,6 +40,7 @@ class Backup(Move):
         period, walks = state.memory["period"], _walks(state)
         # Never on the first sweep, after which warm-up will usually have turned it off.
         is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0) & (state.sweep > 0)
+        is_due |= ~jnp.isclose(state.memory["data"], _glance(model), atol=0).all()
         skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
 
         def run() -> Any:
@@ -58,8 +62,17 @@ class Backup(Move):
             name: walk | {"size": walk["size"] * jnp.exp(gain * (walk["acceptance"] - 0.44))}
             for name, walk in _walks(state).items()
         }
-        return state._replace(memory=state.memory | walks)
+        return state._replace(memory=state.memory | walks | {"data": _glance(model)})
+
+
+def _glance(model: Model) -> Array:
+    """A few of the data, which nearly any change alters. A missed one costs speed alone."""
+    likelihood, solver = model.likelihood, model.solver
+    assert isinstance(solver, DenseSolver)
+    arrays = likelihood.y, likelihood.offset, likelihood.weights, solver.matrix[:, 0]
+    picks = [x[np.linspace(0, len(x) - 1, 32).astype(int)] for x in arrays]
+    return jnp.append(jnp.concatenate(picks), abs(likelihood.y).sum())
 
 
 def _walks(state: State) -> dict[str, Any]:
-    return {name: walk for name, walk in state.memory.items() if name != "period"}
+    return {name: walk for name, walk in state.memory.items() if name not in ("period", "data")}

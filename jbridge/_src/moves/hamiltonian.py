@@ -125,9 +125,7 @@ class Hamiltonian(Move):
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         position, memory = state.position, state.memory
-        is_settling = (total >= windows.MIN_WARMUP) & (
-            done <= jnp.minimum(_NEWTON_STEPS, total // 4)
-        )
+        is_settling = (total >= windows.MIN_WARMUP) & (done <= _NEWTON_STEPS)
         count = done - jnp.where(done > total // 2, total // 2, total // 8)
         seen = _observe(model, position, memory["seen"], jnp.where(is_settling, 1, count))
         is_due = is_settling | windows.is_one_of(done, total, 8, 4, 2, 1)
@@ -136,12 +134,9 @@ class Hamiltonian(Move):
             is_settling, lambda: _newton(model, position, fit, done), lambda: position
         )
 
-        excess = (
-            info.acceptance_rate.get(self.name, self.target_acceptance) - self.target_acceptance
-        )
-        gain = jnp.where(is_settling, 0, jnp.where(4 * done > 3 * total, 0.05, 0.3)).astype(
-            model.dtype
-        )
+        target = self.target_acceptance
+        excess = info.acceptance_rate.get(self.name, target) - target
+        gain = jnp.where(is_settling, 0, jnp.where(4 * done > 3 * total, 0.05, 0.3))
         angle = jnp.minimum(memory["angle"] * jnp.exp(gain * excess), self.angle)
         return state._replace(position=position, memory={"fit": fit, "seen": seen, "angle": angle})
 
@@ -176,9 +171,8 @@ def _observe(model: Model, position: Position, seen: dict[str, Array], count: Ar
     if likelihood.has_kinks:  # all the curvature is in them, so it is pooled over a band
         width, weights = 2 * likelihood.curvature(predictor)[1], likelihood.weights
         fall = (gradient(predictor + width) - gradient(predictor - width)).sum() / (2 * width)
-        bend = (
-            jnp.minimum(fall, -(slope**2).sum() / 100) * weights / weights.sum()
-        )  # if it is empty
+        least = (slope**2).sum() / 100  # in case no row is in the band
+        bend = jnp.minimum(fall, -least) * weights / weights.sum()
     now = {"theta": model.columns.join(position), "slope": slope, "curvature": -bend}
     return windows.accumulate(seen, now, count)
 
@@ -197,10 +191,8 @@ def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array
     """A damped step towards the mode. From far away, every trajectory would be rejected."""
     key = bits.fold_in(jax.random.key(0), number)
     prior = model.columns.gaussian_prior(normal_mixture.draw_local_precision(key, model, position))
-    theta, gaussian = (
-        model.columns.join(position),
-        metric.factorise(model.solver, fit["frozen"], prior.precision),
-    )
+    theta = model.columns.join(position)
+    gaussian = metric.factorise(model.solver, fit["frozen"], prior.precision)
     pull = prior.linear - prior.precision * theta
     step = gaussian.solve(fit["slope"] + pull)
     change = model.likelihood.log_ratio_along(

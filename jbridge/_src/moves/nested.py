@@ -5,23 +5,22 @@ for nothing. Sweeps of that cost little beside the p × p factorisation.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jbridge._src import checks, failures
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
-from jbridge._src.gaussian.base import Solution, matmul
+from jbridge._src.gaussian.base import matmul
 from jbridge._src.gaussian.cholesky import Cholesky, factor_bordered
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture, windows
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State, merge
+from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
 
 
@@ -71,85 +70,85 @@ class Nested(Move):
         return state._replace(memory={"order": order, "moments": moments})
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        solver, columns, position, order = (
-            model.solver,
-            model.columns,
-            state.position,
-            state.memory["order"],
-        )
+        solver, columns, position = model.solver, model.columns, state.position
         assert isinstance(solver, Cholesky)
-        size, rho, inner_rho = min(self.size, columns.num_shrunk), self.rho, self.inner_rho
-        rest, keys = columns.size - size, bits.split(key, 3)
-        local = normal_mixture.draw_local_precision(keys[1], model, position)
+        order, keys, rho = state.memory["order"], bits.split(key, 3), self.rho
+        rest = columns.size - min(self.size, columns.num_shrunk)
+        drawn = normal_mixture.draw_local_precision(keys[1], model, position)
         likelihood, fixed = model.augment(keys[0], position), columns.gaussian_prior()
         gram = solver.bordered_in_order(likelihood.weights, order)
-        linear = solver.linear_term(likelihood, fixed)
-        table = jnp.stack(
-            [columns.join(position), columns.spread(local, 0), fixed.precision, linear]
-        )
-        theta, local, steady, linear = once(_take(table, order, axis=1))
+        vectors = columns.join(position), columns.spread(drawn, 0), fixed.precision
+        table = jnp.stack([*vectors, solver.linear_term(likelihood, fixed)])
+        theta, local, steady, linear = once(jnp.take(table, order, 1, mode="clip"))
 
         # A huge local precision would cancel when it was taken out again, so it never goes in.
         # This stand-in keeps the matrix positive definite, and is no larger than what is there.
         information = jnp.diagonal(gram)[:-1] + steady
         stand_in = jnp.where(information[rest:] > 0, information[rest:], local[rest:].min())
-        ridge = steady + local.at[rest:].set(stand_in)
-        factor = factor_bordered(gram, ridge, linear)
-        is_sound = base.is_sound_pivot(jnp.diagonal(factor)[:rest], (information + local)[:rest])
+        factor = factor_bordered(gram, steady + local.at[rest:].set(stand_in), linear)
         corner = once(factor[rest:, rest:-1])
-        inner = matmul(corner, corner.T)  # with the linear term in its border
-        corner_height = jnp.finfo(model.dtype).max / 4  # as in `draw_bordered`
 
-        count = rest + self.num_sweeps * size
+        count = rest + self.num_sweeps * len(stand_in)
         normals = bits.normal(key, (count,), model.dtype, stream=1)
-        inner_normals = normals[rest:].reshape(self.num_sweeps, size)
-        inner_normals *= math.sqrt(1 - inner_rho**2) / (1 - inner_rho)
-
-        # Each operation in this loop costs more to launch than to do, so its randomness is
-        # drawn beforehand, and its checks are summed up afterwards.
-        def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
-            (beta, precision), (noise, normals) = carry, inputs
-            precision = once(_redraw(noise, model, position, order[rest:], beta, precision))
-            small = lapack.cholesky(
-                inner + jnp.diag(jnp.append(precision - stand_in, corner_height))
-            )
-            pivots = jnp.diagonal(small)
-            draw = lapack.solve(small, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
-            beta = (1 - inner_rho) * draw + inner_rho * beta
-            return (beta, precision), jnp.stack([pivots[:-1], precision])
-
-        noise = model.prior.redraw_noise(keys[2], (self.num_sweeps, size), position)
-        (slow, _), trace = lax.scan(sweep, (theta[rest:], local[rest:]), (noise, inner_normals))
-        pivots, precisions = trace[:, 0], trace[:, 1]
-        diagonals = information[None, rest:] + precisions
-        is_sound = is_sound.all() & base.is_sound_pivot(pivots, diagonals).all()
-        is_sound &= base.is_resolved(slow, diagonals[-1]).all()
+        problem = _Inner(order[rest:], matmul(corner, corner.T), stand_in)
+        slow, pivots, precisions = self._inner_sweeps(
+            keys[2], model, position, problem, (theta[rest:], local[rest:]), normals[rest:]
+        )
 
         # The rest are whitened by L′θ − L⁻¹ linear, which is over-relaxed in its turn.
-        change = jnp.append(slow - rho * theta[rest:], 0)
-        right = [
-            math.sqrt(1 - rho**2) * normals[:rest] + (1 - rho) * factor[-1, :rest],
-            matmul(change, corner),
-            jnp.zeros(1, model.dtype),
-        ]
-        moved = lapack.solve(factor, jnp.concatenate(right), transpose=True)[:rest]
-        moved = jnp.append(moved + rho * theta[:rest], slow)
-        is_resolved = base.is_resolved(moved[:rest], (information + local)[:rest])
-        solution = Solution(
-            jnp.zeros_like(moved)
-            .at[order]
-            .set(moved, unique_indices=True, mode="promise_in_bounds"),
-            base.precision_failure(is_sound & is_resolved),
-        )
-        position, info = normal_mixture.accept(model, position, solution)
-        is_local = np.arange(columns.size) >= len(columns.unshrunk)
-        return state._replace(position=position), merge(
-            Info(failures.range_failure(local[is_local], precisions)), info
-        )
+        white = math.sqrt(1 - rho**2) * normals[:rest] + (1 - rho) * factor[-1, :rest]
+        change = matmul(jnp.append(slow - rho * theta[rest:], 0), corner)
+        right = jnp.concatenate([white, change, jnp.zeros(1, model.dtype)])
+        others = lapack.solve(factor, right, transpose=True)[:rest] + rho * theta[:rest]
+
+        outer, inner = (information + local)[:rest], information[None, rest:] + precisions
+        is_sound = base.is_sound_pivot(jnp.diagonal(factor)[:rest], outer).all()
+        is_sound &= base.is_sound_pivot(pivots, inner).all()
+        moved = jnp.append(others, slow)
+        is_sound &= base.is_resolved(moved, jnp.append(outer, inner[-1])).all()
+        theta = theta.at[order].set(moved, unique_indices=True, mode="promise_in_bounds")
+        failure = failures.range_failure(drawn, precisions), base.precision_failure(is_sound)
+        info = Info(failures.first(*failure))
+        return state._replace(position=position | columns.split(theta)), info
+
+    def _inner_sweeps(
+        self,
+        key: Array,
+        model: Model,
+        position: Position,
+        problem: "_Inner",
+        start: Any,
+        normals: Array,
+    ) -> tuple[Array, Array, Array]:
+        """The slow coefficients at the end, and every sweep's pivots and local precisions.
+
+        Each operation in the loop costs more to launch than to do, so its randomness is drawn
+        beforehand, and its checks are left to the caller.
+        """
+        rho, shape = self.inner_rho, (self.num_sweeps, len(problem.places))
+        height = jnp.finfo(model.dtype).max / 4  # the border's corner, as in `draw_bordered`
+
+        def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
+            (beta, precision), (noise, normals) = carry, inputs
+            precision = once(_redraw(noise, model, position, problem.places, beta, precision))
+            ridge = jnp.append(precision - problem.stand_in, height)
+            factor = lapack.cholesky(problem.bordered + jnp.diag(ridge))
+            pivots = jnp.diagonal(factor)
+            draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
+            return ((1 - rho) * draw + rho * beta, precision), jnp.stack([pivots[:-1], precision])
+
+        normals = normals.reshape(shape) * (math.sqrt(1 - rho**2) / (1 - rho))
+        noise = model.prior.redraw_noise(key, shape, position)
+        (beta, _), trace = lax.scan(sweep, start, (noise, normals))
+        return beta, trace[:, 0], trace[:, 1]
 
 
-def _take(array: Array, indices: Array, axis: int = 0) -> Array:
-    return jnp.take(array, indices, axis, mode="clip")
+class _Inner(NamedTuple):
+    """The regression on the slow coefficients alone."""
+
+    places: Array
+    bordered: Array  # its precision, with its linear term in the last row
+    stand_in: Array  # what that holds in place of the local precisions
 
 
 def _order(model: Model, variance: Array) -> Array:
@@ -166,4 +165,4 @@ def _redraw(
     # The prior may treat each coefficient differently, so it sees them all.
     moved = model.columns.split(model.columns.join(position).at[places].set(beta))
     drawn = normal_mixture.draw_local_precision(noise, model, {**position, **moved})
-    return _take(model.columns.spread(drawn, 0), places)
+    return model.columns.spread(drawn, 0)[places]

@@ -41,14 +41,11 @@ class Tuned(Group):
     falls_back: bool = False
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
-        main = _main_move(model)
-        columns = model.columns.size
+        main, columns = _main_move(model), model.columns.size
         # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
-        is_rescaled = model.prior.can_rescale and columns >= _MIN_RESCALED_COLUMNS
-        is_rescaled &= not isinstance(main, NormalMixture | Box)
-        is_rescaled &= model.likelihood.y.size <= columns * (
-            1 if isinstance(main, Nested | OverRelaxation) else 10
-        )
+        most_rows = columns * (1 if isinstance(main, Nested | OverRelaxation) else 10)
+        is_rescaled = model.prior.can_rescale and not isinstance(main, NormalMixture | Box)
+        is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.y.size <= most_rows
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (
             Rescaling() if is_rescaled else None,
@@ -67,10 +64,8 @@ class Tuned(Group):
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         memory = super().init(position, model)
         if _carries_predictor(model):
-            rows, theta = (
-                jnp.zeros(model.solver.shape[0], model.dtype),
-                model.columns.join(position),
-            )
+            rows = jnp.zeros(model.solver.shape[0], model.dtype)
+            theta = model.columns.join(position)
             memory["last"] = {"is_set": False, "predictor": rows, "mark": rows, "theta": theta}
         return memory
 
@@ -105,35 +100,27 @@ class Tuned(Group):
 
 
 def _main_move(model: Model) -> Move:
-    family, solver, columns = model.family, model.solver, model.columns
-    if not model.prior.gives("draw_precision"):
-        return Box() if model.prior.gives("draw_bound") else NormalMixture()
-    if not family.gives("augment") or (family.is_smooth and isinstance(solver, DenseSolver)):
+    family, prior, solver, size = model.family, model.prior, model.solver, model.columns.num_shrunk
+    is_dense = isinstance(solver, DenseSolver)
+    if not prior.gives("draw_precision"):
+        return Box() if prior.gives("draw_bound") else NormalMixture()
+    if not family.gives("augment") or (family.is_smooth and is_dense):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
-        return Hamiltonian(angle=2.4 if columns.size < solver.shape[0] else 1.8)
-    if (
-        family.is_least_squares
-        and isinstance(solver, DenseSolver)
-        and saving(model) >= _MIN_BLOCK_SAVING
-    ):
+        return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 1.8)
+    if family.is_least_squares and is_dense and saving(model) >= _MIN_BLOCK_SAVING:
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
-    if (
-        isinstance(solver, Cholesky)
-        and columns.num_shrunk >= _MIN_NESTED_COLUMNS[model.prior.has_closed_form]
-    ):
-        size, sweeps = np.clip(
-            [(columns.num_shrunk - 25) // 3, columns.size // 25], [8, 3], [28, 12]
-        )
-        # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
-        return Nested(int(size), int(sweeps if model.prior.has_closed_form else 1.5 * sweeps))
-    return OverRelaxation(-0.65 if isinstance(solver, Cholesky) else -0.5)
+    if not isinstance(solver, Cholesky):
+        return OverRelaxation(-0.5)
+    if size < _MIN_NESTED_COLUMNS[prior.has_closed_form]:
+        return OverRelaxation(-0.65)
+    # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
+    num_sweeps = int(np.clip(size // 25, 3, 12) * (1 if prior.has_closed_form else 1.5))
+    return Nested(int(np.clip((size - 25) // 3, 8, 28)), num_sweeps)
 
 
 def _carries_predictor(model: Model) -> bool:
-    is_large = (
-        isinstance(model.solver, DenseSolver)
-        and math.prod(model.solver.shape) >= _MIN_CARRIED_ENTRIES
-    )
-    return is_large and isinstance(_main_move(model), Blocks | Hamiltonian)
+    is_dense, entries = isinstance(model.solver, DenseSolver), math.prod(model.solver.shape)
+    is_worth_it = is_dense and entries >= _MIN_CARRIED_ENTRIES
+    return is_worth_it and isinstance(_main_move(model), Blocks | Hamiltonian)

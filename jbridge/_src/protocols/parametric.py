@@ -9,7 +9,7 @@ from jax import Array
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import Part
+from jbridge._src.protocols.part import BUILT_IN, Part, UnsuitableError
 
 
 class Parametric(Part):
@@ -59,6 +59,13 @@ class Parametric(Part):
         return self.replace(**{x: defaults[x] for x in defaults if getattr(self, x) is None})
 
     def require_complete(self) -> None:
+        parent = next((cls for cls in type(self).__mro__ if cls in BUILT_IN.values()), None)
+        for method in ("log_likelihood", "log_density", "log_prior", "parameters"):
+            if parent and getattr(type(self), method, None) is not getattr(parent, method, None):
+                raise UnsuitableError(
+                    f"{type(self).__name__} changes {method}(), but inherits updates that are "
+                    f"exact only for {parent.__name__}'s. Subclass jbridge.Family or Prior instead."
+                )
         declared = self.parameters()
         if not isinstance(declared, tuple | list) or not all(
             isinstance(each, Parameter) for each in declared

@@ -57,11 +57,19 @@ def begin(
         if position is None:
             position = initial_position(bits.fold_in(wrap_key(key_data), jnp.uint32(_START)), model)
         state = sampler.init(position, model)
+    elif not _suits(state, jax.eval_shape(sampler.init, state.position, model)):
+        state = state._replace(memory=sampler.init(state.position, model).memory)
     if not isinstance(state, State):
         raise TypeError(f"The sampler's init must return a state like stable's, not {state!r}.")
     num_warmup, state = jnp.asarray(num_warmup, jnp.int32), state._replace(custom=None)
     tuners = adaptation.init(state.step_size)
     return Chains(key_data, state, tuners, num_warmup, state.sweep + num_warmup)
+
+
+def _suits(state: State, fresh: State) -> bool:
+    """Whether it has all that the moves keep. One from another model may not."""
+    has, needs = (dict(jax.tree.leaves_with_path(each.memory)) for each in (state, fresh))
+    return all(path in has and has[path].shape == x.shape for path, x in needs.items())
 
 
 def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
