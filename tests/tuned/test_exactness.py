@@ -89,7 +89,7 @@ def test_a_sweep_keeps_the_joint_distribution(name):
     assert joint_score(case, sweep(RELAXED, *(MOVES[each] for each in names))) < 1
 
 
-def least_p_value(sampler, family="gaussian", num_datasets=300):
+def least_p_value(sampler, family="gaussian", num_datasets=1000):
     counts = calibration.rank_counts(sampler, family, num_datasets, alpha=1.0)
     return len(counts) * min(stats.chisquare(each).pvalue for each in counts.values())
 

@@ -57,6 +57,8 @@ class Backup(Move):
         return state._replace(position=position, memory=state.memory | walks), info
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        if not state.memory:
+            return state
         gain = 0.3 * jnp.asarray(info.counts.get("fallbacks", 0), model.dtype)
         walks = {
             name: walk | {"size": walk["size"] * jnp.exp(gain * (walk["acceptance"] - 0.44))}
