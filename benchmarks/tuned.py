@@ -31,17 +31,17 @@ PAPER = {"diabetes": 25_000, "diabetes_x2": 6000, "boston_x2": 5000, "nir": 3000
 WORKLOADS = [
     *(Workload(x, alpha, n, "BayesBridge") for alpha in (0.5, 0.7) for x, n in PAPER.items()),
     Workload("wheat", 1, 2500, "BGLR", stable_draws=0),
-    Workload("mice", 1, 1000, "BGLR", stable_draws=0, rounds=1),
-    Workload("wheat", 0.5, 6000, stable_draws=600, rounds=1),
+    Workload("mice", 1, 500, "BGLR", stable_draws=0, rounds=1),
+    Workload("wheat", 0.5, 4000, stable_draws=400, rounds=1),
     Workload("sonar", 0.5, 5000),
     Workload("caravan", 0.5, 5000, stable_draws=800),
-    Workload("rare", 0.5, 1500, stable_draws=400, rounds=1),
-    Workload("riboflavin", 0.5, 600),
+    Workload("rare", 0.5, 1000, stable_draws=300, rounds=1),
+    Workload("riboflavin", 0.5, 600, rounds=1),
     Workload("eye", 0.5, 3000),
-    Workload("colon", 0.5, 1000),
+    Workload("colon", 0.5, 1000, rounds=1),
     Workload("boston_qr", 0.5, 20_000),
     Workload("ortho1000", 0.5, 3000),
-    Workload("sparse", 0.5, 400, rounds=1),
+    Workload("sparse", 0.5, 250, rounds=1),
 ]
 CLASSES, WIDE = (
     ("sonar", "caravan", "rare", "colon", "sparse"),
