@@ -61,8 +61,9 @@ def main() -> None:
     measure.one_core()
     measure.describe_machine()
     programs = {
-        "jbridge": JBRIDGE.format(options={}),
-        "jbridge, a million sweeps a chain, thin=1000": JBRIDGE.format(options={"thin": 1000}),
+        "jbridge, by default": JBRIDGE.format(options={}),
+        "jbridge, stable": JBRIDGE.format(options={"sampler": "stable"}),
+        "the same, thin=1000": JBRIDGE.format(options={"sampler": "stable", "thin": 1000}),
     }
     if importlib.util.find_spec("numpyro"):
         programs |= {f"NUTS, {m}": NUMPYRO.format(method=m) for m in ("vectorized", "sequential")}

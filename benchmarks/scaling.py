@@ -16,7 +16,7 @@ from benchmarks.tuned import load as load_workload
 from benchmarks.tuned import options_for
 from experiments.datasets import load
 
-WORKLOADS = {"boston_x2": 3000, "wheat": 500}
+WORKLOADS = {"boston_x2": 2000, "wheat": 300}
 
 
 def microseconds_on(cores: tuple[int, ...], name: str, data_dir: Any, barrier: Any = None) -> float:
@@ -26,7 +26,7 @@ def microseconds_on(cores: tuple[int, ...], name: str, data_dir: Any, barrier: A
     fit = measure.Fit(X, y, WORKLOADS[name], 200, sampler="auto", **options_for(name))
     if barrier:
         barrier.wait()
-    return 1e6 * min(fit(seed)[1] for seed in range(5)) / (4 * (WORKLOADS[name] + 200))
+    return 1e6 * min(fit(seed)[1] for seed in range(3)) / (4 * (WORKLOADS[name] + 200))
 
 
 def core_rows(data_dir: Any) -> Iterator[list[Any]]:

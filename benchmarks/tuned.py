@@ -35,7 +35,7 @@ WORKLOADS = [
     Workload("wheat", 0.5, 4000, stable_draws=400, rounds=1),
     Workload("sonar", 0.5, 5000),
     Workload("caravan", 0.5, 5000, stable_draws=800),
-    Workload("rare", 0.5, 1000, stable_draws=300, rounds=1),
+    Workload("rare", 0.5, 1000, stable_draws=200, rounds=1),
     Workload("riboflavin", 0.5, 600, rounds=1),
     Workload("eye", 0.5, 3000),
     Workload("colon", 0.5, 1000, rounds=1),

@@ -190,7 +190,15 @@ def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
 def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array) -> Position:
     """A damped step towards the mode. From far away, every trajectory would be rejected."""
     key = bits.fold_in(jax.random.key(0), number)
-    prior = model.columns.gaussian_prior(normal_mixture.draw_local_precision(key, model, position))
+    local = normal_mixture.draw_local_precision(key, model, position)
+    rows, columns = model.solver.shape
+    if "gram" in fit["frozen"] and rows > 10 * columns:
+        # A start near zero draws precisions that hold it there. With this many rows the data can
+        # lead instead, so at first the prior may do no more than halve a coefficient.
+        information = jnp.diagonal(fit["frozen"]["gram"])[model.columns.shrunk]
+        is_led = (number < _NEWTON_STEPS) & (information > 0)
+        local = jnp.where(is_led, jnp.minimum(local, information), local)
+    prior = model.columns.gaussian_prior(local)
     theta = model.columns.join(position)
     gaussian = metric.factorise(model.solver, fit["frozen"], prior.precision)
     pull = prior.linear - prior.precision * theta
