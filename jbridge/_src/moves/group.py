@@ -64,11 +64,6 @@ class Group(Move):
             model = member.move.prepare(model)
         return model
 
-    def group_size(self, model: Model) -> int | None:
-        return min(
-            filter(None, (x.move.group_size(model) for x in self._members(model))), default=None
-        )
-
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         memory = {}
         for member in self._members(model):

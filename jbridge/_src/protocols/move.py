@@ -59,10 +59,6 @@ class Move(Part):
         """Its over-relaxed form, if it has one."""
         return self
 
-    def group_size(self, model: "Model") -> int | None:
-        """How many chains it is best to vmap together on CPU, if not what the solver suggests."""
-        return None
-
     def targets(self, model: "Model") -> dict[str, float]:
         return dict.fromkeys(self.step_sizes(model), getattr(self, "target_acceptance", 0.44))
 

@@ -194,7 +194,7 @@ def work(model: Model) -> int:
     return model.solver.work + 50 * num_latents
 
 
-def group_size(plan: Plan, model: Model, num_chains: int, platform: str) -> int:
+def group_size(model: Model, num_chains: int, platform: str) -> int:
     """How many chains to vmap together. It depends on the problem, never on the core count.
 
     On CPU, vmap only shares out the fixed cost of a sweep, so costly chains run alone and leave
@@ -202,5 +202,4 @@ def group_size(plan: Plan, model: Model, num_chains: int, platform: str) -> int:
     """
     if platform != "cpu":
         return num_chains
-    best = plan.sampler._sweep.group_size(model) or max(1, _GROUP_WORK // work(model))
-    return devices.even_batch(num_chains, best)
+    return devices.even_batch(num_chains, max(1, _GROUP_WORK // work(model)))

@@ -81,9 +81,7 @@ def run_chains(
     `on_progress` is told how many sweeps of each chain a round has just finished.
     """
     mesh, model = resources.mesh, plan.sampler._sweep.prepare(model)
-    size = chains.group_size(
-        plan, model, devices.share_of(num_chains, mesh), devices.platform_of(mesh)
-    )
+    size = chains.group_size(model, devices.share_of(num_chains, mesh), devices.platform_of(mesh))
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]

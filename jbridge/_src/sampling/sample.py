@@ -233,7 +233,5 @@ def _sample(
     model = plan.sampler._sweep.prepare(model)
     shared = (model, jnp.asarray(num_warmup, jnp.int32), jnp.asarray(thin, jnp.int32))
     items = (chains.chain_keys(key, jnp.arange(num_chains)), state, position)
-    size = chains.group_size(
-        plan, model, devices.share_of(num_chains, mesh), devices.platform_of(mesh)
-    )
+    size = chains.group_size(model, devices.share_of(num_chains, mesh), devices.platform_of(mesh))
     return devices.map_batches(run_group, shared, items, size, mesh)
