@@ -1,5 +1,6 @@
 """Sparse matrices as users bring them, from SciPy or JAX."""
 
+import math
 import sys
 from typing import Any, NamedTuple
 
@@ -20,6 +21,14 @@ class SparseDesign(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """A float64 array that JAX's CPU backend reads in place. Any other it copies first."""
+    size = math.prod(shape)
+    spare = np.empty(size + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + size].reshape(shape)
 
 
 def is_sparse(X: Any) -> bool:

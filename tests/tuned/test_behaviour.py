@@ -1,5 +1,6 @@
 """What `tuned` picks, learns, carries and reports."""
 
+import dataclasses
 import functools
 
 import jax
@@ -149,7 +150,7 @@ def test_a_state_goes_on_under_another_model():
 
     # Here tuned picks another move, which has nothing in that state.
     X, y = (each[:200, ...] for each in markers(0.5))
-    first, second = (jbridge.linear_model(X[:, :50], y, alpha=alpha) for alpha in (0.7, 0.5))
+    first, second = (jbridge.linear_model(X[:, :90], y, alpha=alpha) for alpha in (0.7, 0.5))
     run = jbridge.sample(KEY, second, state=jbridge.sample(KEY, first).state)
     assert "nested" in run.info.moves and (run.state.sweep == 2500).all()
 
@@ -177,6 +178,7 @@ def test_a_log_likelihood_that_is_nan_or_summed_is_an_error():
         first_step(lambda eta, y: (y * eta).sum())
 
 
+@slow
 def test_a_large_design_is_summed_in_pieces_to_the_same_result(monkeypatch):
     monkeypatch.setattr(base, "is_large", lambda matrix: True)
     rng = np.random.default_rng(0)
@@ -184,6 +186,31 @@ def test_a_large_design_is_summed_in_pieces_to_the_same_result(monkeypatch):
     gram = jax.jit(base.upper_gram)(X, by_column)
     np.testing.assert_allclose(np.triu(gram), np.triu(X * by_column @ X.T))
     np.testing.assert_allclose(Wide(jnp.asarray(X), ()).information(by_row), by_row @ X**2)
+
+    # Stored by column, it gives the same draws.
+    def draws(equal_weights):
+        model = jbridge.linear_model(X[:, :1100], by_row, sigma2=NOISE, intercept=True)
+        solver = Wide.build(model.solver.matrix, model.solver.unshrunk, equal_weights)
+        assert solver.is_by_column == equal_weights
+        model = dataclasses.replace(model, solver=solver)
+        sampler = sweep(moves.NormalMixture(), moves.Blocks())
+        state = sampler.init(jbridge.initial_position(KEY, model), model)
+        return sampler(model).step(KEY, state)[0].position["beta"]
+
+    np.testing.assert_allclose(draws(True), draws(False), atol=1e-8)
+
+
+def test_a_gram_matrix_that_is_kept_in_order_is_dropped_when_the_design_changes():
+    rng, sampler = np.random.default_rng(0), sweep(moves.Nested(2))
+    X, y = rng.standard_normal((20, 5)), rng.standard_normal(20)
+    model, other = (jbridge.linear_model(each, y) for each in (X, X * [1, 1, -1, 1, 1]))
+    fresh = sampler.init({"beta": np.ones(5), "nu": 1.0, "sigma2": 1.0}, model)
+    step = jax.jit(sampler.build_kernel())
+    used = fresh._replace(memory=step(KEY, fresh, model)[0].memory)
+    assert used.memory["nested"]["ordered"]["gram"].any()
+    for each in (model, other):
+        first, second = (step(KEY, x, each)[0].position["beta"] for x in (used, fresh))
+        np.testing.assert_array_equal(first, second)
 
 
 X, Y = np.eye(5, 3) + 1, np.array([1.0, 0, 1, 1, 0])

@@ -24,25 +24,24 @@ def is_large(matrix: Array) -> bool:
     return matrix.size > 2**23
 
 
-def upper_gram(rows: Array, weights: Array) -> Array:
+def upper_gram(rows: Array, weights: Array, is_transposed: bool = False) -> Array:
     """rows diag(weights) rows′, valid on and above the diagonal, which is all that Cholesky reads.
 
     XLA has no symmetric product. Skipping the block below the diagonal saves a quarter, and a
-    product of the form AB′ is its fastest on CPU.
+    product of the form AB′ is its fastest on CPU. With `is_transposed`, it is handed rows′.
     """
-    width = rows.shape[1]
+    width = len(weights)
     if is_large(rows) and width > _GRAM_CHUNK:
 
-        def add(i: Array, total: Array) -> Array:
-            start = i * _GRAM_CHUNK
-            part, own = (
-                lax.dynamic_slice_in_dim(x, start, _GRAM_CHUNK, -1) for x in (rows, weights)
-            )
-            return total + upper_gram(part, own)
+        def piece(start: Array | int, length: int) -> Array:
+            part = lax.dynamic_slice_in_dim(rows, start, length, 0 if is_transposed else 1)
+            own = lax.dynamic_slice_in_dim(weights, start, length)
+            return upper_gram(part, own, is_transposed)
 
         count, first = divmod(width - 1, _GRAM_CHUNK)
-        rest = upper_gram(rows[:, -first - 1 :], weights[-first - 1 :])
-        return lax.fori_loop(0, count, add, rest)
+        rest = piece(count * _GRAM_CHUNK, first + 1)
+        return lax.fori_loop(0, count, lambda i, x: x + piece(i * _GRAM_CHUNK, _GRAM_CHUNK), rest)
+    rows = rows.T if is_transposed else rows
     scale, half = once(jnp.sqrt(weights))[None, :], len(rows) // 2
     top, bottom = rows[:half] * scale, rows[half:] * scale
     corner = matmul(top, bottom.T)
@@ -126,6 +125,7 @@ class DenseSolver(Solver):
     """A solver that stores X as an ordinary array."""
 
     matrix: Array
+    is_by_column: bool = False  # whether `matrix.T` is what lies in memory
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -136,7 +136,10 @@ class DenseSolver(Solver):
 
     def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
         index = np.array(places, dtype=int)
-        return matmul(self.matrix[:, index], coefficients[index]) if places else 0.0
+        return matmul(self.columns_at(index), coefficients[index]) if places else 0.0
+
+    def columns_at(self, index: np.ndarray) -> Array:
+        return self.matrix[:, index]
 
     def correlate(self, rows: Array) -> Array:
         return matmul(rows, self.matrix)

@@ -69,7 +69,7 @@ def factorise(solver: Solver, frozen: Frozen, ridge: Array) -> Metric:
         return Metric(lambda x: variance * x, independent, jnp.isfinite(variance).all())
 
     root = jnp.sqrt(frozen["weights"])
-    total = base.upper_gram(solver.matrix, variance) * jnp.outer(root, root)
+    total = solver.outer_gram(variance) * jnp.outer(root, root)
     total += jnp.eye(len(root), dtype=root.dtype)
     factor = lapack.cholesky(total.T)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jbridge._src import failures
 from jbridge._src.fusion import once
@@ -31,8 +31,40 @@ class _Whitened(NamedTuple):
 class Wide(base.DenseSolver):
     name = "wide"
 
-    matrix: Array
+    stored: Array
     unshrunk: tuple[int, ...] = static()
+    is_by_column: bool = static(default=False)  # whether `stored` is X′
+
+    @classmethod
+    def build(cls, matrix: Array, unshrunk: tuple[int, ...], equal_weights: bool) -> "Wide":
+        # A sweep of blocks needs X′, and would otherwise keep a second copy of a large X.
+        is_by_column = equal_weights and base.is_large(matrix)
+        return cls(matrix.T if is_by_column else matrix, unshrunk, is_by_column)
+
+    @property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return self.stored.mT if self.is_by_column else self.stored
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        first, second = self.stored.shape[-2:]
+        return (second, first) if self.is_by_column else (first, second)
+
+    def predict(self, coefficients: Array) -> Array:
+        if self.is_by_column:
+            return matmul(coefficients, self.stored)
+        return super().predict(coefficients)
+
+    def correlate(self, rows: Array) -> Array:
+        return matmul(self.stored, rows) if self.is_by_column else super().correlate(rows)
+
+    def columns_at(self, index: np.ndarray) -> Array:
+        return self.stored[index].T if self.is_by_column else super().columns_at(index)
+
+    def information(self, weights: Array) -> Array:
+        if self.is_by_column:
+            return lax.map(lambda column: (weights * column**2).sum(), self.stored)
+        return super().information(weights)
 
     @property
     def num_normals(self) -> int:
@@ -50,7 +82,11 @@ class Wide(base.DenseSolver):
 
     def row_covariance(self, prior: DiagonalPrior) -> Array:
         """The upper triangle of Xθ's prior covariance from the shrunk columns: the O(n²p) part."""
-        return base.upper_gram(self.matrix, self._variance(prior))
+        return self.outer_gram(self._variance(prior))
+
+    def outer_gram(self, variance: Array) -> Array:
+        """The upper triangle of X diag(variance) X′."""
+        return base.upper_gram(self.stored, variance, is_transposed=self.is_by_column)
 
     def solve_given(
         self, covariance: Array, likelihood: Quadratic, prior: DiagonalPrior, normals: Array
@@ -110,7 +146,7 @@ class Wide(base.DenseSolver):
         total = (covariance * jnp.outer(root_weights, root_weights)).at[rows, rows].add(1)
         factor = lapack.cholesky(total.T)
         is_sound = base.is_sound_pivot(jnp.diagonal(factor), jnp.diagonal(total))
-        right = jnp.column_stack([self.matrix[:, self._unshrunk_index], likelihood.response])
+        right = jnp.column_stack([self.columns_at(self._unshrunk_index), likelihood.response])
         solved = lapack.solve(factor, root_weights[:, None] * right)
         return _Whitened(factor, is_sound, solved[:, :-1], solved[:, -1])
 

@@ -143,7 +143,7 @@ def _build_dense(
         # With X = QR a sweep needs R alone, and never touches the n rows.
         basis, matrix = lapack.qr(matrix)
     if name == "wide":
-        return Wide(matrix, columns.unshrunk), basis
+        return Wide.build(matrix, columns.unshrunk, equal_weights=row_scale is not None), basis
     return Cholesky.build(matrix, equal_weights=row_scale is not None), basis
 
 

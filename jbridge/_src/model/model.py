@@ -57,10 +57,10 @@ class Model:
         inputs, known = Inputs(self.dtype), (self.likelihood.weights, self.likelihood.per_row)
         weights, per_row = known if checks.is_traced(known) else jax.device_get(known)
         y = read_response(inputs, self.family, y, weights, per_row, self.columns)
-        model, is_proper = _replace_response(self, y, inputs.valid)
+        likelihood, is_valid, is_proper = _read_into(self, y, inputs.valid)
         reason = f"X fits y exactly, to {self.dtype} precision"
         inputs.require(is_proper, self.family.exact_fit_message(reason))
-        return model
+        return dataclasses.replace(self, likelihood=likelihood, valid_response=is_valid)
 
     @property
     def family(self) -> Family:
@@ -193,11 +193,11 @@ def require_single(model: Any) -> None:
 
 
 @jax.jit
-def _replace_response(model: Model, y: Array, is_valid: Array) -> tuple[Model, Array]:
+def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Array, Array]:
+    """It returns no model, since a compiled function copies whatever it passes through."""
     likelihood = model.likelihood.with_response(y, model.solver)
     is_proper = ~jnp.logical_and(model.family.is_improper_if_exact(), likelihood.fits_exactly())
-    changes: dict[str, Any] = {"likelihood": likelihood, "valid_response": is_valid & is_proper}
-    return dataclasses.replace(model, **changes), is_proper
+    return likelihood, is_valid & is_proper, is_proper
 
 
 def logdensity(model: Model, position: Position) -> Array:

@@ -48,7 +48,11 @@ class Blocks(Move):
     def prepare(self, model: Model) -> Model:
         solver = model.solver
         assert isinstance(solver, DenseSolver)
-        return model.with_prepared(f"blocks_{self.size}", lambda: _cut(solver.matrix, self.size))
+        if not solver.is_by_column:  # read from X itself, a block takes ten times as long
+            model = model.with_prepared("transpose", lambda: solver.matrix.T)
+        return model.with_prepared(
+            f"grams_{self.size}", lambda: _block_grams(_transpose(model), self.size)
+        )
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return {"signal": 0.0}
@@ -73,7 +77,8 @@ class Blocks(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, columns, rho = state.position, model.columns, self.rho
-        blocks, grams = self.prepare(model).prepared[f"blocks_{self.size}"]
+        prepared = self.prepare(model)
+        transpose, grams = _transpose(prepared), prepared.prepared[f"grams_{self.size}"]
         local_key, normal_key = bits.split(key)
         local = normal_mixture.draw_local_precision(local_key, model, position)
         likelihood, prior = model.augment(key, position), columns.gaussian_prior(local)
@@ -96,19 +101,22 @@ class Blocks(Move):
         precisions = likelihood.weights * grams + ridges[:, :, None] * identity[None]
         factors = jax.vmap(lambda x: lapack.cholesky(x.T))(precisions)
         inverses = jax.vmap(lambda x: lapack.solve(x, identity))(factors)
+        inverses = inverses.at[-1, :overlap].set(0)  # the last block leaves those it repeats alone
         noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
         pulls = in_blocks(prior.linear - prior.precision * theta, 0)
 
         def visit(residual: Array, inputs: Any) -> tuple[Array, Array]:
             # No LAPACK call is left in this loop: each would cost more than its arithmetic.
-            block, inverse, pull, noise = inputs
+            first, inverse, pull, noise = inputs
+            block = lax.dynamic_slice_in_dim(transpose, first, size)
             slope = likelihood.weights * matmul(block, residual) + pull
             white = (1 - rho) * (inverse * slope[None, :]).sum(axis=1) + noise
             change = (inverse * white[:, None]).sum(axis=0)
             return residual - matmul(change, block), change
 
         residual = likelihood.response - model.predictor(position)
-        residual, changes = lax.scan(visit, residual, (blocks, inverses, pulls, noises))
+        firsts = _first_columns(columns.size, size)
+        residual, changes = lax.scan(visit, residual, (firsts, inverses, pulls, noises))
         theta += joined(changes)
 
         pivots, diagonal = (joined(jnp.diagonal(x, 0, 1, 2)) for x in (factors, precisions))
@@ -120,21 +128,27 @@ class Blocks(Move):
         return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
 
 
+def _transpose(model: Model) -> Array:
+    solver: Any = model.solver
+    return solver.stored if solver.is_by_column else model.prepared["transpose"]
+
+
+def _first_columns(width: int, size: int) -> Array:
+    """The last block ends where X does, so it may repeat columns of the one before."""
+    return jnp.minimum(jnp.arange(0, width, size, dtype=jnp.uint32), width - size)
+
+
 @functools.partial(jax.jit, static_argnums=1)
-def _cut(matrix: Array, size: int) -> tuple[Array, Array]:
-    """X′ in blocks, and their Gram matrices. Read in place, a block takes ten times as long.
+def _block_grams(transpose: Array, size: int) -> Array:
+    """With zeros for the columns that are repeated."""
+    size, width = min(size, len(transpose)), len(transpose)
 
-    The last block ends where X does, with any columns that it repeats made zero.
-    """
-    size, width = min(size, matrix.shape[1]), matrix.shape[1]
+    def gram(first: Array) -> Array:
+        block = lax.dynamic_slice_in_dim(transpose, first, size)
+        return matmul(block, block.T)
 
-    def cut(first: Array) -> tuple[Array, Array]:
-        start = jnp.minimum(first, width - size)
-        is_new = start + jnp.arange(size) >= first
-        block = jnp.where(is_new[:, None], lax.dynamic_slice_in_dim(matrix, start, size, 1).T, 0)
-        return block, matmul(block, block.T)
-
-    return lax.map(cut, jnp.arange(0, width, size))
+    grams, overlap = lax.map(gram, _first_columns(width, size)), -width % size
+    return grams.at[-1, :overlap].set(0).at[-1, :, :overlap].set(0)
 
 
 def saving(model: Model) -> float:

@@ -7,6 +7,7 @@ for nothing. Sweeps of that cost little beside the p × p factorisation.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +18,7 @@ from jbridge._src.gaussian.base import matmul
 from jbridge._src.gaussian.cholesky import Cholesky, factor_bordered
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture, windows
+from jbridge._src.moves.branching import rarely
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
@@ -55,9 +57,18 @@ class Nested(Move):
         if not isinstance(model.solver, Cholesky):
             raise ValueError(f'Nested needs solver="cholesky", not "{model.solver.name}".')
 
+    def prepare(self, model: Model) -> Model:
+        gram = _fixed_gram(model)
+        return model if gram is None else model.with_prepared("gram_mark", lambda: _mark(gram))
+
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         zeros = jnp.zeros(model.columns.num_shrunk, model.dtype)
-        return {"order": _order(model, zeros), "moments": {"mean": zeros, "variance": zeros}}
+        memory = {"order": _order(model, zeros), "moments": {"mean": zeros, "variance": zeros}}
+        if (gram := _fixed_gram(model)) is None:
+            return memory
+        # No order has these places, so the first step fills it in.
+        mark, places = jnp.zeros((2, len(gram))), jnp.full(model.columns.size, -1, jnp.int32)
+        return memory | {"ordered": {"gram": jnp.zeros_like(gram), "mark": mark, "order": places}}
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         beta, count = model.shrunk(state.position), done - total // 8
@@ -67,7 +78,7 @@ class Nested(Move):
             lambda: _order(model, moments["variance"]),
             lambda: state.memory["order"],
         )
-        return state._replace(memory={"order": order, "moments": moments})
+        return state._replace(memory=state.memory | {"order": order, "moments": moments})
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         solver, columns, position = model.solver, model.columns, state.position
@@ -76,7 +87,7 @@ class Nested(Move):
         rest = columns.size - min(self.size, columns.num_shrunk)
         drawn = normal_mixture.draw_local_precision(keys[1], model, position)
         likelihood, fixed = model.augment(keys[0], position), columns.gaussian_prior()
-        gram = solver.bordered_in_order(likelihood.weights, order)
+        gram, state = self._gram_in_order(state, model, likelihood.weights)
         vectors = columns.join(position), columns.spread(drawn, 0), fixed.precision
         table = jnp.stack([*vectors, solver.linear_term(likelihood, fixed)])
         theta, local, steady, linear = once(jnp.take(table, order, 1, mode="clip"))
@@ -90,7 +101,7 @@ class Nested(Move):
 
         count = rest + self.num_sweeps * len(stand_in)
         normals = bits.normal(key, (count,), model.dtype, stream=1)
-        problem = _Inner(order[rest:], matmul(corner, corner.T), stand_in)
+        problem = _Inner(order[rest:], _outer_sum(corner), stand_in)
         slow, pivots, precisions = self._inner_sweeps(
             keys[2], model, position, problem, (theta[rest:], local[rest:]), normals[rest:]
         )
@@ -110,6 +121,18 @@ class Nested(Move):
         failure = failures.range_failure(drawn, precisions), base.precision_failure(is_sound)
         info = Info(failures.first(*failure))
         return state._replace(position=position | columns.split(theta)), info
+
+    def _gram_in_order(self, state: State, model: Model, weights: Array) -> tuple[Array, State]:
+        """Reordering X′X costs half as much as factorising it, so a fixed one is kept in order."""
+        solver: Any = model.solver
+        order, kept = state.memory["order"], state.memory.get("ordered")
+        if kept is None or solver.bordered_gram is None:
+            return solver.bordered_in_order(weights, order), state
+        mark = self.prepare(model).prepared["gram_mark"]
+        is_stale = (kept["mark"] != mark).any() | (kept["order"] != order).any()
+        gram = rarely(is_stale, lambda: solver.bordered_in_order(1, order), kept["gram"])
+        kept = {"gram": gram, "mark": mark, "order": order}
+        return weights * gram, state._replace(memory=state.memory | {"ordered": kept})
 
     def _inner_sweeps(
         self,
@@ -151,6 +174,19 @@ class _Inner(NamedTuple):
     stand_in: Array  # what that holds in place of the local precisions
 
 
+def _fixed_gram(model: Model) -> Array | None:
+    assert isinstance(model.solver, Cholesky)
+    return model.solver.bordered_gram
+
+
+@jax.jit
+def _mark(gram: Array) -> Array:
+    """What tells this Gram matrix from any other that a kernel may be handed."""
+    squares = jnp.diagonal(gram)
+    probe = jnp.sin(jnp.arange(1, 1 + len(gram), dtype=gram.dtype) ** 1.5)
+    return jnp.stack([squares, matmul(gram, probe / jnp.sqrt(jnp.where(squares > 0, squares, 1)))])
+
+
 def _order(model: Model, variance: Array) -> Array:
     """The unshrunk coefficients, then the shrunk ones by rising variance."""
     return jnp.argsort(model.columns.spread(jnp.nan_to_num(variance), -1)).astype(jnp.int32)
@@ -166,3 +202,8 @@ def _redraw(
     moved = model.columns.split(model.columns.join(position).at[places].set(beta))
     drawn = normal_mixture.draw_local_precision(noise, model, {**position, **moved})
     return model.columns.spread(drawn, 0)[places]
+
+
+def _outer_sum(corner: Array) -> Array:
+    """corner corner′. At this size XLA's matrix product takes longer to set up than this loop."""
+    return sum(column[:, None] * column[None, :] for column in once(corner.T))  # type: ignore[return-value]

@@ -27,7 +27,8 @@ from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
 
 _MIN_BLOCK_SAVING = 20
-_MIN_NESTED_COLUMNS = {True: 40, False: 150}  # by whether the precisions have a closed form
+# With fewer, inner sweeps cost so large a share that σ², which cannot gain, mixes worse a second.
+_MIN_NESTED_COLUMNS = {True: 80, False: 150}  # by whether the precisions have a closed form
 _MIN_RESCALED_COLUMNS = 50
 _MIN_CARRIED_ENTRIES = 200_000  # of X: below this a pass over it is as cheap as checking for one
 _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build up
@@ -114,10 +115,10 @@ def _main_move(model: Model) -> Move:
     if not isinstance(solver, Cholesky):
         return OverRelaxation(-0.5)
     if size < _MIN_NESTED_COLUMNS[prior.has_closed_form]:
-        return OverRelaxation(-0.65)
+        return OverRelaxation(-0.75 if size >= 40 else -0.65)
     # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
-    num_sweeps = int(np.clip(size // 25, 3, 12) * (1 if prior.has_closed_form else 1.5))
-    return Nested(int(np.clip((size - 25) // 3, 8, 28)), num_sweeps)
+    num_sweeps = int(np.clip(size // 20, 3, 11) * (1 if prior.has_closed_form else 1.3))
+    return Nested(min(size // 4, 28), num_sweeps)
 
 
 def _carries_predictor(model: Model) -> bool:

@@ -18,6 +18,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jbridge._src import checks, failures
+from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.model.model import Model
 from jbridge._src.sampling import chains, devices
 from jbridge._src.sampling.chains import Chains, Plan
@@ -171,7 +172,29 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def _jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a function of a plan and a model, which saves memory if the design is large.
+
+    JAX 0.10's code generator takes half a gigabyte to compile a sweep, and its older one a fifth of
+    that. A large design's sweeps are matrix products, which are as fast under either.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        usual = lean = jax.jit(function, static_argnums=static)
+        if jax.__version_info__ < (0, 11):
+            options = {"xla_cpu_use_fusion_emitters": False}
+            lean = jax.jit(function, static_argnums=static, compiler_options=options)
+
+        def call(plan: Plan, model: Model, *arguments: Any) -> Any:
+            is_large = isinstance(model.solver, DenseSolver) and model.solver.is_by_column
+            return (lean if is_large else usual)(plan, model, *arguments)
+
+        return call
+
+    return decorate
+
+
+@_jit(0)
 def _begin(
     plan: Plan, model: Model, seed_words: Array, indices: Array, state: Any, num_warmup: Array
 ) -> Chains:
@@ -180,7 +203,7 @@ def _begin(
     return chains.over_chains(begin)(keys, state, None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4, 5))
+@_jit(0, 4, 5)
 def _advance(
     plan: Plan, model: Model, task: Chains, counts: Array, size: int, mesh: Mesh | None
 ) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.matrices import SparseDesign
+from jbridge._src.matrices import SparseDesign, aligned_empty
 from jbridge._src.messages import listed, warn
 from jbridge._src.tables.data import Data
 
@@ -27,7 +27,7 @@ class Scaling:
         centre, scale = self.x_centre[self.kept], self.x_scale[self.kept]
         if not isinstance(X, np.ndarray):
             return SparseDesign(X, centre, scale)
-        centred = X - centre
+        centred = np.subtract(X, centre, out=aligned_empty(X.shape))
         return np.divide(centred, scale, out=centred)
 
     def response(self, y: np.ndarray) -> np.ndarray:
