@@ -68,10 +68,12 @@ def load(name: str, data_dir: Path | None) -> tuple[Any, np.ndarray]:
 
 
 def options_for(name: str) -> dict[str, Any]:
-    """The paper's model on its own workloads, and `fit`'s defaults on the rest."""
-    if name in CLASSES + WIDE:
-        family = "logistic" if name in CLASSES else "gaussian"
-        return {"family": family, "standardize": True, "intercept": True}
+    """The paper's model on its own workloads. The rest are standardised, with conjugate priors."""
+    common = {"standardize": True, "intercept": True, "nu": jbridge.Gamma(1, 0.1)}
+    if name in CLASSES:
+        return common | {"family": "logistic"}
+    if name in WIDE:
+        return common | {"sigma2": jbridge.InverseGamma(1, 0.01)}
     return {"sigma2": jbridge.InverseGamma(*(1, 1) if name == "nir" else (0, 0))}
 
 
