@@ -27,7 +27,7 @@ from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.storage import load
 from jbridge._src.posterior.summary import Summary
-from jbridge._src.protocols.distributions import Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter
@@ -41,6 +41,7 @@ from jbridge._src.sampling.studies import map_datasets
 _pickles.install()
 
 __all__ = [
+    "R2",
     "Beta",
     "ClassicalEstimate",
     "Failure",

@@ -48,7 +48,7 @@ def draw_position(key, model):
 
 class Simulator:
     def __init__(self, family, prior):
-        self.family, self.defaults = family, {x: each[0] for x, each in family.per_row().items()}
+        self.family, self.defaults = family, {x: y.default for x, y in family.per_row().items()}
         self.model = jbridge.model(X, np.ones(5), family, prior=prior, offset=OFFSET)
         self.draw = jax.jit(jax.vmap(lambda key: draw_position(key, self.model)))
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy import special, stats
 
 import jbridge
-from jbridge import Beta, Gamma, InverseGamma, Normal, updates
+from jbridge import R2, Beta, Gamma, InverseGamma, Normal, updates
 from tests import joint
 from tests.joint import COLLINEAR
 from tests.marks import quick
@@ -40,6 +40,7 @@ class Case:
     tau: Any = None
     penalty: Any = None
     slab: Any = None
+    precision: Any = None
     extras: bool = False  # an intercept, an unshrunk first column and an offset
 
     def model(self):
@@ -56,7 +57,7 @@ class Case:
             return jbridge.quantile_model(X, y, QUANTILE, scale=noise, **options)
         if self.family == "power":
             return jbridge.exponential_power_model(X, y, POWER, scale=noise, **options)
-        return jbridge.linear_model(X, y, sigma2=noise, **options)
+        return jbridge.linear_model(X, y, sigma2=noise, precision=self.precision, **options)
 
     @property
     def offset(self):
@@ -71,6 +72,11 @@ class Case:
             nu = draws["nu"] = rng.gamma(nu.shape, 1 / nu.rate, count)
         elif callable(nu):
             nu = draws["nu"] = rng.lognormal(0.7, 0.4, count)
+        elif isinstance(nu, R2):  # with the noise, which it depends on
+            draws |= self.noise(rng, count)
+            odds = rng.gamma(nu.a, 1, count) / rng.gamma(nu.b, 1, count)
+            unit = (p - self.extras) * stats.gennorm.var(alpha)
+            nu = draws["nu"] = (odds * self.noise_variance(draws) / unit) ** (-alpha / 2)
         if callable(tau):
             tau = draws["tau"] = rng.lognormal(0.7, 0.4, count)
         if self.penalty:
@@ -81,13 +87,25 @@ class Case:
         slab_energy = (beta[:, self.extras :] ** 2).sum(axis=1) / (2 * (self.slab or np.inf) ** 2)
         if self.extras:
             beta[:, 0], draws["intercept"] = rng.normal(-1, 0.5, count), rng.normal(1, 0.6, count)
-        if self.family != "logistic":
-            name = "sigma2" if self.family == "gaussian" else "scale"
-            draws[name] = (3 / rng.gamma(4, 1, count)) ** (
-                1 / POWER if self.family == "power" else 1
-            )
+        if not isinstance(self.nu, R2):
+            draws |= self.noise(rng, count)
         kept = np.flatnonzero(rng.exponential(size=count) > slab_energy)[:size]
         return {name: values[kept] for name, values in draws.items()}
+
+    def noise(self, rng, count):
+        if self.family == "logistic":
+            return {}
+        name, exponent = "sigma2" if self.family == "gaussian" else "scale", 1 / POWER
+        return {name: (3 / rng.gamma(4, 1, count)) ** (exponent if self.family == "power" else 1)}
+
+    def noise_variance(self, draws):
+        if self.family in ("gaussian", "logistic"):
+            return draws.get("sigma2", stats.logistic.var())
+        kappa = np.sqrt(QUANTILE / (1 - QUANTILE))
+        skewed = stats.laplace_asymmetric.var(kappa) / (QUANTILE * (1 - QUANTILE))
+        return draws["scale"] ** 2 * (
+            stats.gennorm.var(POWER) if self.family == "power" else skewed
+        )
 
     def predictor(self, draws):
         return (
@@ -99,7 +117,8 @@ class Case:
         if self.family == "logistic":
             return rng.binomial(TRIALS, special.expit(mean)).astype(float)
         if self.family == "gaussian":
-            return rng.normal(mean, np.sqrt(draws["sigma2"])[:, None])
+            precision = 1 if self.precision is None else self.precision
+            return rng.normal(mean, np.sqrt(draws["sigma2"][:, None] / precision))
         if self.family == "power":
             errors = stats.gennorm.rvs(POWER, size=mean.shape, random_state=rng)
         else:

@@ -18,6 +18,7 @@ def is_traced(*values: Any) -> bool:
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> Flag:
     """Check `holds(value)` elementwise: raise if concrete, else return whether it held."""
+    refuse_mask(name, value)
     value = value if is_traced(value) else np.asarray(value)
     with np.errstate(invalid="ignore"):
         good = holds(value)
@@ -33,6 +34,18 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) ->
     if value.ndim == 2:
         place = f"row {first[0]}, column {first[1]}"
     raise ValueError(f"{name} must be {allowed}, but {name}[{place}] is {value[first]}.")
+
+
+def refuse_mask(name: str, value: Any) -> None:
+    """Converting a masked array reveals whatever lies under its mask."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(x, np.ma.MaskedArray) and x.mask.any() for x in parts):
+        mask = np.atleast_1d(np.ma.getmaskarray(np.ma.array(value)))
+        rows = np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1))
+        raise ValueError(
+            f"{name} is missing (masked) in {len(rows):,} of its rows, from row {rows[0]}. Drop or "
+            "fill such rows."
+        )
 
 
 def is_finite(x: Any) -> Any:

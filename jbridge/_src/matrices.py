@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src.memory import require_room
+
+_BYTES_A_ROW, _BYTES_A_COLUMN = 60, 300
+
 
 class SparseDesign(NamedTuple):
     """The matrix (matrix − centre) / scale, which would not be sparse if it were formed."""
@@ -39,15 +43,26 @@ def is_sparse(X: Any) -> bool:
     )
 
 
+def require_room_for_sparse(shape: tuple[int, ...]) -> None:
+    """However few its entries are, each row and column has a name, a scale and an index."""
+    require_room(
+        f"A sparse X of {shape[0]:,} by {shape[1]:,}",
+        _BYTES_A_ROW * shape[0] + _BYTES_A_COLUMN * shape[1],
+        "Drop its empty rows and columns.",
+    )
+
+
 def as_csr(X: Any) -> Any:
     """A concrete matrix, of any kind, as a SciPy CSR array of its own with no duplicates."""
     import scipy.sparse
 
     if is_sparse(X) and not scipy.sparse.issparse(X):
         X = as_plain_bcoo(X)
-        indices = np.asarray(X.indices)
+        indices, values = np.asarray(X.indices), np.asarray(X.data)
+        if values.dtype.kind in "fV" and values.dtype.itemsize < 4:  # which SciPy lacks
+            values = values.astype(np.float32)
         real = (indices < X.shape).all(axis=1)
-        X = scipy.sparse.coo_array((np.asarray(X.data)[real], indices[real].T), shape=X.shape)
+        X = scipy.sparse.coo_array((values[real], indices[real].T), shape=X.shape)
     X = scipy.sparse.csr_array(X, copy=True)
     X.sum_duplicates()
     X.eliminate_zeros()
@@ -55,6 +70,16 @@ def as_csr(X: Any) -> Any:
 
 
 def as_plain_bcoo(X: Any) -> Any:
+    """Any of JAX's sparse matrices."""
+    import jax.numpy as jnp
+    from jax.experimental import sparse
+
+    if isinstance(X, sparse.CSC):
+        return as_plain_bcoo(X.T).T
+    if isinstance(X, sparse.CSR):
+        X = sparse.BCSR((X.data, X.indices, X.indptr), shape=X.shape)
+    if isinstance(X, sparse.COO):
+        X = sparse.BCOO((X.data, jnp.column_stack([X.row, X.col])), shape=X.shape)
     X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
     return X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
 

@@ -4,21 +4,38 @@ import functools
 import os
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _ASSUMED_BYTES = 2**40  # where the system does not say
 
 
 @functools.cache
 def total_bytes() -> int:
-    """The machine's memory, or its container's limit if that is lower."""
+    """The machine's memory, or the limit of a container or a batch job if that is lower."""
     try:
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        limits = [_ASSUMED_BYTES]
-    for path in map(Path, _CONTAINER_LIMITS):
-        text = path.read_text().strip() if os.access(path, os.R_OK) else ""
-        limits += [int(text)] if text.isdigit() else []
-    return min(limits)
+        physical = _ASSUMED_BYTES
+    return min([physical, *cgroup_limits(_MEMBERSHIPS, _CGROUPS)])
+
+
+def cgroup_limits(memberships: Path, root: Path) -> list[int]:
+    """Those of this process's group and of every group above it, in both versions of cgroups."""
+    groups = {"": "/", "memory": "/"}
+    for line in _read(memberships).splitlines():
+        _, controllers, path = line.split(":", 2)
+        groups |= {name: path for name in controllers.split(",") if name in groups}
+    files = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        files += [root / controller / each / name for each in (own, *own.parents)]
+    return [int(text) for text in map(_read, files) if text.isdigit()]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_room(what: str, num_bytes: int, advice: str) -> None:

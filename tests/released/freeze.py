@@ -62,7 +62,7 @@ def answers(posterior, table):
     longer = posterior.extend(MORE_DRAWS)
     return {
         "predict": posterior.predict(table, offset=0),
-        "predict_draws": posterior.predict_draws()[:, :2],
+        "predict_draws": posterior.predict_draws(seed=0)[:, :2],
         "log_likelihood": posterior.log_likelihood()[:, :2],
         "select": posterior.select().beta,
         "summary": np.array(str(posterior.summary())),

@@ -6,6 +6,7 @@ The files in a release's folder were written by that release. Never remake them.
 import importlib
 import json
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -15,17 +16,24 @@ import pytest
 import jbridge
 from tests.released import freeze
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed", "ignore:Trying to unp")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The chains have not mixed", "ignore:Trying to unp", "ignore:select chose no"
+)
 
 FOLDER = Path(__file__).with_name("9426d10")
 INTERFACE = json.loads((FOLDER / "interface.json").read_text())
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
+NOTE = r"Note: sigma2 leans on its prior.*\n.*\n"
+# The release split factors, took no account of trials, and found too little when p > n.
+WRONGLY_SELECTED = ("categories", "trials", "wide")
 
 
 def assert_takes_the_same_calls(function, released):
     now = freeze.parameters_of(function)
     by_place = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(by_place)] == by_place
+    if function is jbridge.Posterior.predict_draws:  # whose default seed made calls share noise
+        released = [[*x[:2], "None"] if x[0] == "seed" else x for x in released]
     assert [each for each in released if each not in now] == []
     added = [each for each in now if each not in released and not each[0].startswith("_")]
     assert [name for name, kind, default in added if default is None and "VAR" not in kind] == []
@@ -59,7 +67,9 @@ def assert_answers(name, posterior, table):
     answers = freeze.answers(posterior, table)
     expected = {key.split("/")[1]: x for key, x in EXPECTED.items() if key.startswith(f"{name}/")}
     assert answers.keys() == expected.keys()
-    assert answers.pop("summary") == expected["summary"]
+    assert re.sub(NOTE, "", str(answers.pop("summary"))) == expected["summary"]
+    if name in WRONGLY_SELECTED:
+        del answers["select"]
     for key, values in answers.items():
         # New draws repeat the release's up to rounding, or to the tolerance of an iterative solver.
         slack = 1e-4 if posterior.solver == "cg" else 1e-8

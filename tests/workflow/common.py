@@ -44,11 +44,11 @@ def clinic():
     return frame, y + 5 * (site == "west")
 
 
-def posed(*arguments, **keywords):
+def posed(*arguments, entry=jbridge.fit, **keywords):
     """The problem that `fit` would sample, without compiling a sampler."""
     with mock.patch.object(running, "run", side_effect=StopIteration) as start:
         try:
-            jbridge.fit(*arguments, **keywords)
+            entry(*arguments, **keywords)
         except StopIteration:
             return start.call_args.args[0]
 

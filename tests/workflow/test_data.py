@@ -1,6 +1,7 @@
 """Data as people bring them. Most of this is checked below the sampler, where it is exact."""
 
 import decimal
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -151,10 +152,11 @@ def test_categories_may_be_numbers_or_intervals():
 
 
 @each_entry_point
-def test_a_frame_gives_the_fit_of_its_coded_array(entry):
+def test_with_no_intercept_a_frame_gives_the_fit_of_its_coded_array(entry):
     frame, y = clinic()
     coded = np.column_stack([frame.dose, frame.site == "north", frame.site == "west", frame.height])
-    result, expected = getattr(jbridge, entry)(frame, y), getattr(jbridge, entry)(coded, y)
+    run = functools.partial(getattr(jbridge, entry), y=y, intercept=False)
+    result, expected = run(frame), run(coded)
     assert result.names == ("dose", "site[north]", "site[west]", "height")
     shuffled = frame[["height", "site", "dose"]].assign(y=y)
     np.testing.assert_array_equal(result.predict(shuffled), expected.predict(coded))
@@ -264,7 +266,7 @@ BAD_DATA = {
     "text with gaps": (FRAME.assign(age=TEXT.mask(FRAME.dose > 1, "n/a")), Y, "'age' .* as text"),
     "mixed": (pd.DataFrame(spoil("?", dtype=object), columns=NAMES), Y, "'height' .* row 7"),
     "identifier": (FRAME.assign(id=[f"p{i}" for i in range(200)]), Y, "'id' .* an identifier"),
-    "dates": (FRAME.assign(day=pd.date_range("2020", periods=200)), Y, "'day' .* Datetime"),
+    "dates": (FRAME.assign(day=pd.date_range("2020", periods=200)), Y, "'day' .* is the Timestamp"),
     "same names": (FRAME.set_axis(["a", "b", "a", "c"], axis=1), Y, "'a'"),
     "names that clash": (
         FRAME.assign(s=["a", "b"] * 100, **{"s[b]": Y}),

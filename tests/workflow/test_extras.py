@@ -34,7 +34,9 @@ def test_arviz_gets_names_draws_and_likelihoods(family, arviz):
     height = data["posterior"]["beta"].sel(coefficient="height")
     np.testing.assert_array_equal(height, posterior.draws["beta"][..., 2])
     np.testing.assert_array_equal(data["log_likelihood"]["y"], posterior.log_likelihood())
-    np.testing.assert_array_equal(data["posterior_predictive"]["y"], posterior.predict_draws())
+    np.testing.assert_array_equal(
+        data["posterior_predictive"]["y"], posterior.predict_draws(seed=0)
+    )
     np.testing.assert_array_equal(data["observed_data"]["y"], simulate(family)[1])
     assert "alpha" not in data["posterior"]
     assert "beta[dose]" in arviz.summary(data).index

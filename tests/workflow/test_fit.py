@@ -129,8 +129,8 @@ def test_default_priors():
     ("keywords", "name", "power"),
     [({}, "sigma2", 2), ({"family": "quantile", "quantile": 0.5}, "scale", 1)],
 )
-def test_wide_data_get_a_proper_prior_on_the_noise(keywords, name, power):
-    prior = posed(X[:4], Y[:4], **keywords).priors[name]
+def test_under_a_gamma_prior_wide_data_get_a_proper_prior_on_the_noise(keywords, name, power):
+    prior = posed(X[:4], Y[:4], nu=Gamma(1, 1), **keywords).priors[name]
     assert (prior.shape, prior.scale) == pytest.approx((1, (0.1 * Y[:4].std()) ** power))
 
 

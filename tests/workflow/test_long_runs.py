@@ -20,7 +20,9 @@ from jbridge._src.runs import progress, running
 from tests.marks import quick
 from tests.workflow.common import assert_same_draws, clinic, fitted, mean_and_error, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The chains have not mixed", "ignore:The weights sum"
+)
 
 X, Y = simulate()
 # Written by version 1 of the format, from 50 draws a chain of `fit(*clinic())`. Never remake it.
@@ -98,7 +100,9 @@ def test_a_file_of_version_1_opens_and_goes_on():
     assert posterior.names == ("dose", "site[north]", "site[west]", "height")
     assert posterior.priors == fitted().priors
     np.testing.assert_allclose(posterior.predict(frame), posterior.predict())
-    longer, fresh = posterior.extend(1000), jbridge.fit(frame, y, seed=1)
+    # It goes on under its own coding, in which the first level is not shrunk.
+    coded = np.column_stack([frame.dose, frame.site == "north", frame.site == "west", frame.height])
+    longer, fresh = posterior.extend(1000), jbridge.fit(coded, y, seed=1)
     (old, old_error), (new, new_error) = (mean_and_error(x.draws["beta"]) for x in (longer, fresh))
     np.testing.assert_array_less(abs(old - new), 4 * np.hypot(old_error, new_error))
 

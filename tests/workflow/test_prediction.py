@@ -82,10 +82,10 @@ def test_intervals_cover_new_observations():
 @pytest.mark.parametrize("family", ["gaussian", "quantile", "exponential_power"])
 def test_predictive_draws_follow_each_draws_likelihood(family):
     posterior = with_power(0.7) if family == "exponential_power" else fitted(family)
-    draws = posterior.predict_draws(X_NEW, offset=OFFSET)
+    draws = posterior.predict_draws(X_NEW, offset=OFFSET, seed=0)
     uniform = law(posterior, predictor(posterior, X_NEW, OFFSET)).cdf(draws)
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 1e-3
-    np.testing.assert_array_equal(posterior.predict_draws(X_NEW, offset=OFFSET), draws)
+    np.testing.assert_array_equal(posterior.predict_draws(X_NEW, offset=OFFSET, seed=0), draws)
     assert (posterior.predict_draws(X_NEW, offset=OFFSET, seed=1) != draws).all()
 
 

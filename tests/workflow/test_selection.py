@@ -55,8 +55,35 @@ def test_with_more_columns_than_rows_it_does_not_chase_the_noise():
     assert sorted(posterior.select().names) == ["x0", "x1", "x2"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+def test_a_few_of_many_correlated_columns_speak_for_the_rest():
+    """As with genes, the signal is spread over more columns than there are rows."""
+    rng = np.random.default_rng(0)
+    causes = rng.normal(size=(1060, 4))
+    X = causes @ rng.normal(size=(4, 1500)) + rng.normal(size=(1060, 1500))
+    y = causes.sum(axis=1) + rng.normal(size=1060)
+    posterior = jbridge.fit(X[:60], y[:60], num_chains=1)
+    names, beta, intercept = posterior.select()
+    whole, few = (
+        np.mean((x - y[60:]) ** 2) for x in (posterior.predict(X[60:]), X[60:] @ beta + intercept)
+    )
+    assert 0 < len(names) < 15 and few < y.var() / 2 and whole < few
+
+
+def test_on_wide_data_a_sparse_design_gives_the_same_selection():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(20, 1)) + rng.normal(size=(20, 50))).clip(min=0)
+    draws, y = around(rng.standard_t(2, 50), 0.3), rng.normal(size=20)
+    dense, sparse = (select(posed(x, y), draws, 0.5) for x in (X, scipy.sparse.csr_array(X)))
+    assert dense.names == sparse.names and 0 < len(dense.names) < 50
+    np.testing.assert_allclose(dense.beta, sparse.beta)
+
+
 def test_the_tolerance_runs_from_every_column_to_none():
-    everything, nothing = fitted().select(1e-12), fitted().select(1e12)
+    everything = fitted().select(1e-12)
+    with pytest.warns(UserWarning, match="chose no shrunk column"):
+        nothing = fitted().select(1e12)
     np.testing.assert_allclose(everything.beta, fitted().draws["beta"].mean(axis=(0, 1)))
     assert nothing.names == () and nothing.intercept == pytest.approx(fitted().predict().mean())
 

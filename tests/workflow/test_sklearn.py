@@ -16,7 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import jbridge
-from jbridge._src.fit.estimators import _merge_rows
+from jbridge._src.tables.data import read_data
+from jbridge._src.tables.merging import merge_rows
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.workflow.common import NAMES, assert_same_posterior, fitted, simulate
 
@@ -92,7 +93,8 @@ def test_the_classifier_keeps_its_labels_and_counts_weights_as_repeats():
 def test_merging_rows_keeps_each_ones_total_weight(convert):
     rng = np.random.default_rng(0)
     table, weights = rng.integers(0, 3, (100, 3)).astype(float), rng.integers(0, 3, 100)
-    X, y, totals = _merge_rows(convert(table[:, :2]), table[:, 2], weights)
+    data = merge_rows(read_data(convert(table[:, :2]), table[:, 2], weights=weights))
+    X, y, totals = data.X, data.y, data.weights
     merged = np.column_stack([scipy.sparse.csr_array(X).toarray(), y])
     expected = np.unique(table.repeat(weights, axis=0), axis=0, return_counts=True)
     order = np.lexsort(merged.T[::-1])

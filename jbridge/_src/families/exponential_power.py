@@ -48,8 +48,17 @@ class ExponentialPower(ScaleFamily):
         return differentiable_abs_power(residual, self.exponent)
 
     def log_height(self) -> Any:
-        log_gamma = math.lgamma if np.isscalar(self.exponent) else namespace(self.power)[1].gammaln
-        return -math.log(2) - log_gamma(1 + 1 / self.exponent)
+        return -math.log(2) - self._log_gamma(1 + 1 / self.exponent)
+
+    def noise_variance(self, values: Values) -> Any:
+        log_ratio = self._log_gamma(3 / self.exponent) - self._log_gamma(1 / self.exponent)
+        return values["scale"] ** 2 * math.e**log_ratio
+
+    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights * self.loss(residual)
+
+    def _log_gamma(self, x: Any) -> Any:
+        return math.lgamma(x) if isinstance(x, float) else namespace(x)[1].gammaln(x)
 
     def count(self, total_weight: Any) -> Any:
         return total_weight / self.exponent

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.checks import is_rounding_error
+from jbridge._src.checks import is_positive, is_rounding_error
 from jbridge._src.families.scaled import ScaledLikelihood, ScaleFamily
 from jbridge._src.gaussian.base import Quadratic, Solver, matmul
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import InverseGamma
-from jbridge._src.protocols.family import Values
+from jbridge._src.protocols.family import RowKeyword, Values
 from jbridge._src.protocols.likelihood import Likelihood, tempered
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.pytree import pytree
 
 
 class Gaussian(ScaleFamily):
-    """y ~ Normal(eta, σ²).
+    """y ~ Normal(eta, σ² / precision).
+
+    `precision` is a keyword of the model or of `fit`: a positive number for each row, by default 1.
+    These are the weights of R's `lm`. Unlike `weights`, they do not say how many rows there are.
 
     Args:
         sigma2: A number, or an `InverseGamma`. By default Jeffreys' prior, which needs X to be
@@ -29,7 +32,12 @@ class Gaussian(ScaleFamily):
     """
 
     name, noise, noise_units = "gaussian", "sigma2", 2
-    is_least_squares = True
+    row_keywords = {  # noqa: RUF012
+        "precision": RowKeyword(
+            1, is_positive, "positive and finite (weights=0 leaves a row out)", is_optional=True
+        )
+    }
+    is_least_squares = mean_is_per_unit = True
 
     sigma2: Any = None
 
@@ -46,22 +54,35 @@ class Gaussian(ScaleFamily):
     def count(self, total_weight: Any) -> Any:
         return total_weight / 2
 
+    def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
+        return super().log_likelihood(eta, y, {"sigma2": _variance(values)})
+
+    def noise_variance(self, values: Values) -> Any:
+        return values["sigma2"]
+
+    def row_scale(self, weights: Any, values: Values) -> Any:
+        return (weights * values["precision"] if "precision" in values else weights) ** 0.5
+
     def augment(
         self, key: Array, eta: Array, y: Array, weights: Array, values: Values
     ) -> tuple[Array, Array]:
-        return weights * (1 / self.dispersion(values)), y
+        return weights * (1 / _variance(values)), y
 
     def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
-        return rng.normal(eta, np.sqrt(values["sigma2"]))
+        return rng.normal(eta, np.sqrt(_variance(values)))
 
     def tail(self, residual: np.ndarray, values: Values) -> np.ndarray:
-        return namespace()[1].ndtr(-residual / np.sqrt(values["sigma2"]))
+        return namespace()[1].ndtr(-residual / np.sqrt(_variance(values)))
 
     def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
-        return -namespace()[1].ndtri(prob) * np.sqrt(values["sigma2"])
+        return -namespace()[1].ndtri(prob) * np.sqrt(_variance(values))
 
     def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
         return SumOfSquares(self, *rows, basis=basis)  # type: ignore[misc]
+
+
+def _variance(values: Values) -> Any:
+    return values["sigma2"] / values["precision"] if "precision" in values else values["sigma2"]
 
 
 @pytree
@@ -105,10 +126,13 @@ class SumOfSquares(ScaledLikelihood):
         return Quadratic(rate, self.projected, rate * self.correlation)
 
     def pilot(self) -> Quadratic:
-        return Quadratic(1 / self.response_variance(), self.projected)
+        variance = self.response_variance()
+        if "precision" in self.per_row:
+            variance *= jnp.average(self.per_row["precision"], weights=self.weights)
+        return Quadratic(1 / variance, self.projected)
 
     def with_response(self, y: Array, solver: Solver) -> Self:
-        scaled = self.weights**0.5 * (y - self.offset)
+        scaled = self._scaled(y)
         projected = scaled if self.basis is None else matmul(scaled, self.basis)
         reached = scaled if self.basis is None else matmul(self.basis, projected)
         return dataclasses.replace(
@@ -123,7 +147,7 @@ class SumOfSquares(ScaledLikelihood):
     def fits_exactly(self) -> Array | bool:
         if self.basis is None:
             return False
-        return is_rounding_error(self.remainder, self.weights**0.5 * (self.y - self.offset))
+        return is_rounding_error(self.remainder, self._scaled(self.y))
 
     @property
     def can_rescale(self) -> bool:
@@ -142,3 +166,13 @@ class SumOfSquares(ScaledLikelihood):
     def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
         variance = self.typical_dispersion(predictor)
         return 1 / variance, jnp.sqrt(variance)
+
+    def _scaled(self, y: Array) -> Array:
+        return self.family.row_scale(self.weights, self.per_row) * (y - self.offset)
+
+    def log_constant(self) -> Array:
+        if "precision" not in self.per_row:
+            return super().log_constant()
+        return (
+            super().log_constant() + (self.weights * jnp.log(self.per_row["precision"])).sum() / 2
+        )

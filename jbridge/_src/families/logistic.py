@@ -51,7 +51,7 @@ class Logistic(Family):
         return _given(polya_gamma(key, weights * values["trials"], eta), y, weights, values)
 
     def augment_cost(self, weights: Array, values: Values) -> Array | int:
-        return jnp.ceil(weights * values["trials"]).max()
+        return namespace(weights)[0].ceil(weights * values["trials"]).max()
 
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         return _given(weights * values["trials"] / 4, y, weights, values)
@@ -61,6 +61,9 @@ class Logistic(Family):
 
     def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
         return rng.binomial(np.asarray(values["trials"], np.int64), self.mean(eta, values))
+
+    def noise_variance(self, values: Values) -> Any:
+        return np.pi**2 / 3  # of the logistic distribution
 
     def information(self, mean: np.ndarray, values: Values) -> Any:
         return values["trials"] * mean * (1 - mean)

@@ -60,5 +60,11 @@ class Quantile(ScaleFamily):
         up, down = rng.exponential(size=(2, *eta.shape))
         return eta + values["scale"] * (up / self.quantile - down / (1 - self.quantile))
 
+    def noise_variance(self, values: Values) -> Any:
+        return values["scale"] ** 2 * (self.quantile**-2 + (1 - self.quantile) ** -2)
+
+    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights * self.loss(residual)
+
     def score_variance(self, values: Values) -> float:
         return self.quantile * (1 - self.quantile) / values["scale"] ** 2

@@ -24,11 +24,13 @@ from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.pytree import pytree
-from jbridge._src.random import bits
+from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
 
 if TYPE_CHECKING:
     from jbridge._src.model.model import Model
+
+_SLACK = 1e-4  # weights that were meant to sum to a whole number may miss it by rounding
 
 
 class ScaleFamily(Family):
@@ -128,8 +130,17 @@ class ScaleFamily(Family):
         remedy = f"give {self.noise} a number, or a jbridge.InverseGamma with positive parameters"
         return None if np.all(jax.device_get(jax.tree.leaves(self.prior))) else remedy
 
-    def is_improper_if_exact(self) -> checks.Flag:
-        return bool(self.sampled) and self.prior.scale == 0
+    def is_improper_if_exact(self, excess: Any, repulsion: Any) -> checks.Flag:
+        if not self.sampled:
+            return False
+        if repulsion is None:
+            return self.prior.scale == 0
+        # Near a scale of 0 the posterior of its logarithm grows as the scale to minus this power.
+        growth = excess + self.prior.shape / self.count(1) - repulsion
+        return (self.prior.scale == 0) & (growth > -_SLACK)
+
+    def is_improper_with(self, spare_weight: Any) -> checks.Flag:
+        return bool(self.sampled) and self.prior.shape + self.count(spare_weight) < _SLACK
 
     def exact_fit_message(self, reason: str) -> str:
         name = self.noise
@@ -186,7 +197,7 @@ class ScaledLikelihood(Likelihood):
         if not self.family.sampled:
             return self._at(loss, self.typical_dispersion(predictor))
         integral = distributions.log_gamma_integral(prior.shape, prior.scale, self.count, loss)
-        return self.weight * self.family.log_height() + integral
+        return self.log_constant() + integral
 
     def typical_dispersion(self, predictor: Array) -> Array:
         """Its harmonic mean given the predictor."""
@@ -199,13 +210,15 @@ class ScaledLikelihood(Likelihood):
         scale = self.family.from_dispersion(self.typical_dispersion(predictor))[self.family.noise]
         return self.weights / scale**2, scale
 
+    def log_constant(self) -> Array:
+        return self.weight * self.family.log_height()
+
     def _at(self, loss: Array, dispersion: Array) -> Array:
-        height = self.weight * self.family.log_height()
-        return height - self.count * jnp.log(dispersion) - loss / dispersion
+        return self.log_constant() - self.count * jnp.log(dispersion) - loss / dispersion
 
 
 class DrawNoise(Move):
-    """v given β is InverseGamma(a + count, b + loss)."""
+    """v given β is InverseGamma(a + count, b + loss), times any term of β's prior that has v."""
 
     name = "dispersion"
 
@@ -220,10 +233,33 @@ class DrawNoise(Move):
         family, loss = likelihood.family, likelihood.loss(model.predictor(state.position))
         shape = family.prior.shape + model.tempered(likelihood.count)
         scale = family.prior.scale + model.tempered(loss)
+        is_tied = model.prior.noise_repulsion is not None
+        key, *more_keys = bits.split(key, 3) if is_tied else [key]
         if self.rho is None:
             variate = gamma(key, shape)
         else:
             variate = relax_gamma(key, shape, scale / family.dispersion(state.position), self.rho)
-        drawn = family.from_dispersion(scale / variate)
+        dispersion = scale / variate
+        if is_tied:
+            dispersion = _correct(more_keys, model, state.position, dispersion, shape, scale)
+        drawn = family.from_dispersion(dispersion)
         info = Info(range_failure(drawn[family.noise]))
         return state._replace(position=state.position | drawn), info
+
+
+def _correct(
+    keys: Any, model: "Model", position: Position, proposed: Array, shape: Array, scale: Array
+) -> Array:
+    """Accept a conjugate step by the prior's term. Then walk, in case that term is the sharper."""
+    family: Any = model.family
+
+    def log_tie(dispersion: Array) -> Any:
+        return model.prior.log_tie({**position, **family.from_dispersion(dispersion)})
+
+    (accept_key, walk_key), current = keys, family.dispersion(position)
+    chance = metropolis.acceptance_chance(log_tie(proposed) - log_tie(current))
+    current = jnp.where(bits.uniform(accept_key, (), model.dtype) < chance, proposed, current)
+    step_size = 2.4 / jnp.sqrt(shape + model.prior.noise_repulsion / 4)
+    return metropolis.walk_log(
+        walk_key, lambda v: log_tie(v) - (shape + 1) * jnp.log(v) - scale / v, current, step_size
+    )[0]

@@ -1,7 +1,11 @@
 """The container of a saved run: an .npz of named arrays with a JSON header, and no pickle."""
 
+import contextlib
+import errno
+import functools
 import json
 import os
+import stat
 import uuid
 import zipfile
 import zlib
@@ -19,20 +23,60 @@ PathLike = str | os.PathLike[str]
 
 def write(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     header = {"format": FORMAT, **header, "arrays": list(arrays)}
     text = json.dumps(header, allow_nan=False)
-    partial = target.with_name(f".jbridge-{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        _replace(
+            Path(path).expanduser(), {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+        )
+    except OSError as error:  # which would name the temporary file
+        raise type(error)(
+            error.errno, f"Cannot save to {path}: {error.strerror or error}"
+        ) from error
+
+
+def _replace(path: Path, arrays: dict[str, Any]) -> None:
+    target, old = path.resolve(), _replaceable(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, f"there is no folder {target.parent}")
+    partial = target.with_name(f".jbridge-{uuid.uuid4().hex}.partial")
+    # It holds the data, so it is never open to more people than the file that it replaces.
+    opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+    try:
+        with open(partial, "xb", opener=opener) as file:
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            _copy_access(old, partial)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replaceable(path: Path) -> os.stat_result | None:
+    """A rename would replace anything, even what the user could not write to."""
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(old.st_mode):
+        raise OSError(errno.EISDIR if path.is_dir() else errno.EINVAL, "it is not a regular file")
+    if not (old.st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise PermissionError(errno.EACCES, "the file is read-only")
+    return old
+
+
+def _copy_access(old: os.stat_result, new: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):  # only the superuser may give a file away
+            os.chown(new, old.st_uid, -1)
+        try:
+            os.chown(new, -1, old.st_gid)
+        except OSError:  # so what the old group could do is not handed to ours
+            mode &= ~stat.S_IRWXG if new.stat().st_gid != old.st_gid else mode
+    new.chmod(mode)
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -15,10 +15,10 @@ from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.part import built_in
 from jbridge._src.protocols.state import State
 from jbridge._src.runs.absent import Absent, AbsentFunction
-from jbridge._src.runs.problem import Problem
+from jbridge._src.runs.problem import FIRST_LEVELS, Problem
 from jbridge._src.runs.record import Record, Schedule
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.encoding import Encoding, Unweighted
 from jbridge._src.tables.scaling import Scaling
 
 Arrays = dict[str, np.ndarray]
@@ -53,6 +53,9 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "categories": encoding.levels,
         "named": encoding.is_named,
         "classes": data.classes,
+        "factors": problem.scaling.factors,
+        "unweighted": encoding.unweighted,
+        "merged": problem.merges_rows,
     }
     is_dense = isinstance(data.X, np.ndarray)
     groups = {
@@ -91,14 +94,18 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
     short = {name: keywords.pop(name) for name in shorthand.PRIOR_KEYWORDS if name in keywords}
 
     levels = {name: tuple(labels) for name, labels in header["categories"].items()}
-    encoding = Encoding(tuple(header["columns"]), levels, header["named"])
+    unweighted = tuple(
+        Unweighted(x, tuple(y), tuple(z)) for x, y, z in header.get("unweighted", ())
+    )
+    encoding = Encoding(tuple(header["columns"]), levels, header["named"], unweighted)
+    factors = tuple((start, stop) for start, stop in header.get("factors", ()))
     y, weights, offset = (arrays[f"data/{name}"] for name in _ROWS)
     X = _unpack_design(arrays, (len(y), len(encoding.names)))
     classes = tuple(header["classes"]) if header["classes"] else None
     x_centre, x_scale, y_centre, y_scale, kept = (arrays[f"scaling/{name}"] for name in _SCALING)
     problem = Problem(
         data=Data(X, y, weights, offset, group("per_row"), encoding, classes),
-        scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept),
+        scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors),
         family=parts.get("family") or built_in(Family)[header["family"]](**keywords),
         prior=parts.get("prior") or shorthand.read_prior(**short),
         column_priors=column_priors,
@@ -106,6 +113,7 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
         standardize=header["standardize"],
         unshrunk=tuple(header["unshrunk"]),
         solver=header["solver"],
+        merges_rows=header.get("merged", False),
     )
     schedule = Schedule(
         sampler=parts.get("sampler") or SAMPLERS[header["sampler"]],
@@ -222,7 +230,9 @@ def _require_shapes(record: Record, arrays: Arrays) -> None:
     problem, (num_chains, num_draws) = record.problem, record.shape
     num_rows, width = len(problem.data.y), len(problem.data.encoding.names)
     shapes = {"intercept": ()} | {each.name: each.shape for each in problem.parameters}
-    per_row = getattr(problem.family, "row_keywords", problem.data.per_row)
+    shapes |= {FIRST_LEVELS: (len(problem.factors),)} if problem.factors else {}
+    rules = problem.family.per_row() if problem.family.is_built_in else {}
+    per_row = {*problem.data.per_row, *(name for name in rules if not rules[name].is_optional)}
     wanted: dict[str, tuple[int, ...]] = {
         **{f"data/{name}": (num_rows,) for name in _ROWS},
         **({"data/X": (num_rows, width)} if "data/X" in arrays else {}),
@@ -230,7 +240,7 @@ def _require_shapes(record: Record, arrays: Arrays) -> None:
         **{f"draws/{name}": (num_chains, num_draws, *shape) for name, shape in shapes.items()},
         **{f"per_row/{name}": (num_rows,) for name in per_row},
         "draws/beta": (num_chains, num_draws, width),
-        "position/beta": (num_chains, int(problem.scaling.kept.sum())),
+        "position/beta": (num_chains, problem.scaling.width),
         "state/sweep": (num_chains,),
     }
     for name, shape in wanted.items():

@@ -50,11 +50,12 @@ def probe(part: Any, record: Record) -> np.ndarray:
     with jax.enable_x64(True):
         draw = {name: jax.numpy.asarray(x[0, 0]) for name, x in record.draws.items()}
         if isinstance(part, Family):
-            rows = np.flatnonzero(data.weights)[:5]
+            rows = np.flatnonzero(data.counts)[:5]
             given = draw | {name: x[rows] for name, x in data.per_row.items()}
             eta = jax.numpy.linspace(-1, 1, len(rows))
             heights = part.log_likelihood(eta, jax.numpy.asarray(data.y[rows]), given)
         else:
+            part = part.tied_to(None, 1)  # the family may be absent
             beta = jax.numpy.linspace(0.1, 3, len(problem.shrunk_names))
             heights = part.log_density(beta, draw)[-5:]
         return np.append(heights, part.log_prior(draw))

@@ -28,7 +28,7 @@ class _Problem:
         noise = [priors.pop(x) for x in ("sigma2", "scale") if x in priors]
         family = built_in(Family)[name](*[setting] * (setting is not None), *noise)
         short = {x: priors.pop(x) for x in shorthand.PRIOR_KEYWORDS if x in priors}
-        if not family.row_keywords:
+        if "trials" not in family.row_keywords:
             fields["data"].per_row.clear()
         prior = shorthand.read_prior(**short)
         _become(self, Problem, fields, family=family, prior=prior, column_priors=priors)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src.protocols.distributions import Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.part import BUILT_IN, Part
 from jbridge._src.runs.absent import AbsentFunction
@@ -17,6 +17,7 @@ _DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "gamma": (Gamma, ("shape", "rate")),
     "inverse_gamma": (InverseGamma, ("shape", "scale")),
     "normal": (Normal, ("loc", "scale")),
+    "r2": (R2, ("a", "b")),
 }
 PROBE_POINTS = (0.01, 0.3, 1.0, 3.0, 100.0)
 

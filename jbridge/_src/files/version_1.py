@@ -16,6 +16,8 @@ _SETTINGS = {
 _MOVED = {"memory/box/omega": "state/omega", "memory/box/omega_given": "state/omega_given"}
 _PRIORS = {"alpha", "nu", "tau", "penalty", "sigma2", "scale"}
 _PRIORS |= {"slab", "intercept_prior", "unshrunk_prior"}
+_LATER = ("factors", "unweighted", "merged")
+_DATA = ("data/", "per_row/", "sparse_X/")
 
 
 def upgrade(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
@@ -36,11 +38,14 @@ def downgrade(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
         or header["family"] not in _SETTINGS
         or header["sampler"] not in ("stable", "triangle")
         or not set(header["priors"]) <= _PRIORS
+        or any(prior["kind"] == "r2" for prior in header["priors"].values())
+        or any(header[name] for name in _LATER)
+        or any(np.isnan(x).any() for name, x in arrays.items() if name.startswith(_DATA))
         or not extras <= {*_MOVED, "per_row/trials"}
     ):
         return header, arrays
     settings = list(header["settings"].values())
-    header = {name: x for name, x in header.items() if name not in ("settings", "own")}
+    header = {name: x for name, x in header.items() if name not in ("settings", "own", *_LATER)}
     arrays = {_MOVED.get(name, name): x for name, x in arrays.items()}
     arrays["data/trials"] = arrays.pop("per_row/trials", np.ones_like(arrays["data/y"]))
     return header | {"version": 1, "setting": settings[0]["value"] if settings else None}, arrays

@@ -14,7 +14,7 @@ from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.scaling import choose_scaling
+from jbridge._src.tables.scaling import Scaling, choose_scaling
 
 _DESIGN_COPIES = 3  # at the least, so that nothing is refused that could have run
 
@@ -89,26 +89,31 @@ def classical(
         raise ValueError(f"alpha must be a single number, but is {alpha!r}.")
     checks.require("alpha", alpha, lambda x: (x > 0) & (x <= 2), "in (0, 2]")
     candidates = _read_candidates(nu)
-    data = read_data(X, y, names=names)
+    data = read_data(X, y, names=names, copies=_DESIGN_COPIES)
     num_rows, width = data.X.shape
     require_room(
         f"The dense copies of a {num_rows:,} by {width:,} design that EM needs",
         8 * _DESIGN_COPIES * num_rows * width,
         "posterior_mode and fit keep a sparse design sparse.",
     )
-    scaling = choose_scaling(data, centre=intercept, standardize=standardize, continuous=True)
-    scaled = scaling.design(data.X)
+    factors = list(data.encoding.factors().values()) if intercept else ()
+    scaling = choose_scaling(
+        data, centre=intercept, standardize=standardize, continuous=True, factors=factors
+    )
+    scaled, response = scaling.design(data.X), scaling.response(data.y)
+    scaled = matrices.dense_columns(scaled, range(scaling.width))
+    order = _without_labels(scaling, response @ scaled)
     with runner.numerics():
         path = solve_path(
-            matrices.dense_columns(scaled, range(scaled.shape[1])),
-            scaling.response(data.y),
+            scaled[:, order] if factors else scaled,
+            response,
             candidates,
             float(alpha),
             is_centred=intercept,
             num_starts=num_starts,
             max_iterations=max_iterations,
         )
-    path["beta"], path["intercept"] = scaling.unscale(path["beta"])
+    path["beta"], path["intercept"] = scaling.unscale(path["beta"][:, np.argsort(order)])
     best = _choose(path, max_iterations)
     return ClassicalEstimate(
         path["beta"][best].copy(),
@@ -118,6 +123,15 @@ def classical(
         path,
         data.encoding,
     )
+
+
+def _without_labels(scaling: Scaling, pulls: np.ndarray) -> np.ndarray:
+    """An order of the columns that no renaming of levels changes, since EM's starts go by place."""
+    order, num_kept = np.arange(scaling.width), scaling.kept.sum()
+    for i, (start, stop) in enumerate(scaling.factors):
+        places = np.append(scaling.kept[:start].sum() + np.arange(stop - start), num_kept + i)
+        order[places] = places[np.argsort(pulls[places])]
+    return order
 
 
 def _read_candidates(nu: Any) -> np.ndarray | None:

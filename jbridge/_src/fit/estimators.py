@@ -10,12 +10,22 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jbridge._src import checks
+from jbridge._src import alignment, checks, processes
 from jbridge._src.fit.fit import fit
-from jbridge._src.fit.posing import plain
-from jbridge._src.matrices import as_csr
 from jbridge._src.model import shorthand
+from jbridge._src.posterior.posterior import carries_draws
+from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import read_rows
+from jbridge._src.tables.labels import as_label
+
+_DTYPES = [np.float64, np.float32, np.float16]  # kept, so that their rounding is known
+
+
+class _Scoring:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² for the regressor, and accuracy for the classifier."""
+        _check_pairing(X=X, y=y, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)  # type: ignore[misc]
 
 
 # scikit-learn reads an estimator's parameters from the `__init__` that a dataclass generates.
@@ -47,9 +57,14 @@ class _Bridge(BaseEstimator):
         return tags
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **rules: Any) -> tuple[Any, Any, Any]:
+        processes.require_unforked()
+        labels = list(getattr(X, "columns", ()))
+        alignment.warn_of_numbered_columns(X, self.unshrunk)
         X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2, **rules
+            self, X, y, accept_sparse="csr", dtype=_DTYPES, ensure_min_samples=2, **rules
         )
+        # scikit-learn keeps and checks only labels that are text.
+        self._labels = [] if hasattr(self, "feature_names_in_") else labels
         if sample_weight is not None and not isinstance(sample_weight, numbers.Real):
             sample_weight = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
         weights = read_rows("sample_weight", sample_weight, len(y), default=1)
@@ -58,7 +73,7 @@ class _Bridge(BaseEstimator):
             raise ValueError("Every sample weight is zero, so there is nothing to fit.")
         return X, y, weights
 
-    def _sample(self, X: Any, y: np.ndarray, weights: np.ndarray, **changes: Any) -> None:
+    def _sample(self, X: Any, y: Any, weights: np.ndarray, **changes: Any) -> None:
         options = self.get_params(deep=False) | changes
         seed = options.pop("random_state")
         if self.prior is not None and isinstance(self.alpha, float) and self.alpha == 0.5:
@@ -73,6 +88,7 @@ class _Bridge(BaseEstimator):
             intercept=options.pop("fit_intercept"),
             seed=seed,
             progress=False,
+            _is_estimator=True,
             **options,
         )
 
@@ -82,22 +98,26 @@ class _Bridge(BaseEstimator):
 
     def _predict_mean(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "posterior_")
+        checks.refuse_mask("X", X)
+        fitted, given = getattr(self, "_labels", []), list(getattr(X, "columns", ()))
+        if fitted != given and len(set(fitted)) == len(given) and set(fitted) == set(given):
+            X = X[fitted]
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return self.posterior_.predict(X)
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
-class BridgeRegressor(RegressorMixin, _Bridge):
+class BridgeRegressor(_Scoring, RegressorMixin, _Bridge):
     """Bayesian bridge regression. It predicts the posterior mean.
 
     The parameters are those of `jbridge.fit`, with `fit_intercept` for `intercept` and
     `random_state` for `seed`. `alpha` is the bridge's exponent, not a penalty's weight. So that
-    no fold of a search fails because X fits y exactly, the noise's default prior is always the
-    proper one that `fit` uses for wide data: `InverseGamma(1, 0.01 var(y))` for `sigma2`.
+    no fold of a search fails because X fits y exactly, the noise's default prior is
+    `InverseGamma(1, 0.01 var(y))` for `sigma2`, except under `R2`, where it is as in `fit`.
 
     Attributes:
         coef_, intercept_: Posterior means.
-        posterior_: The `jbridge.Posterior`. Its rows are the distinct ones, sorted and weighted.
+        posterior_: The `jbridge.Posterior`.
     """
 
     __module__ = "jbridge.sklearn"  # which is what a pickle then names
@@ -108,15 +128,15 @@ class BridgeRegressor(RegressorMixin, _Bridge):
     sigma2: Any = None
     scale: Any = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    @carries_draws
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, precision: Any = None) -> Self:
+        """`sample_weight` are counts. `precision` are the weights of R's `lm`."""
         keywords = {name: getattr(self, name) for name in ("quantile", "power", "sigma2", "scale")}
-        family = plain(shorthand.read_family(self.family, keywords)[0])
+        family = shorthand.read_family(self.family, keywords)[0]
         if family.takes_labels(()):
             raise ValueError(f'family must be one for numbers, but "{family.name}" is for classes.')
-        X, y, weights = _merge_rows(*self._read(X, y, sample_weight, y_numeric=True))
-        sd = float(np.cov(y, aweights=weights, ddof=0)) ** 0.5
-        family = family.with_defaults(family.default_priors(sd, may_fit_exactly=True))
-        self._sample(X, y, weights, family=family, **dict.fromkeys(keywords))
+        _check_pairing(X=X, y=y, sample_weight=sample_weight, precision=precision)
+        self._sample(*self._read(X, y, sample_weight, y_numeric=True), precision=precision)
         self.coef_, self.intercept_ = self._means()
         return self
 
@@ -125,7 +145,7 @@ class BridgeRegressor(RegressorMixin, _Bridge):
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
-class BridgeClassifier(ClassifierMixin, _Bridge):
+class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
     """Bayesian bridge logistic regression, for two classes. Probabilities are posterior means.
 
     The parameters are those of `jbridge.fit`, with `fit_intercept` for `intercept` and
@@ -134,7 +154,7 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
     Attributes:
         classes_: The two labels, sorted.
         coef_, intercept_: Posterior means for the second class, of shapes (1, p) and (1,).
-        posterior_: The `jbridge.Posterior`. Its rows are the distinct ones, sorted and weighted.
+        posterior_: The `jbridge.Posterior`.
     """
 
     __module__ = "jbridge.sklearn"
@@ -144,17 +164,19 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
         tags.classifier_tags.multi_class = False
         return tags
 
+    @carries_draws
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        _check_pairing(X=X, y=y, sample_weight=sample_weight)
         X, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+        classes = np.unique(y)
         if len(classes) > 2:
             raise ValueError(
                 f"Only binary classification is supported, but y has {len(classes)} classes. Wrap "
                 "the estimator in OneVsRestClassifier."
             )
-        X, codes, weights = _merge_rows(X, codes, weights)
-        self._sample(X, classes[codes], weights, family="logistic")
+        in_order = Column("y", y, categories=list(map(as_label, classes)))
+        self._sample(X, in_order, weights, family="logistic")
         self.classes_ = classes
         self.coef_, self.intercept_ = (mean[None] for mean in self._means())
         return self
@@ -168,24 +190,8 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
         return self.classes_[is_second.astype(int)]
 
 
-def _merge_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The distinct rows that have weight, in a fixed order, each with its total weight.
-
-    The posterior is unchanged. But scikit-learn expects a weight of 2 and a repeated row to give
-    equal predictions, not just equal ones in distribution, so the sampler must see equal input.
-    """
-    if isinstance(X, np.ndarray):
-        keys = [(row.tobytes(), value) for row, value in zip(X, y.tolist(), strict=True)]
-    else:
-        X = as_csr(X)
-        spans = map(slice, X.indptr[:-1], X.indptr[1:])
-        keys = [
-            (X.indices[span].astype(np.int64).tobytes() + X.data[span].tobytes(), value)
-            for span, value in zip(spans, y.tolist(), strict=True)
-        ]
-    groups: dict[Any, list[int]] = {}
-    for row in np.flatnonzero(weights).tolist():
-        groups.setdefault(keys[row], []).append(row)
-    ordered = [groups[key] for key in sorted(groups)]
-    first = [rows[0] for rows in ordered]
-    return X[first], y[first], np.array([weights[rows].sum() for rows in ordered])
+def _check_pairing(**given: Any) -> None:
+    """What scikit-learn's own checks let through: masks, and indexes that disagree."""
+    for name, value in given.items():
+        checks.refuse_mask(name, value)
+    alignment.warn_of_indexes(**given)  # not an error, since permutation tests mean it

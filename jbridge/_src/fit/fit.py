@@ -12,17 +12,20 @@ from jbridge._src.fit.posing import pose
 from jbridge._src.fit.separation import check_separation
 from jbridge._src.model import shorthand
 from jbridge._src.model.design import SOLVERS
+from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.moves.samplers import require_sampler
 from jbridge._src.moves.sweep import Sampler
-from jbridge._src.posterior.posterior import Posterior, conclude
+from jbridge._src.posterior.posterior import Posterior, carries_draws, conclude
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import running
+from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Schedule
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import read_data
 
 
+@carries_draws
 def fit(
     X: Any,
     y: Any,
@@ -33,6 +36,7 @@ def fit(
     names: Sequence[str] | None = None,
     trials: Any = None,
     weights: Any = None,
+    precision: Any = None,
     offset: Any = None,
     prior: Prior | None = None,
     alpha: Any = shorthand.DEFAULT_ALPHA,
@@ -67,9 +71,10 @@ def fit(
     data's units; `nu`, `tau` and `slab` refer to the standardised problem.
 
     Args:
-        X: A pandas or Polars frame, an array, or a SciPy or JAX sparse matrix, which is never
-            made dense. A text or categorical column becomes an indicator for each category but
-            its first. Missing values are an error.
+        X: A pandas, Polars or PyArrow table, a dict of columns, an array, or a SciPy or JAX sparse
+            matrix, which is never made dense. The categories of a text or categorical column are
+            all shrunk alike, and reported as differences from the first. Missing values are an
+            error, except in rows of weight 0.
         y: One number for each row. For logistic regression, any two labels, of which the later
             (in sorted or declared order) is class 1.
         family: "gaussian", "logistic", "quantile" or "exponential_power"; or a `Family`.
@@ -77,30 +82,32 @@ def fit(
         power: For the exponential-power family, in (0, 2]: noise density ∝ exp(−|r/scale|^power).
         names: Names for an array's columns. By default x0, x1, ...
         trials: For logistic regression, makes y the count of successes out of this many.
-        weights: What each row's log likelihood is multiplied by: 2 repeats it, 0 leaves it out.
+        weights: Counts, which multiply each row's log likelihood: 2 repeats it, 0 leaves it out.
+        precision: For the Gaussian family, makes each row's variance σ² / precision. These are
+            the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
             `priors.Penalty`. It is a prior for the standardised problem.
         alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
-        nu: A number, a `Gamma` prior or a log density function. By default `Gamma(1, 0.1)`, or
-            `Gamma(2, 2)` if `standardize` is off.
+        nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `R2(1, 1)` if
+            p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
         penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.
         slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none.
             By default 2.5 for standardised logistic regression, and otherwise none.
         sigma2: The Gaussian family's variance: a number, or an `InverseGamma` prior. By default
-            Jeffreys' prior, or `InverseGamma(1, 0.01 var(y))` if there are at least as many
-            coefficients as rows.
+            Jeffreys' prior, or `InverseGamma(1, 0.01 var(y))` where wide data would make that
+            improper.
         scale: The same for the quantile family's scale. For the exponential-power family, a
             number fixes the scale, and a prior is on scale^power.
         intercept: Whether to add one. It is not shrunk.
         intercept_prior: A `Normal`, or `Flat()`, the default. With `standardize` on, it is a
             prior on the predictor at the columns' means.
         unshrunk: Columns to leave out of the bridge prior, by name or by place in
-            `posterior.names`.
-        unshrunk_prior: A `Normal`, with one `loc` and `scale` for all those columns or one for
-            each; or `Flat()`. By default flat, but for standardised logistic regression
-            `Normal(0, 2.5)` on the effect of one sd.
+            `posterior.names`. A whole number is always a place.
+        unshrunk_prior: A `Normal`, with one `loc` and `scale` for all those columns, or a list or
+            dict of them; or `Flat()`. By default flat, but for standardised logistic
+            regression `Normal(0, 2.5)` on the effect of one sd.
         standardize: Whether to scale the columns and a continuous y to unit variance, so that no
             result depends on their units.
         sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
@@ -135,7 +142,8 @@ def fit(
         >>> posterior.select().names
         ('dose',)
     """
-    keywords |= {"quantile": quantile, "power": power, "trials": trials}
+    is_estimator = keywords.pop("_is_estimator", False)
+    keywords |= {"quantile": quantile, "power": power, "trials": trials, "precision": precision}
     family, per_row = shorthand.read_family(family, keywords | {"sigma2": sigma2, "scale": scale})
     if prior is None and penalty is not None and isinstance(alpha, numbers.Real):
         alpha = float(alpha)
@@ -153,6 +161,7 @@ def fit(
         thin=checks.require_count("thin", thin, 1),
         record=(record,) if isinstance(record, str) else tuple(record),
     )
+    limits.require_room_for_sparse_draws(X, num_chains, num_samples)
     data = read_data(
         X,
         y,
@@ -162,8 +171,9 @@ def fit(
         given=per_row,
         rules=family.per_row(),
         names=names,
+        copies=limits.DESIGN_COPIES,
     )
-    limits.require_room_for_model(data.X, solver, can_be_wide=prior.gives("draw_precision"))
+    data = limits.within_limits(data, prior, sampler, solver)
     priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}
     with runner.numerics():  # so that the scaling's rounding does not depend on the core count
         problem = pose(
@@ -175,10 +185,15 @@ def fit(
             standardize=standardize,
             unshrunk=() if unshrunk is None else data.encoding.places(unshrunk),
             solver=solver,
+            is_estimator=is_estimator,
         )
     resources = runner.Resources(num_workers, mesh)
     return conclude(
-        running.run(
-            problem, schedule, num_chains, num_samples, resources, progress, check=check_separation
-        )
+        running.run(problem, schedule, num_chains, num_samples, resources, progress, check=_check)
     )
+
+
+def _check(problem: Problem) -> None:
+    """What is worth saying only of a model that is valid."""
+    warn_unless_counts(problem.data.weights)
+    check_separation(problem)

@@ -1,21 +1,26 @@
 """From `fit`'s arguments to a problem: the checks that only this layer can make, and defaults."""
 
-import math
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jbridge._src import checks
+from jbridge._src.fit.defaults import with_defaults
+from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
-from jbridge._src.protocols.distributions import Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.model.propriety import require_independent
+from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.part import P
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.scaling import Scaling, choose_scaling, response_sd
+from jbridge._src.tables.merging import merge_rows
+from jbridge._src.tables.scaling import choose_scaling, rounding_of
 
 
 def pose(
@@ -28,30 +33,42 @@ def pose(
     standardize: bool,
     unshrunk: tuple[int, ...],
     solver: str,
+    is_estimator: bool = False,
 ) -> Problem:
-    """Call it with float64 enabled."""
+    """Call it with float64 enabled.
+
+    scikit-learn expects a weight of 2 and a repeated row to give equal predictions, not just equal
+    ones in distribution. So an estimator's equal rows are merged, and its sampler sees equal input.
+    """
     checks.require_flag("intercept", intercept)
     checks.require_flag("standardize", standardize)
     family = plain(family.for_classes(data.classes) if data.classes else family)
     require_distinct_names(family, prior)
-    priors = {name: _as_plain(value) for name, value in column_priors.items()}
+    priors = _by_place(column_priors, [data.encoding.names[j] for j in unshrunk])
+    priors = {name: _as_plain(value) for name, value in priors.items()}
     _check_column_priors(data, unshrunk, priors)
+    _check_response(data, family)
 
     # Under a flat prior, centring only renames the intercept, and saves precision.
     centre = intercept and (standardize or not isinstance(priors.get("intercept_prior"), Normal))
     if family.has_own_intercept:
         intercept, centre = False, standardize
+    # An indicator for every level is never orthogonal. One that is has two levels, and no first.
+    has_level = (intercept or family.has_own_intercept) and solver != "diagonal"
+    factors = [x for x in data.encoding.factors().values() if not set(x) & set(unshrunk)]
+    seen = merge_rows(data) if is_estimator else data
     scaling = choose_scaling(
-        data, centre=centre, standardize=standardize, continuous=family.gives("rescaled")
+        seen,
+        centre=centre,
+        standardize=standardize,
+        continuous=family.gives("rescaled"),
+        factors=factors if has_level else (),
     )
-    may_fit_exactly = scaling.kept.sum() + intercept >= np.count_nonzero(data.weights)
-    family = family.with_defaults(family.default_priors(response_sd(data), may_fit_exactly))
-    prior = plain(prior).with_defaults(prior.default_priors(standardize))
-    width = family.default_slab if standardize else math.inf
-    priors = _default_column_priors(width, scaling, intercept, unshrunk) | priors
-    return Problem(
-        data, scaling, family, prior, priors, bool(intercept), bool(standardize), unshrunk, solver
-    )
+    flags = bool(intercept), bool(standardize)
+    problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
+    problem = with_defaults(problem, must_be_proper=is_estimator)
+    _check_flat_columns(problem)
+    return dataclasses.replace(problem, data=data, merges_rows=is_estimator)
 
 
 def plain(part: P) -> P:
@@ -69,8 +86,9 @@ def plain(part: P) -> P:
 
 
 def _as_plain(prior: Any) -> Any:
-    if isinstance(prior, Beta | Gamma | InverseGamma | Normal):
+    if isinstance(prior, R2 | Beta | Gamma | InverseGamma | Normal):
         return type(prior)(*map(_as_plain, vars(prior).values()))
+    checks.refuse_mask("A prior", prior)
     values = np.asarray(prior)
     if values.dtype.kind not in "biuf":
         return prior  # a function, or something for the model to refuse
@@ -92,14 +110,41 @@ def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str
             )
 
 
-def _default_column_priors(
-    width: float, scaling: Scaling, intercept: bool, unshrunk: tuple[int, ...]
-) -> dict[str, Any]:
-    """Separable classes have no posterior mean unless the width is finite."""
-    defaults: dict[str, Any] = {"slab": width}
-    if unshrunk:
-        normal = Normal(0.0, width * scaling.beta_scale[list(unshrunk)])
-        defaults["unshrunk_prior"] = normal if width < math.inf else Flat()
-    if intercept:
-        defaults["intercept_prior"] = Flat()
-    return defaults
+def _by_place(priors: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """With a `loc` or `scale` that is a dict or a series put in the order of the `names`."""
+
+    def ordered(values: Any) -> Any:
+        given = {str(key): x for key, x in values.items()} if hasattr(values, "items") else {}
+        if given and given.keys() >= set(names):
+            return [given[name] for name in names]
+        if given.keys() & set(names) or isinstance(values, Mapping):
+            absent = [name for name in names if name not in given]
+            raise ValueError(f"unshrunk_prior is given by name, but lacks {listed(absent)}.")
+        return values
+
+    if isinstance(prior := priors.get("unshrunk_prior"), Normal) and names:
+        return priors | {"unshrunk_prior": Normal(ordered(prior.loc), ordered(prior.scale))}
+    return priors
+
+
+def _check_response(data: Data, family: Family) -> None:
+    """Here, where rows still have the user's numbers."""
+    inputs, is_known = Inputs(np.dtype(float)), ~np.isnan(data.y)
+    family.check_response(inputs, data.y, data.weights * is_known, data.per_row)
+    y, per_row = jax.tree.map(lambda x: np.where(data.counts > 0, x, 0), (data.y, data.per_row))
+    if not data.counts.all() and family.is_built_in:
+        family.check_data(inputs, y, data.weights, per_row, has_flat_intercept=False)
+
+
+def _check_flat_columns(problem: Problem) -> None:
+    """Here, where the precision that they came in is still known."""
+    places = [j for j in problem.unshrunk if problem.scaling.kept[j]]
+    if places and isinstance(problem.column_priors["unshrunk_prior"], Flat):
+        data, has_ones = problem.data.present, problem.intercept
+        has_ones = has_ones and isinstance(problem.column_priors["intercept_prior"], Flat)
+        flat = data.X[:, places]
+        flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
+        rounding = rounding_of(flat, np.broadcast_to(data.x_epsilon, problem.width)[places])
+        rounding = np.where((flat % 1).any(axis=0), rounding, np.finfo(float).eps)
+        sizes = rounding * np.linalg.norm(flat, axis=0)
+        require_independent(flat - has_ones * flat.mean(axis=0), sizes)

@@ -40,7 +40,7 @@ def _separates(problem: Problem, columns: Any, with_intercept: bool) -> bool:
     import scipy.optimize
     import scipy.sparse
 
-    data = problem.data
+    data = problem.data.present
     X = data.X[:, columns]
     # Far from its centre, a column's variation would be lost in the solver's tolerance.
     X = scipy.sparse.csr_array(
@@ -48,7 +48,7 @@ def _separates(problem: Problem, columns: Any, with_intercept: bool) -> bool:
     )
     X = X.multiply(1 / abs(X).max(axis=0).toarray().clip(min=np.finfo(float).tiny))
     X = scipy.sparse.hstack([X, np.ones((X.shape[0], int(with_intercept)))]).tocsr()
-    successes, failures = (data.weights > 0) & np.array(problem.family.sides(data.y, data.per_row))
+    successes, failures = problem.family.sides(data.y, data.per_row)
     signed = scipy.sparse.vstack([X[np.flatnonzero(successes)], -X[np.flatnonzero(failures)]])
     result = scipy.optimize.linprog(
         -signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(signed.shape[0]), bounds=(-1, 1)

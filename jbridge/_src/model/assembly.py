@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, matrices
-from jbridge._src.model import design, shorthand
+from jbridge._src import alignment, checks, matrices, processes
+from jbridge._src.model import design, propriety, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model, read_response
 from jbridge._src.protocols.distributions import Flat, Normal
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.inputs import Inputs, common_dtype
+from jbridge._src.protocols.family import Family, RowKeyword
+from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, filled
 from jbridge._src.protocols.prior import Prior
 
 
@@ -48,11 +48,11 @@ def model(
         unshrunk: The numbers of the columns that are not shrunk.
         unshrunk_prior: A `Normal`, or `Flat()`, the default.
         slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²).
-        weights: What each row's log likelihood is multiplied by. Default 1.
+        weights: Counts, which each row's log likelihood is multiplied by. Default 1.
         offset: What is added to Xβ. Default 0.
         solver: "auto", "cholesky", "diagonal", "wide" or "cg".
-        **keywords: The family's, such as `sigma2`, `quantile` or `trials`. And in place of
-            `prior`, the `alpha`, `nu` and `tau` of a `Bridge`, or a `penalty` and its `tau`.
+        **keywords: The family's, such as `sigma2`, `precision`, `quantile` or `trials`. And in
+            place of `prior`, a `Bridge`'s `alpha`, `nu` and `tau`, or a `penalty` and its `tau`.
 
     Example:
         >>> family, prior = jbridge.families.Gaussian(sigma2=1.0), jbridge.priors.Bridge(tau=1.0)
@@ -61,23 +61,68 @@ def model(
         >>> print(f"{run.draws['beta'].mean():.1f}")
         2.7
     """
+    processes.require_unforked()
     short = {name: keywords.pop(name) for name in shorthand.PRIOR_KEYWORDS if name in keywords}
     prior = shorthand.read_prior(prior, **short)
     family, per_row = shorthand.read_family(family, keywords)
-    require_distinct_names(family, prior)
+    result = assemble(
+        X,
+        y,
+        family,
+        prior,
+        per_row,
+        intercept=intercept,
+        intercept_prior=intercept_prior,
+        unshrunk=unshrunk,
+        unshrunk_prior=unshrunk_prior,
+        slab=slab,
+        weights=weights,
+        offset=offset,
+        solver=solver,
+    )
+    alignment.warn_of_indexes(X=X, y=y, weights=weights, offset=offset, **per_row)
+    alignment.warn_of_numbered_columns(X, unshrunk)
+    if weights is not None and not checks.is_traced(weights):
+        propriety.warn_unless_counts(np.broadcast_to(weights, result.likelihood.y.shape))
+    return result
 
-    inputs = Inputs(common_dtype(X, y))
-    X = design.read_design(inputs, X)
-    rows = X.shape[:1]
-    offset = inputs.array("offset", 0 if offset is None else offset, rows)
-    weights = 1 if weights is None else weights
+
+def assemble(
+    X: Any,
+    y: Any,
+    family: Family,
+    prior: Prior,
+    per_row: dict[str, Any],
+    *,
+    intercept: bool,
+    unshrunk: Any,
+    weights: Any,
+    offset: Any,
+    solver: str,
+    intercept_prior: Any = None,
+    unshrunk_prior: Any = None,
+    slab: Any = None,
+    noise_unit: float = 1.0,
+) -> Model:
+    """`model`, with no shorthand and no warnings. A prior sees the noise times `noise_unit`."""
+    require_distinct_names(family, prior)
+    inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
+    rows, weights = X.shape[:1], 1 if weights is None else weights
     weights = inputs.array(
         "weights", weights, rows, checks.is_nonnegative, "non-negative and finite"
     )
     inputs.check("The sum of weights", weights.sum(), checks.is_positive, "positive")
+
+    def read_rows(name: str, values: Any, rule: RowKeyword) -> Any:
+        values = as_numbers(name, rule.default if values is None else values)
+        values = filled(values, weights, rule.default)
+        return inputs.array(name, values, rows, rule.holds, rule.allowed)
+
+    X, offset = design.read_design(inputs, X, weights), read_rows("offset", offset, RowKeyword(0))
     per_row = {
-        name: inputs.array(name, per_row.get(name, default), rows, holds, allowed)
-        for name, (default, holds, allowed) in family.per_row().items()
+        name: read_rows(name, per_row.get(name), rule)
+        for name, rule in family.per_row().items()
+        if name in per_row or not rule.is_optional
     }
     checks.require_flag("intercept", intercept)
     intercept = intercept and not family.has_own_intercept
@@ -86,23 +131,25 @@ def model(
     )
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
-    checked_family, prior = family.checked(inputs), prior.checked(inputs)
+    checked_family = family.checked(inputs)
+    checked_prior = prior.checked(inputs).tied_to(checked_family, columns.num_shrunk, noise_unit)
 
-    is_concrete = not checks.is_traced(X, weights)
-    if is_concrete:
-        _require_identified_flat_columns(X, weights, columns)
-    row_scale = weights**0.5 if family.is_least_squares else None
+    if columns.flat and not checks.is_traced(X, weights):
+        flat = matrices.dense_columns(X, columns.flat)[weights > 0]
+        rounding = max(np.finfo(inputs.dtype).eps, len(flat) * np.finfo(float).eps)
+        propriety.require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
+    row_scale = family.row_scale(weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=prior.gives("draw_precision")
     )
-    # A sum of squares finds out for nothing whether the fit is exact, from its basis.
-    must_search = is_concrete and (row_scale is None or solver == "cg")
-    _require_residual(inputs, family, X if must_search else None, y - offset, weights, columns)
+    has_basis = row_scale is not None and solver != "cg"
+    propriety.require_residual(inputs, family, prior, X, y - offset, weights, columns, has_basis)
+    propriety.require_enough_weight(inputs, family, weights, columns)
 
     stored, basis = design.build_solver(solver, X, columns, row_scale)
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     likelihood = checked_family.bind(*jax.device_put((y, weights, offset, per_row)), basis=basis)
-    return Model(likelihood, prior, columns, stored, valid, valid).with_response(y)
+    return Model(likelihood, checked_prior, columns, stored, valid, valid).with_response(y)
 
 
 def require_distinct_names(family: Family, prior: Prior) -> None:
@@ -114,28 +161,3 @@ def require_distinct_names(family: Family, prior: Prior) -> None:
                 f"The name {name!r} is taken twice among the coefficients and the parameters of "
                 f"{type(family).__name__} and {type(prior).__name__}. Rename one."
             )
-
-
-def _require_identified_flat_columns(X: Any, weights: np.ndarray, columns: Columns) -> None:
-    if not columns.flat:
-        return
-    flat = matrices.dense_columns(X, columns.flat)[weights > 0]
-    norms = np.linalg.norm(flat, axis=0)
-    if not norms.all() or np.linalg.matrix_rank(flat / norms) < flat.shape[1]:
-        raise ValueError(
-            "The unshrunk columns and the intercept are linearly dependent, so their flat "
-            "priors give an improper posterior. Drop one, or pass "
-            "unshrunk_prior=jbridge.Normal(loc, scale)."
-        )
-
-
-def _require_residual(
-    inputs: Inputs, family: Family, X: Any, target: Any, weights: Any, columns: Columns
-) -> None:
-    """Some priors do not keep the noise away from zero, and then the data must."""
-    is_at_risk, num_rows = family.is_improper_if_exact(), (weights > 0).sum()
-    reason = f"With {columns.size} coefficients and {num_rows} rows, X can fit y exactly"
-    inputs.require((num_rows > columns.size) | (is_at_risk == 0), family.exact_fit_message(reason))
-    if X is not None and not checks.is_traced(target, is_at_risk) and is_at_risk:
-        is_exact = design.fits_exactly(X, columns, target, weights > 0)
-        inputs.require(not is_exact, family.exact_fit_message("X fits y exactly"))

@@ -16,9 +16,16 @@ from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
 from jbridge._src.gaussian.diagonal import Diagonal, is_orthogonal
 from jbridge._src.gaussian.sparse import ChunkedRows
 from jbridge._src.gaussian.wide import Wide
-from jbridge._src.matrices import SparseDesign, as_csr, as_plain_bcoo, first_bad_entry, is_sparse
+from jbridge._src.matrices import (
+    SparseDesign,
+    as_csr,
+    as_plain_bcoo,
+    first_bad_entry,
+    is_sparse,
+    require_room_for_sparse,
+)
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.inputs import Inputs, as_numbers
+from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
 
 SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 
@@ -27,33 +34,42 @@ SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 _WIDE_RATIO = {"equal weights": 2.8, "changing weights": 1.8}
 
 
-def read_design(inputs: Inputs, X: Any) -> Any:
-    """X as a checked dense array or `SparseDesign`."""
+def as_design(X: Any) -> Any:
+    """X with two dimensions, and its values unchecked."""
     if not isinstance(X, SparseDesign) and not is_sparse(X):
         X = as_numbers("X", X)
         X = X[:, None] if X.ndim == 1 else X
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X must be a matrix with rows and columns, but has shape {X.shape}.")
+    if is_sparse(X):
+        require_room_for_sparse(X.shape)
+    return X
+
+
+def read_design(inputs: Inputs, X: Any, weights: Any) -> Any:
+    """The result of `as_design`, as a checked dense array or `SparseDesign`."""
     if isinstance(X, SparseDesign):
         return X
     if not is_sparse(X):
-        return inputs.array("X", X, X.shape)
+        return inputs.array("X", filled(X, weights, 0), X.shape)
     if checks.is_traced(X):
         inputs.check("X", X.data, checks.is_finite, "finite")
         return SparseDesign(as_plain_bcoo(X))
     X = as_csr(X)
     as_numbers("X", X.data)
+    if not checks.is_traced(weights):
+        X.data = filled(X.data, np.repeat(weights, np.diff(X.indptr)), 0)
     if bad := first_bad_entry(X):
         raise ValueError("X must be finite, but X[row {}, column {}] is {}.".format(*bad))
     return SparseDesign(X)
 
 
-def fits_exactly(X: Any, columns: Columns, y: np.ndarray, rows: np.ndarray) -> bool:
+def fits_exactly(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> bool:
     """Whether some coefficients reproduce y on the chosen rows of a concrete design."""
     if isinstance(X, SparseDesign):
         import scipy.sparse.linalg
 
-        parts = [X.matrix, np.ones((len(y), int(columns.has_intercept)))]
+        parts = [X.matrix, np.ones((len(y), int(has_intercept)))]
         matrix = scipy.sparse.hstack(
             [scipy.sparse.csr_array(p, dtype=float) for p in parts]
         ).tocsr()
@@ -62,7 +78,7 @@ def fits_exactly(X: Any, columns: Columns, y: np.ndarray, rows: np.ndarray) -> b
         # A residual orthogonal to X stops this early, long before the limit.
         best = scipy.sparse.linalg.lsmr(matrix, y[rows], atol=1e-15, btol=1e-15, maxiter=200)[0]
     else:
-        matrix = _full(X, columns, None)[rows].astype(float)
+        matrix = np.column_stack([X[rows], np.ones((rows.sum(), int(has_intercept)))])
         best = np.linalg.lstsq(matrix, y[rows])[0]
     misfit = ((y[rows] - matrix @ best) ** 2).sum().astype(y.dtype)
     return bool(checks.is_rounding_error(misfit, y[rows]))

@@ -172,8 +172,8 @@ class Model:
 def read_response(
     inputs: Inputs, family: Family, y: Any, weights: Any, per_row: Any, columns: Columns
 ) -> Any:
-    y = inputs.response(y, weights.shape[-1])
-    family.check_response(inputs, y, per_row)
+    y = inputs.response(y, weights)
+    family.check_response(inputs, y, weights, per_row)
     family.check_data(inputs, y, weights, per_row, columns.num_features in columns.flat)
     return y
 
@@ -196,7 +196,9 @@ def require_single(model: Any) -> None:
 def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Array, Array]:
     """It returns no model, since a compiled function copies whatever it passes through."""
     likelihood = model.likelihood.with_response(y, model.solver)
-    is_proper = ~jnp.logical_and(model.family.is_improper_if_exact(), likelihood.fits_exactly())
+    excess = likelihood.weights.sum() - min(model.solver.shape)
+    is_at_risk = model.family.is_improper_if_exact(excess, model.prior.noise_repulsion)
+    is_proper = ~jnp.logical_and(is_at_risk, likelihood.fits_exactly())
     return likelihood, is_valid & is_proper, is_proper
 
 

@@ -31,7 +31,9 @@ class Backup(Move):
         # It tunes its walks itself, since they report nothing on the sweeps that it skips.
         sizes = NormalMixture().step_sizes(model)
         walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
-        return {"period": jnp.int32(1), "data": _glance(model), **walks} if self.is_armed else {}
+        likelihood = model.likelihood
+        period = jnp.int32(model.family.augment_cost(likelihood.weights, likelihood.per_row))
+        return {"period": period, "data": _glance(model), **walks} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         if not state.memory:

@@ -51,17 +51,17 @@ def update_scales_and_beta(
     def rescaled(log_factors: Array) -> tuple[dict[str, Array], Array, Quadratic, list[Array]]:
         """The position, the local precisions, the likelihood, and more terms of the density."""
         tau_factor, noise_factor = jnp.exp(log_factors)
-        moved, log_prior = model.prior.rescale(position, tau_factor)
-        precision, terms = local_precision / tau_factor**2, [log_prior]
         likelihood = Quadratic(quadratic.weights / noise_factor, quadratic.response)
+        noise, noise_terms = (
+            model.likelihood.rescale(position, log_factors[1], likelihood, model.temperature)
+            if moves_noise
+            else ({}, [])
+        )
+        moved, log_prior = model.prior.rescale({**position, **noise}, tau_factor)
+        precision, terms = local_precision / tau_factor**2, [log_prior]
         if columns.has_slab:  # the evidence takes the slab's product with the prior as normalised
             terms.append(-jnp.log1p(columns.precision[columns.shrunk] / precision).sum() / 2)
-        if moves_noise:
-            noise, more = model.likelihood.rescale(
-                position, log_factors[1], likelihood, model.temperature
-            )
-            moved, terms = moved | noise, terms + more
-        return {**position, **moved}, precision, likelihood, terms
+        return {**position, **noise, **moved}, precision, likelihood, terms + noise_terms
 
     def covariance_at(log_factors: Array, formed: Array | None) -> Array:
         return formed if unscaled is None else unscaled * jnp.exp(2 * log_factors[0])  # type: ignore[return-value]

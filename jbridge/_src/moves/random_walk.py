@@ -71,5 +71,7 @@ def _conditional(model: Model, position: Position, name: str) -> Callable[[Posit
         return lambda moved: logdensity(model, moved)
     predictor, likelihood = model.predictor(position), model.likelihood
     return lambda moved: (
-        model.tempered(likelihood.log_density(predictor, moved)) + model.family.log_prior(moved)
+        model.tempered(likelihood.log_density(predictor, moved))
+        + model.family.log_prior(moved)
+        + model.prior.log_tie(moved)
     )

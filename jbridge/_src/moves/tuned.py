@@ -44,7 +44,8 @@ class Tuned(Group):
     def members(self, model: Model) -> tuple[Move | None, ...]:
         main, columns = _main_move(model), model.columns.size
         # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
-        most_rows = columns * (1 if isinstance(main, Nested | OverRelaxation) else 10)
+        is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
+        most_rows = columns * (1 if is_cheap else 10)
         is_rescaled = model.prior.can_rescale and not isinstance(main, NormalMixture | Box)
         is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.y.size <= most_rows
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")

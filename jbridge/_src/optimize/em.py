@@ -88,8 +88,9 @@ def classical_em(
         raise TypeError("X must be dense for classical_em. jbridge.classical takes a sparse X.")
     X, y = as_numbers("X", X), as_numbers("y", y)
     inputs = Inputs(common_dtype(X, y))
-    X = design.read_design(inputs, X)
-    y = inputs.response(y, len(X))
+    X = design.as_design(X)
+    weights = np.ones(X.shape[0])
+    X, y = design.read_design(inputs, X, weights), inputs.response(y, weights)
     require_number("nu", nu, "a positive number")
     require_number("alpha", alpha, "a number in (0, 2]")
     settings = _Settings(

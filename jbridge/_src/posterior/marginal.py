@@ -3,6 +3,7 @@
 For each draw the latents are drawn afresh, which makes everything Gaussian. The other
 coefficients are then integrated out, and this one's own latent too. What is left is a Gaussian
 times the prior itself, so the cusp at zero is exact, and collinearity does not make it spiky.
+A difference between two shrunk levels has no prior of its own, so its latents are kept.
 Under a prior that is no normal mixture, the other coefficients are held at their draws.
 """
 
@@ -41,7 +42,9 @@ def marginal_density(
     grid = _grid(values.min() - 3 * spread, values.max() + 3 * spread)
     is_shrunk = place not in model.columns.unshrunk
     key = jax.random.fold_in(jax.random.key(seed), np.uint32(2**32 - 1))
-    density = _average(key, model, positions, place, is_shrunk, grid, spread**-2)
+    firsts = [i for i, span in enumerate(problem.scaling.factors) if column in range(*span)]
+    first = int(problem.scaling.kept.sum()) + firsts[0] if firsts else None
+    density = _average(key, model, positions, place, first, is_shrunk, grid, spread**-2)
     return grid * unit, np.asarray(density) / unit
 
 
@@ -60,16 +63,23 @@ def _average(
     model: Model,
     positions: dict[str, Array],
     place: Array,
+    first: Array | None,
     is_shrunk: Array,
     grid: Array,
     stand_in: Array,
 ) -> Array:
+    """Of θ[place], less θ[first] if that is given."""
+
     def add(total: Array, inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
         key, position = inputs
+        if first is not None and model.prior.gives("draw_precision"):
+            mean, variance = _difference(key, model, position, place, first, stand_in)
+            return total + jax.scipy.stats.norm.pdf(grid, mean, jnp.sqrt(variance)), None
         precision, slope = _gaussian_factor(key, model, position, place, stand_in)
-        distance = grid - position["beta"][place]
+        values = grid if first is None else grid + position["beta"][first]
+        distance = values - position["beta"][place]
         height = slope * distance - precision * distance**2 / 2
-        height += jnp.where(is_shrunk, _log_prior(model, position, place, grid), 0)
+        height += jnp.where(is_shrunk, _log_prior(model, position, place, values), 0)
         density = jnp.exp(height - height.max())
         return total + density / jnp.trapezoid(density, grid), None
 
@@ -118,6 +128,26 @@ def _gaussian_factor(
     )
     variance = pushed.coefficients[place] / push
     return 1 / variance - stand_in, (mean.coefficients[place] - theta[place]) / variance
+
+
+def _difference(
+    key: Array,
+    model: Model,
+    position: dict[str, Array],
+    place: Array,
+    first: Array,
+    stand_in: Array,
+) -> tuple[Array, Array]:
+    """The mean and variance of θ[place] − θ[first], given every latent."""
+    (latent_key, local_key), solver = bits.split(key), model.solver
+    likelihood, theta = model.augment(latent_key, position), model.columns.join(position)
+    prior = model.columns.gaussian_prior(draw_local_precision(local_key, model, position))
+    no_noise, origin = jnp.zeros(solver.num_normals), jnp.zeros_like(theta)
+    contrast, push = origin.at[place].set(1).at[first].set(-1), 1000 * jnp.sqrt(stand_in)
+    silent = Quadratic(likelihood.weights, jnp.zeros_like(likelihood.response))
+    pushed = solver.solve(silent, prior._replace(linear=push * contrast), no_noise, origin)
+    mean = solver.solve(likelihood, prior, no_noise, theta)
+    return mean.coefficients @ contrast, pushed.coefficients @ contrast / push
 
 
 def find_modes(grid: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jbridge._src.extras import import_extra
+from jbridge._src.messages import printable
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.tables.data import read_prob
 from jbridge._src.tables.scaling import column_sd
@@ -38,7 +39,7 @@ def intervals(
         ends = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
         axes.hlines(heights, *ends, color=_BLUE, linewidth=thickness)
     axes.plot(draws.mean(axis=0), heights, "o", color=_BLUE, markerfacecolor="white")
-    axes.set_yticks(heights, [posterior.names[j] for j in places], parse_math=False)
+    axes.set_yticks(heights, [printable(posterior.names[j]) for j in places], parse_math=False)
     axes.set_ylim(len(places) - 0.4, -0.6)
     quantity = "Effect of one sd of the column" if per_sd else "Coefficient"
     axes.set_xlabel(f"{quantity}: mean, 50% and {100 * prob:g}% intervals")
@@ -59,6 +60,7 @@ def marginals(posterior: Posterior, columns: Any = None, *, classical: Any = Non
         raise ValueError(
             f"classical must be from jbridge.classical, on the same {len(posterior.names)} columns."
         )
+    estimates = None if classical is None else _in_order(classical, posterior)
     figure, panels = _panels([posterior.names[j] for j in places], across=4, size=(2.5, 1.9))
     for axes, j in zip(panels, places, strict=True):
         grid, density = posterior.marginal(j)
@@ -68,8 +70,8 @@ def marginals(posterior: Posterior, columns: Any = None, *, classical: Any = Non
         axes.fill_between(grid, density, color=_BLUE, alpha=0.2, linewidth=0)
         axes.plot(grid, density, color=_BLUE, linewidth=1.2)
         axes.axvline(posterior.draws["beta"][..., j].mean(), color=_BLUE, label="Posterior mean")
-        if classical is not None:
-            axes.axvline(classical.beta[j], color=_ORANGE, ls="--", label="Classical estimate")
+        if estimates is not None:
+            axes.axvline(estimates[j], color=_ORANGE, ls="--", label="Classical estimate")
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
     lines, labels = panels[0].get_legend_handles_labels()
@@ -109,6 +111,14 @@ def traces(posterior: Posterior, parameters: Any = None) -> "Figure":
     return figure
 
 
+def _in_order(classical: Any, posterior: Posterior) -> np.ndarray:
+    """Its coefficients, by name if both have the user's names."""
+    own = getattr(classical, "_encoding", None)
+    if not (own and own.is_named and posterior._problem.data.encoding.is_named):
+        return classical.beta
+    return classical.beta[[own.place(name) for name in posterior.names]]
+
+
 def _choose(posterior: Posterior, columns: Any, limit: int) -> list[int]:
     problem = posterior._problem
     if columns is not None:
@@ -132,6 +142,6 @@ def _panels(titles: list[str], across: int, size: tuple[float, float]) -> tuple[
     figure = _figure(max(size[0] * across, 4), size[1] * down + 0.4)
     panels = [figure.add_subplot(down, across, i + 1) for i in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(title, fontsize="medium", parse_math=False)
+        axes.set_title(printable(title), fontsize="medium", parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     return figure, panels

@@ -1,32 +1,57 @@
 """What `fit` returns."""
 
 import dataclasses
-from typing import Any
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jbridge._src import checks
 from jbridge._src.files import archive, fileformat
+from jbridge._src.messages import listed
 from jbridge._src.model import shorthand
 from jbridge._src.posterior import marginal, prediction, sandwich, selection, to_arviz
 from jbridge._src.posterior.mixing import check_mixing
+from jbridge._src.posterior.outliers import check_outliers
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs import running
-from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.problem import FIRST_LEVELS, Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import Rows, read_number, read_prob
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def carries_draws(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """So that a `KeyboardInterrupt` has a `posterior`, wherever in the call it was raised."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except KeyboardInterrupt as interrupt:
+            earlier = next((x for x in arguments[:1] if isinstance(x, Posterior)), None)
+            vars(interrupt).setdefault("posterior", earlier)
+            raise
+
+    return call
 
 
 class Posterior:
     """Draws from a bridge posterior, in the units of the data. `fit` and `load` make one.
 
     Wherever a method takes `X`, it is read as `fit` read it: a frame's columns are matched by
-    name, and an array's by position. Without `X`, the method uses the rows that were fitted.
-    `**keywords` are the family's `row_keywords`, such as `trials`, for those rows.
+    name, and an array's by position. One row may be a dict or a series. Without `X`, the method
+    uses the rows that were fitted.
+    `**keywords` are the family's `row_keywords`, such as `trials` or `precision`, for those rows.
     """
 
     __module__ = "jbridge"  # which is what a pickle then names
@@ -59,7 +84,8 @@ class Posterior:
         They are `beta`, `intercept` (0 if there is none), and the parameters of the family and the
         prior, such as `sigma2`, `tau`, `nu` and `alpha`. A prior's refer to the scaled problem.
         """
-        return self._record.draws
+        draws = self._record.draws
+        return {x: draws[x] for x in draws if x != FIRST_LEVELS} if FIRST_LEVELS in draws else draws
 
     @property
     def info(self) -> Draws:
@@ -101,6 +127,22 @@ class Posterior:
         """The solver used: never "auto"."""
         return self._problem.solver
 
+    def level_effects(self, factor: str) -> dict[Any, np.ndarray]:
+        """The (chain, draw) array of each level's own effect, in the units of the data.
+
+        These are what the prior shrinks to 0, and `draws["beta"]` holds their differences from the
+        first. That one's is 0 if the factor has an unshrunk level, or the model no intercept.
+        """
+        encoding, factors = self._problem.data.encoding, self._problem.factors
+        if (span := encoding.factors().get(str(factor))) is None:
+            known = listed(list(encoding.factors())) or "none"
+            raise ValueError(f"{factor!r} is not a factor with several levels. X has {known}.")
+        first = np.zeros(self._record.shape)
+        if str(factor) in factors:
+            first += self._record.draws[FIRST_LEVELS][..., factors.index(str(factor))]
+        effects = [first, *(first + self.draws["beta"][..., j] for j in span)]
+        return dict(zip(encoding.levels[str(factor)], effects, strict=True))
+
     def summary(self, prob: float = 0.9, *, max_rows: int = 30, sandwich: bool = False) -> Summary:
         """A table of means, intervals and diagnostics, under the priors, sampler and solver used.
 
@@ -128,13 +170,13 @@ class Posterior:
         return prediction.mean(self._problem, self.draws, self._rows(X, offset, keywords))
 
     def predict_interval(
-        self, X: Any = None, prob: float = 0.9, *, offset: Any = None
+        self, X: Any = None, prob: float = 0.9, *, offset: Any = None, **keywords: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The central interval `(lower, upper)` for a new observation at each row.
 
         The noise is integrated, not simulated. Not for logistic or quantile regression.
         """
-        rows = self._rows(X, offset, {})
+        rows = self._rows(X, offset, keywords, is_observed=self._problem.family.gives("tail"))
         return prediction.interval(self._problem, self.draws, rows, read_prob(prob))
 
     def predict_draws(
@@ -144,18 +186,24 @@ class Posterior:
         offset: Any = None,
         trials: Any = None,
         noise: bool = True,
-        seed: int = 0,
+        seed: int | None = None,
         **keywords: Any,
     ) -> np.ndarray:
         """Posterior predictive draws, of shape (chain, draw, row).
 
         Logistic draws are counts of class 1 out of `trials`. Quantile ones follow the working
         likelihood. With `noise=False` they are instead draws of what `predict` averages.
+
+        Without a `seed`, each call has noise of its own, and the same calls on the same posterior
+        repeat exactly. Calls with one seed share their noise, so do not add up their results.
         """
         checks.require_flag("noise", noise)
-        checks.require_count("seed", seed, 0)
         rows = self._rows(X, offset, keywords | {"trials": trials}, is_observed=noise)
-        return prediction.simulate(self._problem, self.draws, rows, noise, seed)
+        if seed is None:
+            entropy = prediction.entropy(self.draws, rows, next(self._calls) if noise else 0)
+        else:
+            entropy = checks.require_count("seed", seed, 0)
+        return prediction.simulate(self._problem, self.draws, rows, noise, entropy)
 
     def log_likelihood(
         self,
@@ -175,8 +223,9 @@ class Posterior:
         else:
             rules, labels = family.per_row(), family.takes_labels(given)
             data = data.new_data(X, y, weights, offset, given, rules, labels)
-            with runner.numerics():
-                family.check_response(Inputs(data.y.dtype), data.y, data.per_row)
+            with jax.enable_x64(True):
+                weights = data.weights * ~np.isnan(data.y)
+                family.check_response(Inputs(data.y.dtype), data.y, weights, data.per_row)
         return prediction.log_likelihood(self._problem, self.draws, data)
 
     def marginal(self, j: int | str, *, max_draws: int = 2000) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +238,7 @@ class Posterior:
         column = self._problem.data.encoding.place(j)
         with runner.numerics():
             return marginal.marginal_density(
-                self._problem, self.draws, column, self._record.schedule.seed, max_draws
+                self._problem, self._record.draws, column, self._record.schedule.seed, max_draws
             )
 
     def marginal_modes(self, j: int | str, *, max_draws: int = 2000) -> np.ndarray:
@@ -213,6 +262,7 @@ class Posterior:
         tolerance = read_number("tolerance", tolerance, checks.is_positive, "positive")
         return selection.select(self._problem, self.draws, tolerance)
 
+    @carries_draws
     def extend(
         self,
         num_samples: int,
@@ -231,7 +281,7 @@ class Posterior:
     def save(self, path: archive.PathLike) -> None:
         """Write the run, with its data, to an .npz file at exactly `path`, for `jbridge.load`.
 
-        Any file already there is replaced only once the new one is complete.
+        Any file already there is replaced only once the new one is complete, and keeps its mode.
         """
         archive.write(path, *fileformat.pack(self._record))
 
@@ -251,6 +301,10 @@ class Posterior:
     def _problem(self) -> Problem:
         return self._record.problem
 
+    @functools.cached_property
+    def _calls(self) -> Iterator[int]:
+        return itertools.count()
+
     def _row_keywords(self, keywords: dict[str, Any]) -> dict[str, Any]:
         family, given = self._problem.present_family(), shorthand.given(keywords)
         for name in given:
@@ -268,10 +322,15 @@ class Posterior:
 
 def conclude(result: running.Result) -> Posterior:
     """Return a finished run's posterior, or pass an interrupt on with the draws so far."""
-    if result.record is not None and not result.interrupted:
-        check_mixing(result.record)
-        return Posterior(result.record)
     interrupt: Any = KeyboardInterrupt()
+    if result.record is not None and not result.interrupted:
+        try:
+            check_mixing(result.record)
+            check_outliers(result.record)
+            result.record.problem.prior.check_draws(result.record.draws)
+            return Posterior(result.record)
+        except KeyboardInterrupt as error:
+            interrupt = error
     interrupt.posterior = Posterior(result.record) if result.record else None
     if result.record:
         interrupt.add_note(

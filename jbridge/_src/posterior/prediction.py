@@ -1,6 +1,7 @@
 """What a posterior says about rows of data. It works on a block of rows at a time."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -93,21 +94,23 @@ def interval(
     for block, eta in predictors(draws, rows):
         centre = eta.mean(axis=1)
         spread = eta - centre[:, None]
-        lower[block] = centre - _upper_end(law, -spread, (1 - prob) / 2)
-        upper[block] = centre + _upper_end(law, spread, (1 - prob) / 2)
+        per_row = {name: x[block, None] for name, x in rows.per_row.items()}
+        lower[block] = centre - _upper_end(law, per_row, -spread, (1 - prob) / 2)
+        upper[block] = centre + _upper_end(law, per_row, spread, (1 - prob) / 2)
     return lower, upper
 
 
-def _upper_end(law: _Law, eta: np.ndarray, tail: float) -> np.ndarray:
+def _upper_end(law: _Law, per_row: Draws, eta: np.ndarray, tail: float) -> np.ndarray:
     """Where the mixture over draws leaves `tail` above it: Newton's method, inside a bracket."""
-    each = eta + law.family.inverse_tail(tail, law.values)
+    each = eta + law.family.inverse_tail(tail, law.values | per_row)
     low, high, point = each.min(axis=1), each.max(axis=1), each.mean(axis=1)
     active = np.arange(len(eta))
     # Each pass moves an end of the bracket strictly inwards, so this finishes.
     while active.size:
         here, centres = point[active], eta[active]
-        excess = law.family.tail(here[:, None] - centres, law.values).mean(axis=1) - tail
-        density = np.exp(law.family.log_likelihood(centres, here[:, None], law.values)).mean(axis=1)
+        values = law.values | {name: x[active] for name, x in per_row.items()}
+        excess = law.family.tail(here[:, None] - centres, values).mean(axis=1) - tail
+        density = np.exp(law.family.log_likelihood(centres, here[:, None], values)).mean(axis=1)
         below = low[active] = np.where(excess > 0, here, low[active])
         above = high[active] = np.where(excess > 0, high[active], here)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -119,13 +122,34 @@ def _upper_end(law: _Law, eta: np.ndarray, tail: float) -> np.ndarray:
     return point
 
 
+def entropy(draws: Draws, rows: Rows, call: int) -> int:
+    """A seed that differs between calls, between rows and between posteriors.
+
+    A count of calls alone would not do: copies of a posterior in several processes each start at 0.
+    """
+    X, digest = rows.X, hashlib.sha256(str(call).encode())
+    design = [X] if isinstance(X, np.ndarray) else [X.data, X.indices, X.indptr]
+    for array in (draws["beta"][0, 0], rows.offset, *rows.per_row.values(), *design):
+        digest.update(np.ascontiguousarray(array).data)
+    return int.from_bytes(digest.digest())
+
+
 def simulate(problem: Problem, draws: Draws, rows: Rows, noise: bool, seed: int) -> np.ndarray:
     law, rng = _Law(problem, draws), np.random.default_rng(seed)
     result = _allocate("The predictive draws", draws, rows, _IN_PARTS)
+    # A fitted row of weight 0 may have gaps, and then has no prediction.
+    is_blank = ~np.isfinite(mean_predictor(draws, rows))
+    for name, rule in law.family.per_row().items():
+        if noise and name in rows.per_row:
+            is_blank |= ~rule.holds(rows.per_row[name])
+            per_row = {name: np.where(is_blank, rule.default, rows.per_row[name])}
+            rows = rows._replace(per_row=rows.per_row | per_row)
     for block, eta in predictors(draws, rows):
+        eta = np.where(is_blank[block, None], 0, eta)
         values = (
             law.simulate(rng, rows, block, eta) if noise else law.call("mean", rows, block, eta)
         )
+        values = np.where(is_blank[block, None], np.nan, values)
         result[..., block] = values.T.reshape(*result.shape[:2], -1)
     return result
 
@@ -134,8 +158,11 @@ def log_likelihood(
     problem: Problem, draws: Draws, data: Data, advice: str = _IN_PARTS
 ) -> np.ndarray:
     law, result = _Law(problem, draws), _allocate("The log likelihood", draws, data.rows, advice)
+    is_present = data.counts > 0
     for block, eta in predictors(draws, data.rows):
-        values = law.call("log_likelihood", data.rows, block, eta, data.y[block])
+        with np.errstate(invalid="ignore", divide="ignore"):  # in rows that do not count
+            values = law.call("log_likelihood", data.rows, block, eta, data.y[block])
+        values = np.where(is_present[block, None], values, 0)
         result[..., block] = (data.weights[block, None] * values).T.reshape(*result.shape[:2], -1)
     return result
 

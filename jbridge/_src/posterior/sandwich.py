@@ -1,5 +1,7 @@
 """Calibrated intervals for quantile regression (Yang, Wang and He, 2016)."""
 
+import dataclasses
+
 import numpy as np
 
 from jbridge._src.runs.problem import Problem
@@ -13,13 +15,16 @@ def adjust(problem: Problem, draws: dict[str, np.ndarray]) -> dict[str, np.ndarr
     family = problem.present_family()
     if not family.gives("score_variance"):
         raise ValueError(f'The sandwich adjustment is for family="quantile", not "{family.name}".')
+    # The adjustment commutes with linear maps, so a factor's differences serve for its levels.
+    scaling = dataclasses.replace(problem.scaling, factors=())
+    problem = dataclasses.replace(problem, data=problem.data.present, scaling=scaling)
     scaled = problem.scale(draws)
     theta = scaled["beta"]
     if problem.intercept:
         theta = np.concatenate([theta, scaled["intercept"][..., None]], axis=-1)
     mean = theta.mean(axis=(0, 1))
     centred = (theta - mean).reshape(-1, len(mean))
-    num_rows = int(np.count_nonzero(problem.data.weights))
+    num_rows = len(problem.data.y)
     if min(num_rows, len(centred) // 10) <= len(mean):
         raise ValueError(
             f"The sandwich adjustment needs more rows than the {len(mean)} coefficients, and ten "

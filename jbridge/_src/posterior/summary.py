@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src.messages import printable
 from jbridge._src.model.shorthand import family_keywords
 from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.posterior import diagnostics
@@ -32,7 +33,7 @@ class Summary:
         self._prob, self._draws = prob, record.by_name()
         coefficients = list(self._draws)[: len(record.problem.data.encoding.names)]
         self._shown = list(self._draws)
-        self._notes = [*_describe(record), *notes]
+        self._notes = [*map(printable, _describe(record)), *notes]
         if len(coefficients) > max_rows:
             largest = [coefficients[j] for j in record.largest(max_rows)]
             self._shown = largest + self._shown[len(coefficients) :]
@@ -93,7 +94,12 @@ class Summary:
         rows = [["", *(titles.get(key, key) for key in table)]]
         for i, name in enumerate(self._shown):
             plain = _format_for(table["mean"][i], table["sd"][i])
-            rows.append([name, *(_cell(table[key][i], _FORMATS.get(key, plain)) for key in table)])
+            rows.append(
+                [
+                    printable(name),
+                    *(_cell(table[key][i], _FORMATS.get(key, plain)) for key in table),
+                ]
+            )
         return rows
 
 
@@ -132,7 +138,7 @@ def _describe(record: Record) -> list[str]:
         family = repr(problem.family)
     sampler = schedule.sampler
     is_own = isinstance(sampler, Absent) or not is_built_in(sampler)
-    shape = f"{np.count_nonzero(data.weights):,} rows, {data.X.shape[1]:,} columns"
+    shape = f"{np.count_nonzero(data.counts):,} rows, {data.X.shape[1]:,} columns"
     lines = [f"Bridge regression: {family}, {shape}{', standardised' * problem.standardize}"]
     if data.classes:
         codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
@@ -148,10 +154,21 @@ def _describe(record: Record) -> list[str]:
     return [
         *lines,
         f"Priors: {', '.join(filter(None, priors))}",
+        *_describe_noise(problem),
         f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
         f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
         f"thin {schedule.thin:,}, seed {schedule.seed}",
         *(text.format(record.count(name)) for name, text in events.items() if record.count(name)),
+    ]
+
+
+def _describe_noise(problem: Problem) -> list[str]:
+    family = problem.family
+    if not (family.gives("noise_variance") and family.sampled and problem.may_fit_exactly):
+        return []
+    return [
+        f"Note: {family.sampled[0]} leans on its prior and on alpha. With so many columns the data "
+        "hardly tell noise from small effects."
     ]
 
 

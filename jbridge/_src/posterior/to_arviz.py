@@ -13,13 +13,13 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     problem, draws, data = record.problem, record.draws, record.problem.data
     # A row of weight 0 is absent, and would give LOO a constant to smooth.
-    rows = np.flatnonzero(data.weights)
-    present = data if len(rows) == len(data.y) else data.take(rows)
+    rows = np.flatnonzero(data.counts)
+    present = data.present
     coordinates = {
         "chain": np.arange(record.shape[0]),
         "draw": np.arange(record.shape[1]),
-        "coefficient": np.array(data.encoding.names),
-        "shrunk": np.array(problem.shrunk_names),
+        "coefficient": _as_texts(data.encoding.names),
+        "shrunk": _as_texts(problem.shrunk_names),
         "row": rows,
     }
     last_axis: dict[str, tuple[str, ...]] = {"beta": ("coefficient",), "y": ("row",)}
@@ -58,3 +58,8 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _as_texts(names: tuple[str, ...]) -> np.ndarray:
+    """NumPy's own text drops a last NUL, which could make two names one."""
+    return np.array(names, object if any(name.endswith("\0") for name in names) else str)

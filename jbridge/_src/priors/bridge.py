@@ -1,31 +1,32 @@
-"""The bridge prior, and the moves of its α and ν with the local scales integrated out."""
+"""The bridge prior."""
 
 import math
+import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from jbridge._src import checks, failures
 from jbridge._src.failures import Failure, range_failure
-from jbridge._src.fusion import once
+from jbridge._src.messages import warn
+from jbridge._src.priors.bridge_moves import UpdateNu, WalkAlpha
+from jbridge._src.priors.explained import TiedR2
 from jbridge._src.protocols import distributions
-from jbridge._src.protocols.distributions import Beta, Gamma
+from jbridge._src.protocols.distributions import R2, Beta, Gamma
 from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.prior import Prior
-from jbridge._src.protocols.state import Info, State
+from jbridge._src.protocols.state import Info
 from jbridge._src.random import bits, elementary, metropolis, mixture, triangles
 from jbridge._src.random.exponential_power import exponential_power
-from jbridge._src.random.gamma import gamma, relax_gamma
+from jbridge._src.random.gamma import gamma
 from jbridge._src.random.mixture import ClosedForm, Exponent, abs_power, value_of
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 
 class Bridge(Prior):
@@ -33,8 +34,8 @@ class Bridge(Prior):
 
     Args:
         alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
-        nu: A number, a `Gamma` prior or a log density function. By default `Gamma(2, 2)`, or
-            `Gamma(1, 0.1)` when `fit` standardises.
+        nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `Gamma(2, 2)`.
+            When `fit` standardises, it is `R2(1, 1)` if p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`.
         tau: A number, instead of `nu`.
 
     Example:
@@ -67,21 +68,46 @@ class Bridge(Prior):
             tau = inputs.positive("tau", tau)
         elif isinstance(nu, Gamma):
             nu = Gamma(inputs.positive("nu.shape", nu.shape), inputs.positive("nu.rate", nu.rate))
+        elif isinstance(nu, R2):
+            nu = R2(inputs.positive("nu.a", nu.a), inputs.positive("nu.b", nu.b))
         elif callable(nu):
             nu = as_scalar_function("nu", nu, inputs.dtype)
         else:
-            require_number("nu", nu, "a number, a jbridge.Gamma or a log density function")
+            require_number("nu", nu, "a number, a jbridge.Gamma or R2, or a log density function")
             nu = inputs.positive("nu", nu)
         return self.replace(alpha=alpha, nu=nu, tau=tau)
 
-    def default_priors(self, standardize: bool) -> dict[str, Any]:
-        if self.tau is not None:
-            return {}
-        return {"nu": Gamma(1.0, 0.1) if standardize else self._nu}
+    def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
+        if self.tau is not None or not standardize:
+            return {} if self.tau is not None else {"nu": self._nu}
+        # A gamma prior gives each coefficient a size that ignores p, and that grows with α.
+        is_dense = isinstance(self.alpha, numbers.Real) and float(self.alpha) >= 1
+        return {"nu": R2(1.0, 1.0) if is_wide or is_dense else Gamma(1.0, 0.1)}
+
+    def tied_to(self, family: Any, size: int, noise_unit: float = 1.0) -> Self:
+        if not isinstance(self.nu, R2):
+            return self
+        a, b = jnp.asarray(self.nu.a), jnp.asarray(self.nu.b)
+        return self.replace(nu=TiedR2(a, b, family, jnp.asarray(noise_unit, a.dtype), size))
+
+    @property
+    def noise_repulsion(self) -> Any:
+        return 2 * self.nu.b if isinstance(self.nu, R2) else None
+
+    def log_tie(self, position: Position) -> Array | float:
+        return self.nu_log_density(position["nu"], position) if isinstance(self.nu, R2) else 0.0
+
+    def check_draws(self, draws: dict[str, Any]) -> None:
+        if not checks.is_positive(np.asarray(draws["tau"])).all() and np.all(draws["nu"] > 0):
+            warn(
+                f"With alpha as small as {np.min(draws['alpha']):.3g}, tau = nu ** (-1 / alpha) is "
+                f"beyond the range of {draws['tau'].dtype}, so some of its draws are 0 or "
+                "infinite. Read nu instead, or raise alpha."
+            )
 
     def parameters(self) -> tuple[Parameter, ...]:
         alpha = "sampled" if isinstance(self.alpha, Beta) else "fixed"
-        nu = "sampled" if isinstance(self._nu, Gamma) or callable(self.nu) else "fixed"
+        nu = "sampled" if isinstance(self._nu, Gamma | R2) or callable(self.nu) else "fixed"
         implied = "derived" if "sampled" in (alpha, nu) else "fixed"
         tau, nu = (implied, nu) if self.tau is None else ("fixed", implied)
         return (
@@ -112,12 +138,16 @@ class Bridge(Prior):
         return log_height - nu * mixture.differentiable_abs_power(beta, alpha)
 
     def log_prior(self, position: Position) -> Array | float:
-        total = self.nu_log_density(position["nu"]) if "nu" in self.sampled else 0.0
+        total = self.nu_log_density(position["nu"], position) if "nu" in self.sampled else 0.0
         if isinstance(self.alpha, Beta):
             total += distributions.beta_log_density(self.alpha, position["alpha"])
         return total
 
-    def nu_log_density(self, nu: Array) -> Array:
+    def nu_log_density(self, nu: Array, position: Position) -> Array:
+        if isinstance(self.nu, TiedR2):
+            return self.nu.log_density(nu, value_of(self.exponent(position)), position)
+        if isinstance(self.nu, R2):
+            raise ValueError("R2 depends on the family and on p, so use model.prior instead.")
         if isinstance(self._nu, Gamma):
             return distributions.gamma_log_density(self._nu, nu)
         return jnp.asarray(self.nu(nu), nu.dtype)
@@ -133,6 +163,8 @@ class Bridge(Prior):
         shape, rate = beta.size / value_of(exponent), abs_power(beta, exponent).sum()
         if isinstance(self.nu, Gamma):
             position["nu"] = factor * (self.nu.shape + shape) / (self.nu.rate + rate)
+        elif isinstance(self.nu, R2):
+            position["nu"] = factor * shape / rate
         elif callable(self.nu):
             position["nu"] = metropolis.best_on_grid(
                 lambda nu: self.log_joint(beta, position | {"nu": nu}), factor * shape / rate
@@ -199,7 +231,7 @@ class Bridge(Prior):
 
     def rescale(self, position: Position, factor: Array) -> tuple[dict[str, Array], Array]:
         nu = position["nu"] * factor ** -value_of(self.exponent(position))
-        return {"nu": nu}, self.nu_log_density(nu) + jnp.log(nu)
+        return {"nu": nu}, self.nu_log_density(nu, position) + jnp.log(nu)
 
     @property
     def may_have_no_mean(self) -> bool:
@@ -218,6 +250,13 @@ class Bridge(Prior):
             position["nu"] = gamma(nu_key, self._nu.shape) / self._nu.rate
         return position
 
+    def draw_given(self, key: Array, noise: Position) -> dict[str, Array]:
+        position = self.draw_parameters(key)
+        if isinstance(self.nu, TiedR2):
+            alpha = value_of(self.exponent(position))
+            position["nu"] = self.nu.draw(bits.split(key)[1], alpha, noise)
+        return position
+
     def simulate(self, key: Array, size: int, position: Position) -> Array:
         values = self.values(position)
         return values["tau"] * exponential_power(key, values["alpha"], (size,))
@@ -225,10 +264,10 @@ class Bridge(Prior):
     def power_form(self, size: int) -> tuple[Array | float, Callable[[Array], Array]]:
         if isinstance(self.alpha, Beta):
             raise ValueError("posterior_mode needs a fixed alpha, but this model gives it a prior.")
-        if callable(self.nu):
+        if self.walks_nu:
             raise ValueError(
                 "posterior_mode integrates nu out exactly, so nu must be a number or a "
-                "jbridge.Gamma, but this model gives it a log density function."
+                "jbridge.Gamma, but this model gives it an R2 or a log density function."
             )
         alpha = value_of(self.alpha)
 
@@ -244,99 +283,14 @@ class Bridge(Prior):
         return alpha, log_density
 
     @property
+    def walks_nu(self) -> bool:
+        """Whether ν has a prior that is not conjugate."""
+        return isinstance(self.nu, R2) or callable(self.nu)
+
+    @property
     def _nu(self) -> Any:
         return Gamma(2.0, 2.0) if self.nu is None and self.tau is None else self.nu
 
     def _conditions(self, beta: Array, position: Position) -> Array:
         values = self.values(position)
         return jnp.append(beta, jnp.stack([values["nu"], values["alpha"]]))
-
-
-class WalkAlpha(Move):
-    """Random-walk steps on logit α, given β.
-
-    Under a gamma prior ν is integrated out, so `UpdateNu` must follow. Under any other prior ν
-    moves with α, along the ridge on which β's likelihood is highest.
-    """
-
-    name = "alpha"
-
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
-        return {"alpha": min(2.5, 8 / math.sqrt(model.columns.num_shrunk))}  # 2.4 conditional sds
-
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
-        prior: Any = model.prior
-        position, p = state.position, model.columns.num_shrunk
-        log_sizes = once(elementary.log(abs(model.shrunk(position))))
-
-        def total(alpha: Array) -> Array:
-            return jnp.exp(alpha * log_sizes).sum()
-
-        def nu_at(alpha: Array) -> Array:
-            if not callable(prior.nu):
-                return prior.rate({**position, "alpha": alpha})
-            start, tiny = position["alpha"], jnp.finfo(alpha.dtype).tiny
-            shape_ratio = (1 + p / alpha) / (1 + p / start)
-            return position["nu"] * shape_ratio * ((total(start) + tiny) / (total(alpha) + tiny))
-
-        def log_density(logit: Array) -> Array:
-            alpha = jax.nn.sigmoid(logit)
-            # The exponents are a and b, not a − 1 and b − 1: α(1 − α) is the logit's Jacobian.
-            height = prior.alpha.a * jnp.log(alpha) + prior.alpha.b * jnp.log1p(-alpha)
-            height -= p * gammaln(1 + 1 / alpha)
-            if isinstance(prior.nu, Gamma):
-                shape = prior.nu.shape + p / alpha
-                return height + gammaln(shape) - shape * jnp.log(prior.nu.rate + total(alpha))
-            nu = nu_at(alpha)
-            height += p / alpha * jnp.log(nu) - nu * total(alpha)
-            if callable(prior.nu):
-                height += prior.nu_log_density(nu) + jnp.log(nu)  # the Jacobian of rescaling ν
-            return height
-
-        start = jax.scipy.special.logit(position["alpha"])
-        end, acceptance = metropolis.walk(key, log_density, start, state.step_size["alpha"])
-        alpha = jnp.where(end == start, position["alpha"], jax.nn.sigmoid(end))
-        moved = {"alpha": alpha, "nu": nu_at(alpha)} if callable(prior.nu) else {"alpha": alpha}
-        info = Info(range_failure(alpha, 1 - alpha), {"alpha": acceptance})
-        return state._replace(position=position | moved), info
-
-
-class UpdateNu(Move):
-    """ν given β and α: a draw under a gamma prior, and else two kinds of Metropolis step."""
-
-    name = "nu"
-
-    rho: float | None = None
-
-    def relaxed(self, rho: float) -> Self:
-        return self.replace(rho=rho)
-
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
-        prior: Any = model.prior
-        return {"nu": 1.7 / math.sqrt(model.columns.num_shrunk)} if callable(prior.nu) else {}
-
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
-        prior: Any = model.prior
-        position, exponent = state.position, prior.exponent(state.position)
-        count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)
-        total = abs_power(model.shrunk(position), exponent).sum()
-        if isinstance(prior.nu, Gamma):
-            shape, rate = prior.nu.shape + count, prior.nu.rate + total
-            if self.rho is None or "alpha" in position:  # whose walk left ν stale
-                nu = gamma(key, shape) / rate
-            else:
-                nu = relax_gamma(key, shape, position["nu"] * rate, self.rho) / rate
-            return state._replace(position=position | {"nu": nu}), Info(range_failure(nu))
-
-        proposal_key, accept_key, walk_key = bits.split(key, 3)
-        proposed = gamma(proposal_key, count + 1) / total
-        log_ratio = prior.nu_log_density(proposed) - prior.nu_log_density(position["nu"])
-        chance = jnp.where(proposed < jnp.inf, metropolis.acceptance_chance(log_ratio), 0)
-        nu = jnp.where(bits.uniform(accept_key, (), model.dtype) < chance, proposed, position["nu"])
-
-        def log_density(nu: Array) -> Array:
-            return count * jnp.log(nu) - nu * total + prior.nu_log_density(nu)
-
-        nu, rate, failure = metropolis.walk_log(walk_key, log_density, nu, state.step_size["nu"])
-        info = Info(failure, {"nu_proposal": chance, "nu": rate})
-        return state._replace(position=position | {"nu": nu}), info

@@ -38,6 +38,19 @@ class Beta:
 
 
 @pytree
+class R2:
+    """A prior for `nu`, under which the share of variance explained is Beta(a, b).
+
+    That share is s / (s + σ²), where s = p τ² Γ(3/α) / Γ(1/α) sums the prior variances of the p
+    shrunk coefficients, and σ² is the noise's variance: π²/3 for logistic regression, and 1 for a
+    family of your own. On standardised columns it means the same at every α and p.
+    """
+
+    a: Any
+    b: Any
+
+
+@pytree
 class Normal:
     """Mean `loc` and standard deviation `scale`. A prior for the intercept or unshrunk columns."""
 

@@ -20,6 +20,7 @@ class RowKeyword(NamedTuple):
     default: float
     holds: Callable[[Any], Any] = checks.is_finite
     allowed: str = "finite"
+    is_optional: bool = False  # whether `values` lacks it unless it was given
 
 
 class Family(Parametric):
@@ -111,6 +112,18 @@ class Family(Parametric):
         """Like `augment`, but a rough stand-in that credits X with nothing."""
         return weights, jnp.zeros_like(y)
 
+    def noise_variance(self, values: Values) -> Any:
+        """On the scale of eta, for `R2` to compare the signal with. It may be a nominal one."""
+        return 1.0
+
+    def row_scale(self, weights: Any, values: Values) -> Any:
+        """If it `is_least_squares`, what each row is multiplied by to make them all alike."""
+        return None
+
+    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For a family that is meant to resist outliers, each row's part in setting its scale."""
+        raise self.lacks("loss_shares")
+
     def information(self, mean: np.ndarray, values: Values) -> Any:
         """How much a change in each row's predictor matters, up to a common factor."""
         return 1
@@ -128,8 +141,15 @@ class Family(Parametric):
     ) -> None:
         """Refuse data that are possible row by row, but cannot be fitted."""
 
-    def is_improper_if_exact(self) -> checks.Flag:
-        """Whether the posterior is improper when X can fit y exactly."""
+    def is_improper_if_exact(self, excess: Any, repulsion: Any) -> checks.Flag:
+        """Whether the posterior is improper when X fits y exactly.
+
+        `excess` is the total weight less X's rank, and `repulsion` is the prior's.
+        """
+        return False
+
+    def is_improper_with(self, spare_weight: Any) -> checks.Flag:
+        """Whether it is improper with so little weight beyond one for each flat coefficient."""
         return False
 
     def exact_fit_message(self, reason: str) -> str:
@@ -148,9 +168,10 @@ class Family(Parametric):
             for name, each in self.row_keywords.items()
         }
 
-    def check_response(self, inputs: Inputs, y: Any, values: Values) -> None:
-        holds, allowed = self.allows(y, values)
-        inputs.check("y", y, lambda _: holds, allowed)
+    def check_response(self, inputs: Inputs, y: Any, weights: Any, values: Values) -> None:
+        with np.errstate(invalid="ignore"):
+            holds, allowed = self.allows(y, values)
+        inputs.check("y", y, lambda _: holds | (weights == 0), allowed)
 
     @property
     def has_own_intercept(self) -> bool:

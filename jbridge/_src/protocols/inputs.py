@@ -17,6 +17,7 @@ from jbridge._src.random.mixture import CLOSED_FORMS, ClosedForm, Exponent
 
 def as_numbers(name: str, value: Any) -> Any:
     """A NumPy array, or a JAX array if `value` is traced. NumPy's checks compile nothing."""
+    checks.refuse_mask(name, value)
     if checks.is_traced(value):
         array: Any = jnp.asarray(value)
     else:
@@ -96,15 +97,24 @@ class Inputs:
         is_closed = isinstance(value, numbers.Real) and value in CLOSED_FORMS
         return ClosedForm(float(value)) if is_closed else exponent
 
-    def response(self, y: Any, num_rows: int) -> Any:
-        y = as_numbers("y", y)
+    def response(self, y: Any, weights: Any) -> Any:
+        y, num_rows = as_numbers("y", y), weights.shape[-1]
         if y.ndim == 2 and y.shape[1] == 1:
             y = y[:, 0]
         if y.shape != (num_rows,):
             raise ValueError(
                 f"y must have one value for each of X's {num_rows} rows, but has shape {y.shape}."
             )
-        return self.array("y", y, (num_rows,))
+        return self.array("y", filled(y, weights, 0), (num_rows,))
+
+
+def filled(values: Any, weights: Any, filler: float) -> Any:
+    """With a number for whatever is not one in a row of weight 0, where it can have no effect."""
+    if values.shape[:1] != weights.shape or (not checks.is_traced(weights) and weights.all()):
+        return values
+    xp: Any = jnp if checks.is_traced(values, weights) else np
+    is_absent = (weights == 0).reshape(-1, *[1] * (values.ndim - 1))
+    return xp.where(is_absent & ~xp.isfinite(values), xp.asarray(filler, values.dtype), values)
 
 
 def as_pytree_function(function: Callable[..., Any]) -> jax.tree_util.Partial:

@@ -1,7 +1,7 @@
 """The protocol of a shrinkage prior."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,8 +38,8 @@ class Prior(Parametric):
         """That many coefficients, drawn from the prior."""
         raise self.lacks("simulate", "a draw from the prior needs")
 
-    def default_priors(self, standardize: bool) -> dict[str, Any]:
-        """In `fit`, values for those of its fields that are None."""
+    def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
+        """In `fit`, values for those of its fields that are None. `is_wide` is whether p ≥ n."""
         return {}
 
     def start(self, key: Array, beta: Array) -> dict[str, Array]:
@@ -50,6 +50,26 @@ class Prior(Parametric):
 
     def log_joint(self, beta: Array, position: Position) -> Array:
         return self.log_density(beta, position).sum() + self.log_prior(position)
+
+    def tied_to(self, family: Any, size: int, noise_unit: float = 1.0) -> Self:
+        """As a model with this family and this many shrunk coefficients holds it."""
+        return self
+
+    @property
+    def noise_repulsion(self) -> Any:
+        """If it depends on the noise's scale, the power of that at which it vanishes near 0."""
+        return None
+
+    def log_tie(self, position: Position) -> Array | float:
+        """The terms of `log_prior` that depend on the family's parameters."""
+        return 0.0
+
+    def draw_given(self, key: Array, noise: Position) -> dict[str, Array]:
+        """`draw_parameters`, given the family's."""
+        return self.draw_parameters(key)
+
+    def check_draws(self, draws: dict[str, Any]) -> None:
+        """Warn of anything in a finished run that would mislead."""
 
     def redraw_noise(self, key: Array, shape: tuple[int, int], position: Position) -> Any:
         """For `shape[0]` calls of `redraw_precision` on `shape[1]` coefficients."""

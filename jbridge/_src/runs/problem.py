@@ -13,9 +13,13 @@ from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.absent import require_present
 from jbridge._src.tables.data import Data
+from jbridge._src.tables.merging import has_more_distinct_rows, merge_rows
 from jbridge._src.tables.scaling import Scaling
 
 Draws = dict[str, np.ndarray]
+
+# Among a record's draws, the own effect of each factor's first level. No parameter has this name.
+FIRST_LEVELS = "first levels"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Problem:
     standardize: bool
     unshrunk: tuple[int, ...]
     solver: str
+    merges_rows: bool = False  # whether the sampler sees equal rows as one, in an order of its own
 
     @property
     def width(self) -> int:
@@ -45,7 +50,19 @@ class Problem:
     @property
     def shrunk_names(self) -> tuple[str, ...]:
         places = np.setdiff1d(np.flatnonzero(self.scaling.kept), self.unshrunk)
-        return tuple(self.data.encoding.names[j] for j in places)
+        encoding = self.data.encoding
+        firsts = (f"{name}[{encoding.levels[name][0]}]" for name in self.factors)
+        return (*(encoding.names[j] for j in places), *firsts)
+
+    @property
+    def factors(self) -> list[str]:
+        """Those whose levels are all shrunk alike, in the order of `scaling.factors`."""
+        starts = {span.start: name for name, span in self.data.encoding.factors().items()}
+        return [starts[start] for start, _ in self.scaling.factors]
+
+    @property
+    def may_fit_exactly(self) -> bool:
+        return not has_more_distinct_rows(self.data, self.scaling.width + self.intercept)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -61,19 +78,24 @@ class Problem:
     def model(self) -> Model:
         """The scaled model. Call it with float64 enabled."""
         require_present(self.family, self.prior, **self.priors)
-        data, scaling = self.data, self.scaling
-        keywords: Any = self._scaled_column_priors() | data.per_row
-        return assembly.model(
+        data, scaling = (
+            merge_rows(self.data) if self.merges_rows else self.data.present,
+            self.scaling,
+        )
+        return assembly.assemble(
             scaling.design(data.X),
             scaling.response(data.y),
             self.family.rescaled(scaling.y_scale),
-            prior=self.prior,
+            self.prior,
+            data.per_row,
             intercept=self.intercept,
             unshrunk=[self.scaled_place(j) for j in self.unshrunk if scaling.kept[j]],
             weights=data.weights,
             offset=data.offset / scaling.y_scale,
             solver=self.solver,
-            **keywords,
+            # So that the units of `precision` change nothing.
+            noise_unit=1 / data.mean_precision if self.standardize else 1,
+            **self._scaled_column_priors(),
         )
 
     def scaled_place(self, column: int) -> int:
@@ -82,8 +104,11 @@ class Problem:
 
     def unscale(self, draws: Draws) -> Draws:
         """Draws of the scaled model, in the user's units. May overwrite `draws["beta"]`."""
+        firsts = {FIRST_LEVELS: self.scaling.first_effects(draws["beta"])}
         beta, level = self.scaling.unscale(draws["beta"], draws.get("intercept", 0.0))
-        result = draws | {"beta": beta, "intercept": level}
+        result = (
+            draws | {"beta": beta, "intercept": level} | (firsts if self.scaling.factors else {})
+        )
         for each in self.parameters:
             if each.units:
                 result[each.name] = result[each.name] * self.scaling.y_scale**each.units
@@ -94,7 +119,7 @@ class Problem:
 
     def scale(self, draws: Draws) -> Draws:
         """The inverse of `unscale`."""
-        beta, level = self.scaling.scale(draws["beta"], draws["intercept"])
+        beta, level = self.scaling.scale(draws["beta"], draws["intercept"], draws.get(FIRST_LEVELS))
         result, unit = draws | {"beta": beta, "intercept": level}, self.scaling.y_scale
         for each in self.parameters:
             if each.shift:

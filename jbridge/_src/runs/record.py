@@ -51,10 +51,14 @@ class Record:
     def by_name(self) -> Draws:
         """The (chain, draw) array of each coefficient, then of each element of `varying`."""
         others = {name: x for each in self.varying for name, x in self.elements(each).items()}
-        coefficients = {
-            f"beta[{name}]" if name in others else name: self.draws["beta"][..., j]
-            for j, name in enumerate(self.problem.data.encoding.names)
-        }
+        names, coefficients = self.problem.data.encoding.names, {}
+        taken = {*others, *names}
+        for j, name in enumerate(names):
+            if name in others:
+                while name in taken:
+                    name = f"beta[{name}]"
+                taken.add(name)
+            coefficients[name] = self.draws["beta"][..., j]
         return coefficients | others
 
     def largest(self, count: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jbridge._src import checks
 from jbridge._src.moves.samplers import choose_sampler
+from jbridge._src.processes import deferred_interrupt
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.runs.absent import require_present
 from jbridge._src.runs.problem import Draws, Problem
@@ -38,8 +39,9 @@ def extend(
     )
     if more is None:
         return Result(record, interrupted)
-    draws, info = _join(record.draws, more.draws), _join(record.info, more.info)
-    return Result(dataclasses.replace(more, draws=draws, info=info), interrupted)
+    with deferred_interrupt() as presses:
+        draws, info = _join(record.draws, more.draws), _join(record.info, more.info)
+    return Result(dataclasses.replace(more, draws=draws, info=info), interrupted or bool(presses))
 
 
 def run(
@@ -83,14 +85,15 @@ def run(
             return Result(None, interrupted=True)
         if not outcome.draws["beta"].size:
             return Result(None, interrupted=True)
-        record = Record(
-            dataclasses.replace(problem, solver=model.solver.name),
-            dataclasses.replace(schedule, sampler=sampler),
-            outcome.state,
-            problem.unscale(outcome.draws),
-            outcome.info,
-        )
-    return Result(record, outcome.interrupted)
+        with deferred_interrupt() as presses:
+            record = Record(
+                dataclasses.replace(problem, solver=model.solver.name),
+                dataclasses.replace(schedule, sampler=sampler),
+                outcome.state,
+                problem.unscale(outcome.draws),
+                outcome.info,
+            )
+    return Result(record, outcome.interrupted or bool(presses))
 
 
 def _require_room(

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures
+from jbridge._src import checks, failures, processes
 from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.model.model import Model
 from jbridge._src.sampling import chains, devices
@@ -44,16 +44,9 @@ class Outcome(NamedTuple):
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
     """Float64, and one BLAS thread, since more only compete with the chains for cores."""
-    with jax.enable_x64(True), _blas().limit(limits=1, user_api="blas"):
+    processes.require_unforked()
+    with jax.enable_x64(True), processes.one_blas_thread():
         yield
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded to be found)
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController()
 
 
 def require_resources(resources: Resources) -> None:
@@ -119,7 +112,10 @@ def run_chains(
         return task
 
     workers = min(resources.num_workers or _num_cores(), len(tasks))
-    length = int(np.clip(1e7 // (size * chains.work(model) * len(tasks) / workers), 1, 1000))
+    # The first round must be short too, or Ctrl-C would wait for it.
+    rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
+    work = chains.work(model) * int(model.family.augment_cost(*rows))
+    length = int(np.clip(1e7 // (size * work * len(tasks) / workers), 1, 1000))
     saved, done, total, interrupted = (0, current), 0, num_warmup + num_samples * thin, False
     pool = ThreadPoolExecutor(workers, "jbridge")
     try:
@@ -138,13 +134,17 @@ def run_chains(
                 length = max(1, min(4 * length, int(pace * _ROUND_SECONDS)))
     except KeyboardInterrupt:
         interrupted = True
-    finally:
+    except BaseException:
         pool.shutdown(cancel_futures=True)
+        raise
 
-    count, last = saved
-    states = jax.device_get([task.state for task in last])
-    state = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *states)
-    return Outcome(state, *jax.tree.map(lambda x: x[:, :count], kept), interrupted)  # type: ignore[call-arg]
+    with processes.deferred_interrupt() as presses:
+        pool.shutdown(cancel_futures=True)
+        count, last = saved
+        states = jax.device_get([task.state for task in last])
+        state = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *states)
+        draws, info = jax.tree.map(lambda x: x[:, :count], kept)
+    return Outcome(state, draws, info, interrupted or bool(presses))
 
 
 class _Round(NamedTuple):

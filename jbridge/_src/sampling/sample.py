@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, memory
+from jbridge._src import checks, failures, memory, processes
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import choose_sampler, is_built_in
 from jbridge._src.moves.sweep import Sampler
@@ -85,6 +85,7 @@ def sample(
         >>> more.draws["beta"].shape
         (4, 100, 1)
     """
+    processes.require_unforked()
     plan = make_plan(choose_sampler(sampler, model, state), record, keep)
     devices.require_mesh(mesh)
     if state is not None and initial_position is not None:
@@ -132,6 +133,7 @@ def warm_up(
         >>> int(state.sweep)
         501
     """
+    processes.require_unforked()
     plan = make_plan(choose_sampler(sampler, model), (), "draws")
     require_lengths(plan, 1, 1, num_warmup, 1)
     start = None if initial_position is None else _per_chain(model, initial_position, 1, False)
@@ -176,7 +178,14 @@ def _concluded(run: Run, sampler: Sampler, model: Model) -> Run:
     if not checks.is_traced(run) and (error := failures.as_error(run.info.failure, model.dtype)):
         error.run = run
         raise error
+    if not checks.is_traced(run) and run.state.sweep.is_fully_addressable:
+        model.prior.check_draws(jax.device_get(_besides_beta(run)))
     return run
+
+
+def _besides_beta(run: Run) -> dict[str, Array]:
+    values = run.draws if run.moments is None else run.moments.mean
+    return {name: x for name, x in values.items() if name != "beta"}
 
 
 def _per_chain(

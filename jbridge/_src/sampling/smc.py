@@ -48,7 +48,8 @@ def _sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Arr
 
     def one(key: Array) -> dict[str, Array]:
         prior_key, family_key, beta_key, normal_key = bits.split(key, 4)
-        position = model.prior.draw_parameters(prior_key) | model.family.draw_parameters(family_key)
+        position = model.family.draw_parameters(family_key)
+        position |= model.prior.draw_given(prior_key, position)
         shrunk = model.prior.simulate(beta_key, columns.num_shrunk, position)
         normals = bits.normal(normal_key, (columns.size,), model.dtype)
         theta = (

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import alignment, checks
+from jbridge._src.protocols.family import RowKeyword
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.tables import columns
-from jbridge._src.tables.columns import Column, Label
-from jbridge._src.tables.encoding import Encoding, encode
+from jbridge._src.tables import columns, frames, inference
+from jbridge._src.tables.columns import Column
+from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.gaps import gaps_in, require_none
+from jbridge._src.tables.labels import Label
 
-# For each row keyword: its default, a test of its values, and the words for what passes.
-Rules = Mapping[str, tuple[float, Callable[[Any], Any], str]]
+Rules = Mapping[str, RowKeyword]
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Rows(NamedTuple):
@@ -26,7 +29,10 @@ class Rows(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """In the user's units. The arrays are copies, so later changes to the inputs do no harm."""
+    """In the user's units. The arrays are copies, so later changes to the inputs do no harm.
+
+    A row that does not count may hold NaN, so a model is built from `present`.
+    """
 
     X: Any  # a NumPy array or a SciPy CSR array
     y: np.ndarray
@@ -35,10 +41,31 @@ class Data:
     per_row: dict[str, np.ndarray]  # the family's row keywords
     encoding: Encoding
     classes: tuple[Label, ...] | None = None  # the labels that were coded as 0, 1, ...
+    # The rounding that the columns and y came with. Only the choice of scaling needs it.
+    x_epsilon: Any = _EPSILON
+    y_epsilon: float = _EPSILON
 
     @property
     def rows(self) -> Rows:
         return Rows(self.X, self.offset, self.per_row)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many observations each row stands for."""
+        return _counts(self.weights, self.per_row)
+
+    @property
+    def emphasis(self) -> np.ndarray:
+        """How much each row weighs in a mean."""
+        return np.where(self.counts > 0, self.counts * self.per_row.get("precision", 1), 0)
+
+    @property
+    def mean_precision(self) -> float:
+        return float(self.emphasis.sum() / self.counts.sum())
+
+    @property
+    def present(self) -> "Data":
+        return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
 
     def take(self, rows: np.ndarray) -> "Data":
         taken = {name: getattr(self, name)[rows] for name in ("X", "y", "weights", "offset")}
@@ -46,23 +73,27 @@ class Data:
         return dataclasses.replace(self, **taken, per_row=per_row)
 
     def new_rows(self, X: Any, offset: Any, given: dict[str, Any], rules: Rules) -> Rows:
-        """Rows to predict. An offset or trials that the fit had cannot be guessed for them."""
-        _require_one_index(X=X, offset=offset, **given)
-        matrix = self.encoding.read(X)
-        if offset is None and self.offset.any():
-            raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
-        for name, (default, *_) in rules.items():
-            if name not in given and (self.per_row[name] != default).any():
-                raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
-        return _with_rows(matrix, offset, given, rules)
+        """Rows to predict."""
+        return self.new_data(X, 0.0, None, offset, given, rules, labels=False).rows
 
     def new_data(
         self, X: Any, y: Any, weights: Any, offset: Any, given: Any, rules: Rules, labels: bool
     ) -> "Data":
-        """Other observations, coded as these were."""
-        _require_one_index(X=X, y=y, weights=weights, offset=offset, **given)
-        rows = self.new_rows(X, offset, given, rules)
-        return _assemble(rows, y, weights, self.encoding, self.classes if labels else None)
+        """Other observations, coded as these were. What the fit had cannot be guessed for them."""
+        X = frames.as_row(X, self.encoding.sources)
+        alignment.require_one_index(X=X, y=y, weights=weights, offset=offset, **given)
+        matched, is_present = self.encoding.match(X), self.counts > 0
+        if offset is None and self.offset[is_present].any():
+            raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
+        for name in rules.keys() & self.per_row.keys() - given.keys():
+            if (self.per_row[name][is_present] != rules[name].default).any():
+                raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
+        num_rows = _num_rows(matched)
+        weights, per_row = _read_counts(num_rows, weights, given, rules)
+        used = _counts(weights, per_row) != 0
+        matrix, classes = self.encoding.code(matched, used), self.classes if labels else None
+        response = _each_row("y", y, num_rows)
+        return _assemble(matrix, response, weights, offset, per_row, rules, self.encoding, classes)
 
 
 def read_data(
@@ -75,21 +106,37 @@ def read_data(
     given: dict[str, Any] | None = None,
     rules: Rules | None = None,
     names: Any = None,
+    copies: int = 1,
 ) -> Data:
-    """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`."""
-    _require_one_index(X=X, y=y, weights=weights, offset=offset, **(given or {}))
-    matrix, encoding = encode(X, names)
-    classes = _column("y", y, matrix.shape[0]).levels() if labels else None
-    rows = _with_rows(matrix, offset, given or {}, rules or {})
-    return _assemble(rows, y, weights, encoding, classes)
+    """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`.
+
+    A dense X is refused, before it is copied, unless `copies` of it fit in memory.
+    """
+    given, rules = given or {}, rules or {}
+    named = {f"X[{key!r}]": x for key, x in X.items()} if isinstance(X, Mapping) else {"X": X}
+    alignment.require_one_index(**named, y=y, weights=weights, offset=offset, **given)
+    opened = inference.open_table(X, names)
+    num_rows = _num_rows(opened.content)
+    response = frames.read_column("y", y, num_rows)
+    weights, per_row = _read_counts(num_rows, weights, given, rules)
+    counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
+    if not counts.any() and per_row.get("trials", weights).min() >= 0:
+        raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
+    encoding = inference.infer_encoding(opened, counts)
+    matrix = encoding.code(opened.content, counts > 0, copies)
+    classes = inference.infer_classes(response, counts > 0) if labels else None
+    return dataclasses.replace(
+        _assemble(matrix, response, weights, offset, per_row, rules, encoding, classes),
+        x_epsilon=inference.infer_epsilon(opened, encoding),
+        y_epsilon=columns.epsilon(response.values.dtype),
+    )
 
 
 def read_rows(name: str, values: Any, num_rows: int, default: float) -> np.ndarray:
     """One finite number for each row. A single number stands for all of them."""
-    values = default if values is None else values
-    if np.isscalar(values) or getattr(values, "shape", None) == ():
-        return np.repeat(_column(name, [values], 1).numbers(), num_rows)
-    return _column(name, values, num_rows).numbers()
+    numbers = _each_row(name, default if values is None else values, num_rows).numbers()
+    require_none(gaps_in({name: numbers}))
+    return numbers
 
 
 def read_number(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> float:
@@ -100,49 +147,53 @@ def read_prob(prob: Any) -> float:
     return read_number("prob", prob, lambda x: (x > 0) & (x < 1), "in (0, 1)")
 
 
-def _with_rows(matrix: Any, offset: Any, given: dict[str, Any], rules: Rules) -> Rows:
-    per_row = {}
-    for name, (default, holds, allowed) in rules.items():
-        per_row[name] = read_rows(name, given.get(name), matrix.shape[0], default)
-        checks.require(name, per_row[name], holds, allowed)
-    return Rows(matrix, read_rows("offset", offset, matrix.shape[0], default=0), per_row)
+def _counts(weights: np.ndarray, per_row: dict[str, np.ndarray]) -> np.ndarray:
+    return np.where(weights > 0, weights * per_row.get("trials", 1), 0)
+
+
+def _num_rows(content: Any) -> int:
+    return len(content[0].values) if isinstance(content, list) else content.shape[0]
+
+
+def _each_row(name: str, values: Any, num_rows: int) -> Column:
+    if np.isscalar(values) or getattr(values, "shape", None) == ():
+        return Column(name, np.repeat(columns.as_array(name, [values]), num_rows))
+    return frames.read_column(name, values, num_rows)
+
+
+def _read_counts(
+    num_rows: int, weights: Any, given: dict[str, Any], rules: Rules
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    weights = read_rows("weights", weights, num_rows, default=1)
+    checks.require("weights", weights, checks.is_nonnegative, "non-negative")
+    checks.require("The sum of weights", weights.sum(), checks.is_positive, "positive")
+    per_row = {
+        name: _each_row(name, given.get(name, rule.default), num_rows).numbers(weights > 0)
+        for name, rule in rules.items()
+        if name in given or not rule.is_optional
+    }
+    return weights, per_row
 
 
 def _assemble(
-    rows: Rows, y: Any, weights: Any, encoding: Encoding, classes: tuple[Label, ...] | None
+    X: Any,
+    response: Column,
+    weights: np.ndarray,
+    offset: Any,
+    per_row: dict[str, np.ndarray],
+    rules: Rules,
+    encoding: Encoding,
+    classes: tuple[Label, ...] | None,
 ) -> Data:
-    response = _column("y", y, rows.X.shape[0])
-    y = response.codes(classes).astype(np.float64) if classes else response.numbers()
-    weights = read_rows("weights", weights, len(y), default=1)
-    checks.require("weights", weights, checks.is_nonnegative, "non-negative")
-    checks.require("The sum of weights", weights.sum(), checks.is_positive, "positive")
-    return Data(rows.X, y, weights, rows.offset, rows.per_row, encoding, classes)
-
-
-def _column(name: str, values: Any, num_rows: int) -> Column:
-    frame = columns.as_frame(name, values)
-    values = columns.as_array(name, values) if frame is None else frame
-    if values.shape not in ((num_rows,), (num_rows, 1)):
-        shape = values.shape[:1] if values.shape[1:] == (1,) else values.shape
-        raise ValueError(
-            f"{name} must have one value for each of X's {num_rows} rows, but has shape {shape}."
-        )
-    if frame is None:
-        return Column(name, values.ravel())
-    return columns.from_series(name, frame.get_column(frame.columns[0]))
-
-
-def _require_one_index(**given: Any) -> None:
-    """Rows are paired by position, which is wrong if pandas' labels say otherwise."""
-    indexes = {
-        name: value.index
-        for name, value in given.items()
-        if hasattr(getattr(value, "index", None), "equals")
-    }
-    first = next(iter(indexes), "")
-    for name, index in indexes.items():
-        if len(index) == len(indexes[first]) and not index.equals(indexes[first]):
-            raise ValueError(
-                f"{first} and {name} have different indexes. Align them with {name}.loc[{first}"
-                f".index], or pass {name}.to_numpy() to pair the rows by position."
-            )
+    used = _counts(weights, per_row) != 0
+    if classes is None:
+        y = response.numbers(used)
+    else:
+        codes = response.codes(classes, used)
+        y = np.where(codes < 0, np.nan, codes)
+    offset = _each_row("offset", 0 if offset is None else offset, len(y)).numbers(used)
+    require_none(encoding.gaps(X, used) | gaps_in({"y": y, "offset": offset} | per_row, used))
+    for name, values in per_row.items():
+        rule = rules[name]
+        checks.require(name, values, lambda x, r=rule: r.holds(x) | (weights == 0), rule.allowed)  # type: ignore[misc]
+    return Data(X, y, weights, offset, per_row, encoding, classes)

@@ -1,21 +1,30 @@
 """How a table becomes a design matrix, so that new rows are read just as the first ones were."""
 
-import collections
 import dataclasses
 import difflib
 import functools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import matrices
+from jbridge._src import alignment, matrices
 from jbridge._src.memory import require_room
-from jbridge._src.messages import listed
-from jbridge._src.tables import columns
-from jbridge._src.tables.columns import Column, Label
+from jbridge._src.messages import listed, warn
+from jbridge._src.tables import columns, frames
+from jbridge._src.tables.columns import Column
+from jbridge._src.tables.gaps import Gaps, require_none
+from jbridge._src.tables.labels import Label
 
-MAX_CATEGORIES = 1000
-_MIN_IDENTIFIERS = 20  # fewer distinct texts than this may be a tiny table's categories
+_MAX_DENSE_ENTRIES = 2**27  # a larger design that is nearly all indicators is kept sparse
+
+
+class Unweighted(NamedTuple):
+    """A factor's labels that occur only in rows of weight 0. Each is coded as the average row."""
+
+    source: str
+    labels: tuple[Label, ...]
+    shares: tuple[float, ...]  # of each level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,35 +33,89 @@ class Encoding:
 
     sources: tuple[str, ...]  # the table's columns
     levels: dict[str, tuple[Label, ...]]  # for those that are categorical
-    is_named: bool  # whether the names are the user's, so that a frame can be matched to them
+    is_named: bool  # whether the names are the user's, so that a frame must match them
+    unweighted: tuple[Unweighted, ...] = ()
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """One for each column of the design."""
         return tuple(name for source in self.sources for name in self._names_of(source))
 
+    def spans(self) -> Iterator[tuple[str, range]]:
+        """Each column of the table, and its columns in the design."""
+        start = 0
+        for source in self.sources:
+            width = len(self._names_of(source))
+            yield source, range(start, start + width)
+            start += width
+
+    def factors(self) -> dict[str, range]:
+        """The same for the categorical ones that have several levels."""
+        spans = self.spans() if self.levels else ()
+        return {name: span for name, span in spans if len(self.levels.get(name, ())) > 1}
+
     def read(self, X: Any) -> Any:
         """New rows, as a design with these columns."""
-        frame = columns.as_frame("X", X)
-        if frame is None:
+        matrix = self.code(self.match(X))
+        require_none(self.gaps(matrix))
+        return matrix
+
+    def match(self, X: Any) -> Any:
+        """New rows as a matrix, or as a list of columns in the order of `sources`."""
+        table = frames.as_table("X", frames.as_row(X, self.sources))
+        if table is None:
             if self.levels:
                 raise TypeError(
                     f"X must be a data frame, because of the categorical columns "
                     f"{listed(list(self.levels))}."
                 )
-            matrix = _as_matrix(X, is_row=len(self.sources) > 1)
+            matrix = as_matrix(X, is_row=len(self.sources) > 1)
             self._require_width(matrix.shape[1])
-            return self._copy(matrix)
-        keys = {str(key): key for key in frame.columns}
-        if not self.is_named:
-            self._require_width(len(keys))
-            keys = dict(zip(self.sources, keys.values(), strict=True))
+            return matrix
+        require_matrix((table.num_rows, len(table.keys)))
+        keys = {str(key): key for key in table.keys}
+        if not self.is_named and not keys.keys() >= set(self.sources):
+            self._require_width(len(table.keys))
+            if list(keys) != (numbers := list(map(str, range(len(keys))))) and {*keys} == {
+                *numbers
+            }:
+                warn("The columns of X are numbered out of order. They are taken as they stand.")
+            keys = dict(zip(self.sources, table.keys, strict=True))
         if absent := [source for source in self.sources if source not in keys]:
             raise ValueError(f"X lacks columns that the model was fitted to: {listed(absent)}.")
-        if not self.levels and columns.is_float64(frame):
-            places = {key: j for j, key in enumerate(frame.columns)}
-            return self._copy(frame.to_numpy()[:, [places[keys[name]] for name in self.sources]])
-        return self._code([_take(frame, keys[source]) for source in self.sources])
+        if table.block and not self.levels:
+            places = {key: j for j, key in enumerate(table.keys)}
+            return table.block()[:, [places[keys[source]] for source in self.sources]]
+        return [table.column(keys[source], title(keys[source])) for source in self.sources]
+
+    def code(self, matched: Any, used: Any = True, copies: int = 1) -> Any:
+        """A float64 copy, with NaN for what is missing. `copies` of it must fit in memory."""
+        if isinstance(matched, list):
+            return self._code_columns(matched, used, copies)
+        if not isinstance(matched, np.ndarray):
+            return self._code_sparse(matched, used)
+        if columns.is_real(matched.dtype):
+            copy = _allocate(len(matched), matched.shape[1], copies)
+            copy[...] = matched
+            if not np.isinf(copy).any():
+                return copy
+        # One column at a time, which finds whatever is wrong and names it.
+        table = [Column(self._title(j), matched[:, j]) for j in range(len(self.sources))]
+        return self._code_columns(table, used, copies)
+
+    def gaps(self, matrix: Any, used: Any = True) -> Gaps:
+        if isinstance(matrix, np.ndarray):
+            rows, places = np.nonzero(np.isnan(matrix))
+        else:
+            entries = np.flatnonzero(np.isnan(matrix.data))
+            rows = np.searchsorted(matrix.indptr, entries, "right") - 1
+            places = matrix.indices[entries]
+        is_used = np.broadcast_to(used, matrix.shape[0])[rows]
+        rows, places = rows[is_used], places[is_used]
+        distinct, first, counts = np.unique(places, return_index=True, return_counts=True)
+        found = dict(zip(distinct.tolist(), zip(counts, rows[first], strict=True), strict=True))
+        spans = enumerate(self.spans()) if found else ()
+        return {self._title(i): found[span[0]] for i, (_, span) in spans if span[0] in found}
 
     def place(self, column: Any) -> int:
         """The number of a column of the design, given by name or number."""
@@ -79,8 +142,12 @@ class Encoding:
             hint = f"Did you mean {close[0]!r}?" if close else f"X has {listed(self.names)}."
             raise ValueError(f"There is no column {column!r}. {hint}")
         is_number = isinstance(column, int) and not isinstance(column, bool)
+        is_label = str(column) in self.sources
         if not is_number or not -len(self.names) <= column < len(self.names):
-            raise ValueError(f"There is no column {column!r} among X's {len(self.names)}.")
+            hint = f" For the one with that label, pass {str(column)!r}." * is_label
+            raise ValueError(f"There is no column {column!r} among X's {len(self.names)}.{hint}")
+        if is_label and self.names[column] != str(column):
+            alignment.warn_of_clash(column, self.names[column], f"pass {str(column)!r}")
         return [column % len(self.names)]
 
     def _names_of(self, source: str) -> list[str]:
@@ -89,129 +156,82 @@ class Encoding:
         # A lone category keeps its indicator, to be reported like any constant column.
         return [f"{source}[{level}]" for level in self.levels[source][1:] or self.levels[source]]
 
+    def _title(self, number: int) -> str:
+        return title(self.sources[number] if self.is_named else number)
+
     def _require_width(self, width: int) -> None:
         if width != len(self.sources):
             raise ValueError(
                 f"X has {width} columns, but the model was fitted to {len(self.sources)}."
             )
 
-    def _code(self, table: list[Column]) -> np.ndarray:
-        matrix, start = _allocate(len(table[0].values), len(self.names)), 0
-        for source, column in zip(self.sources, table, strict=True):
-            width = len(self._names_of(source))
-            if levels := self.levels.get(source):
-                indicated = np.arange(len(levels))[-width:]
-                matrix[:, start : start + width] = column.codes(levels)[:, None] == indicated
-            else:
-                matrix[:, start] = column.numbers()
-            start += width
+    def _code_columns(self, table: list[Column], used: Any, copies: int) -> Any:
+        num_rows, width = len(table[0].values), len(self.names)
+        pairs = zip(self.spans(), table, strict=True)
+        if num_rows * width > _MAX_DENSE_ENTRIES and width > 10 * len(table):
+            from scipy.sparse import csr_array, hstack
+
+            parts = [self._part(name, column, used, csr_array) for (name, _), column in pairs]
+            return hstack(parts, "csr")
+        matrix = _allocate(num_rows, width, copies)
+        for (source, span), column in pairs:
+            matrix[:, span.start : span.stop] = self._part(source, column, used, np.asarray)
         return matrix
 
-    def _copy(self, matrix: Any) -> Any:
-        """A checked float64 copy of an array or a sparse matrix."""
-        titles = self.sources if self.is_named else range(len(self.sources))
-        if not isinstance(matrix, np.ndarray):
-            if not columns.is_real(matrix.dtype):
-                raise TypeError(f"X must hold real numbers, but has dtype {matrix.dtype}.")
-            matrix = matrices.as_csr(matrix).astype(np.float64, copy=False)
-            if bad := matrices.first_bad_entry(matrix):
-                raise columns.not_finite_error(_title(titles[bad[1]]), bad[0], bad[2])
-            return matrix
-        if columns.is_real(matrix.dtype):
-            copy = _allocate(*matrix.shape)
-            copy[...] = matrix
-            if np.isfinite(copy).all():
-                return copy
-        # One column at a time, which finds whatever is wrong and names it.
-        return self._code([Column(_title(name), matrix[:, j]) for j, name in enumerate(titles)])
+    def _part(self, source: str, column: Column, used: Any, convert: Any) -> Any:
+        if source not in self.levels:
+            return convert(column.numbers(used)[:, None])
+        levels, codings = self.levels[source], [np.eye(len(self.levels[source]))]
+        known = levels
+        for each in self.unweighted:
+            if each.source == source:
+                known, codings = known + each.labels, [*codings, np.array([each.shares])]
+        codings.append(np.full((1, len(levels)), np.nan))
+        codes = np.minimum(column.codes(known, used), len(levels))
+        return convert(np.vstack(codings)[:, -len(self._names_of(source)) :])[codes]
+
+    def _code_sparse(self, matrix: Any, used: Any) -> Any:
+        if not columns.is_real(matrix.dtype):
+            raise TypeError(f"X must hold real numbers, but has dtype {matrix.dtype}.")
+        matrix = matrices.as_csr(matrix).astype(np.float64, copy=False)
+        entries = np.flatnonzero(np.isinf(matrix.data))
+        rows = np.searchsorted(matrix.indptr, entries, "right") - 1
+        for i in np.flatnonzero(np.broadcast_to(used, matrix.shape[0])[rows])[:1]:
+            name = self._title(int(matrix.indices[entries[i]]))
+            raise columns.infinite_error(name, rows[i], matrix.data[entries[i]])
+        matrix.data[entries] = np.nan
+        return matrix
 
 
-def encode(X: Any, names: Any = None) -> tuple[Any, Encoding]:
-    """The design, as a NumPy array or a SciPy CSR array, and how it was made."""
-    frame = columns.as_frame("X", X)
-    if frame is None:
-        matrix = _as_matrix(X, is_row=False)
-        encoding = Encoding(_array_names(names, matrix.shape[1]), {}, names is not None)
-        return encoding._copy(matrix), encoding
-    if names is not None:
-        raise ValueError("names is for arrays. X is a data frame, so rename its columns instead.")
-    _require_matrix(frame.shape)
-    _require_distinct([str(key) for key in frame.columns])
-    if columns.is_float64(frame):  # read as one block, since it may have thousands of columns
-        return encode(frame.to_numpy(), frame.columns)
-    table = {str(key): _take(frame, key) for key in frame.columns}
-    levels = {
-        source: _levels(column)
-        for source, column in table.items()
-        if column.categories is not None or column.is_text
-    }
-    encoding = Encoding(tuple(table), levels, is_named=True)
-    _require_distinct(encoding.names)
-    return encoding._code(list(table.values())), encoding
-
-
-def _levels(column: Column) -> tuple[Label, ...]:
-    levels = column.levels()
-    if column.categories is None:
-        column.refuse_numbers_as_text()
-        if len(levels) == len(column.values) >= _MIN_IDENTIFIERS:
-            raise ValueError(
-                f"{column.title} has a different text in every row, like an identifier. Drop it."
-            )
-    if len(levels) > MAX_CATEGORIES:
-        raise ValueError(
-            f"{column.title} has {len(levels):,} categories, and the limit is {MAX_CATEGORIES:,}. "
-            "Drop it, merge its rare categories, or code X as a SciPy sparse matrix."
-        )
-    return levels
-
-
-def _as_matrix(X: Any, is_row: bool) -> Any:
+def as_matrix(X: Any, is_row: bool) -> Any:
     """X with two dimensions, unchecked. One dimension is a column unless `is_row`."""
     matrix = X if matrices.is_sparse(X) else columns.as_array("X", X)
     if matrix.ndim == 0:
         raise TypeError(f"X must be a matrix or a data frame, not a {type(X).__name__}.")
     if matrix.ndim == 1:
         matrix = matrix.reshape((1, *matrix.shape) if is_row else (*matrix.shape, 1))
-    _require_matrix(matrix.shape)
+    require_matrix(matrix.shape)
+    if matrices.is_sparse(matrix):
+        matrices.require_room_for_sparse(matrix.shape)
     return matrix
 
 
-def _require_matrix(shape: tuple[int, ...]) -> None:
+def require_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(f"X must be a matrix or a data frame, but has shape {shape}.")
     if 0 in shape:
         raise ValueError(f"X has no {'columns' if shape[0] else 'rows'}: its shape is {shape}.")
 
 
-def _array_names(names: Any, width: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"x{j}" for j in range(width))
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != width:
-        raise ValueError(f"names has {len(names)} entries, but X has {width} columns.")
-    _require_distinct(names)
-    return names
+def title(name: Any) -> str:
+    return f"Column {name!r} of X"
 
 
-def _require_distinct(names: Any) -> None:
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise ValueError(f"Columns of X need distinct names, but {listed(repeated)} is repeated.")
-
-
-def _allocate(num_rows: int, width: int) -> np.ndarray:
-    _require_matrix((num_rows, width))
+def _allocate(num_rows: int, width: int, copies: int) -> np.ndarray:
+    more = " with its working copies" * (copies > 1)
     require_room(
-        f"X, as {num_rows:,} by {width:,} dense numbers,",
-        8 * num_rows * width,
+        f"X, as {num_rows:,} by {width:,} dense numbers{more},",
+        8 * copies * num_rows * width,
         "Pass a SciPy sparse matrix, or fewer rows.",
     )
     return np.empty((num_rows, width))
-
-
-def _take(frame: Any, key: Any) -> Column:
-    return columns.from_series(_title(key), frame.get_column(key))
-
-
-def _title(name: Any) -> str:
-    return f"Column {name!r} of X"

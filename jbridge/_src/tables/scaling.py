@@ -14,21 +14,37 @@ _MAX_SD = 1e70
 
 @dataclasses.dataclass(frozen=True)
 class Scaling:
-    """The scaled problem has columns (X − x_centre) / x_scale, for those that are `kept`."""
+    """The scaled problem has columns (X − x_centre) / x_scale, for those that are `kept`.
+
+    After them comes an indicator for the first level of each of the `factors`, so that all levels
+    are shrunk alike. The user's coefficients are differences from that level's.
+    """
 
     x_centre: np.ndarray
     x_scale: np.ndarray
     y_centre: float
     y_scale: float
     kept: np.ndarray  # False for a constant column that was dropped
+    factors: tuple[tuple[int, int], ...] = ()  # where each one's indicators start and stop in X
+
+    @property
+    def width(self) -> int:
+        """Of the scaled design."""
+        return int(self.kept.sum()) + len(self.factors)
 
     def design(self, X: Any) -> Any:
+        firsts = [1 - X[:, start:stop].sum(axis=1)[:, None] for start, stop in self.factors]
         X = X if self.kept.all() else X[:, np.flatnonzero(self.kept)]
-        centre, scale = self.x_centre[self.kept], self.x_scale[self.kept]
+        centre = np.append(self.x_centre[self.kept], self._first_centres)
+        scale = np.append(self.x_scale[self.kept], self.x_scale[self._starts])
         if not isinstance(X, np.ndarray):
-            return SparseDesign(X, centre, scale)
-        centred = np.subtract(X, centre, out=aligned_empty(X.shape))
-        return np.divide(centred, scale, out=centred)
+            from scipy.sparse import csr_array, hstack
+
+            whole = hstack([X, *map(csr_array, firsts)], "csr") if firsts else X
+            return SparseDesign(whole, centre, scale)
+        whole = np.concatenate([X, *firsts], axis=1, out=aligned_empty((len(X), self.width)))
+        whole -= centre
+        return np.divide(whole, scale, out=whole)
 
     def response(self, y: np.ndarray) -> np.ndarray:
         return (y - self.y_centre) / self.y_scale
@@ -38,27 +54,61 @@ class Scaling:
         """The user's units of each coefficient, for one scaled unit."""
         return self.y_scale / self.x_scale
 
+    def first_effects(self, beta: np.ndarray) -> np.ndarray:
+        """Each factor's first level's own effect, in the user's units, from scaled coefficients."""
+        return beta[..., int(self.kept.sum()) :] * self.beta_scale[self._starts]
+
     def unscale(self, beta: np.ndarray, intercept: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients in the user's units, with 0 for dropped columns. May overwrite `beta`."""
-        if not self.kept.all():
-            narrow, beta = beta, np.zeros((*beta.shape[:-1], len(self.kept)))
-            beta[..., self.kept] = narrow
+        firsts = self.first_effects(beta)
+        if self.factors or not self.kept.all():
+            scaled, beta = beta, np.zeros((*beta.shape[:-1], len(self.kept)))
+            beta[..., self.kept] = scaled[..., : int(self.kept.sum())]
         beta *= self.beta_scale
+        for i, (start, stop) in enumerate(self.factors):
+            beta[..., start:stop] -= firsts[..., i, None]
         # One dot product for each draw: a matrix product's rounding depends on how many there are.
-        return beta, self.y_centre + self.y_scale * intercept - np.vecdot(beta, self.x_centre)
+        level = self.y_centre + self.y_scale * intercept - np.vecdot(beta, self.x_centre)
+        return beta, level + self._uncentred_total(firsts)
 
-    def scale(self, beta: np.ndarray, intercept: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `unscale`."""
-        centred = (intercept + beta @ self.x_centre - self.y_centre) / self.y_scale
-        return (beta / self.beta_scale)[..., self.kept], centred
+    def scale(
+        self, beta: np.ndarray, intercept: Any = 0.0, firsts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `unscale`, given the `first_effects` if there are factors."""
+        firsts = beta[..., :0] if firsts is None else firsts
+        level = intercept - self._uncentred_total(firsts) + beta @ self.x_centre
+        beta = beta.copy()
+        for i, (start, stop) in enumerate(self.factors):
+            beta[..., start:stop] += firsts[..., i, None]
+        parts = (beta / self.beta_scale)[..., self.kept], firsts / self.beta_scale[self._starts]
+        return np.concatenate(parts, axis=-1), (level - self.y_centre) / self.y_scale
+
+    @property
+    def _starts(self) -> np.ndarray:
+        return np.array([start for start, _ in self.factors], dtype=int)
+
+    @property
+    def _first_centres(self) -> np.ndarray:
+        totals = np.array([self.x_centre[start:stop].sum() for start, stop in self.factors])
+        return np.where(totals > 0, 1 - totals, 0)
+
+    def _uncentred_total(self, firsts: np.ndarray) -> np.ndarray:
+        """Centred indicators sum to 0, so an effect that all levels share leaves the intercept."""
+        return firsts[..., self.x_centre[self._starts] == 0].sum(axis=-1)
 
 
-def choose_scaling(data: Data, *, centre: bool, standardize: bool, continuous: bool) -> Scaling:
-    """Weighted means and standard deviations, with divisor n. Only a `continuous` y is changed."""
-    x_mean, x_sd, is_constant = _moments(data.X, data.weights)
+def choose_scaling(
+    data: Data, *, centre: bool, standardize: bool, continuous: bool, factors: Any = ()
+) -> Scaling:
+    """Weighted means and standard deviations, with divisor n. Only a `continuous` y is changed.
+
+    The `factors` are ranges of columns, which get an indicator for their first level too.
+    """
+    data = data.present
+    x_mean, x_sd, is_constant = column_moments(data.X, data.emphasis, data.x_epsilon)
     target = (data.y - data.offset)[:, None]
-    (y_mean,), (y_sd,), (is_y_constant,) = _moments(target, data.weights)
-    has_one_row = np.count_nonzero(data.weights) == 1
+    (y_mean,), (y_sd,), (is_y_constant,) = column_moments(target, data.emphasis, data.y_epsilon)
+    has_one_row = len(data.y) == 1
     if continuous and is_y_constant and (centre or standardize or not has_one_row):
         raise ValueError(f"y is constant, at {y_mean:g}, so there is nothing to explain.")
 
@@ -72,21 +122,34 @@ def choose_scaling(data: Data, *, centre: bool, standardize: bool, continuous: b
         _warn_of_constants(data, is_constant, dropped)
 
     x_size = np.where(is_constant, np.where(dropped, 1, abs(x_mean)), x_sd)
+    for span in factors:  # one scale, under which its indicators have a variance of 1 on average
+        others = x_mean[span].sum()
+        x_size[span] = np.sqrt(np.append(x_sd[span] ** 2, abs(others * (1 - others))).mean())
     return Scaling(
         x_centre=x_mean if centre else np.zeros_like(x_mean),
         x_scale=x_size if standardize else np.ones_like(x_sd),
         y_centre=float(y_mean) if centre and continuous else 0.0,
         y_scale=float(y_sd) if standardize and continuous else 1.0,
         kept=~dropped,
+        factors=tuple((span.start, span.stop) for span in factors),
     )
 
 
 def column_sd(data: Data) -> np.ndarray:
-    return _moments(data.X, data.weights)[1]
+    data = data.present
+    return column_moments(data.X, data.emphasis)[1]
 
 
 def response_sd(data: Data) -> float:
-    return float(_moments((data.y - data.offset)[:, None], data.weights)[1][0])
+    used = data.counts > 0
+    return float(column_moments((data.y - data.offset)[used, None], data.emphasis[used])[1][0])
+
+
+def rounding_of(values: np.ndarray, epsilon: Any) -> np.ndarray:
+    """Each column's relative rounding. One that float32 holds exactly was probably made in it."""
+    with np.errstate(over="ignore"):
+        is_single = (values.astype(np.float32) == values).all(axis=0)
+    return np.maximum(epsilon, is_single * float(np.finfo(np.float32).eps))
 
 
 def _require_moderate(data: Data, x_sd: np.ndarray, is_constant: np.ndarray, y_sd: float) -> None:
@@ -100,10 +163,10 @@ def _require_moderate(data: Data, x_sd: np.ndarray, is_constant: np.ndarray, y_s
 
 
 @np.errstate(over="ignore", invalid="ignore")  # `_require_moderate` reports it
-def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's mean and sd, and whether it is constant to rounding, over rows with weight."""
-    if not weights.all():
-        X, weights = X[np.flatnonzero(weights)], weights[weights > 0]
+def column_moments(
+    X: Any, weights: np.ndarray, epsilon: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's mean and sd, and whether it is constant but for rounding."""
     shares = weights / weights.sum()
     mean, high, low = shares @ X, X.max(axis=0), X.min(axis=0)
     if isinstance(X, np.ndarray):
@@ -116,8 +179,20 @@ def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
         stored.data = np.ones_like(X.data)
         has_zeros = np.bincount(X.indices, minlength=X.shape[1]) < X.shape[0]
         variance += np.where(has_zeros, abs(1 - shares @ stored) * mean**2, 0)
-    is_constant = high - low <= 4 * np.finfo(float).eps * np.maximum(abs(high), abs(low))
-    return mean, np.sqrt(variance), is_constant
+    return mean, np.sqrt(variance), _is_constant(X, high, low, epsilon)
+
+
+def _is_constant(X: Any, high: np.ndarray, low: np.ndarray, epsilon: Any) -> np.ndarray:
+    size, epsilon = np.maximum(abs(high), abs(low)), np.broadcast_to(epsilon, high.shape)
+    is_constant = high == low
+    for j in np.flatnonzero(~is_constant & (high - low <= size / 16)):
+        values = X[:, j] if isinstance(X, np.ndarray) else X[:, [j]].toarray()[:, 0]
+        step = rounding_of(values, epsilon[j]) * size[j]
+        # Whole numbers that the precision tells apart were counted, not rounded.
+        is_exact = step <= 1 and not (values % 1).any()
+        # A sum gathers several roundings. In half precision that many would be a real spread.
+        is_constant[j] = not is_exact and high[j] - low[j] <= (8 if epsilon[j] < 1e-6 else 2) * step
+    return is_constant
 
 
 def _warn_of_constants(data: Data, is_constant: np.ndarray, dropped: np.ndarray) -> None:

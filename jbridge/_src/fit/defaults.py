@@ -1,0 +1,72 @@
+"""The priors that `fit` chooses where it is given none."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.messages import warn
+from jbridge._src.model.propriety import rank_if_exact
+from jbridge._src.protocols.distributions import Flat, Normal
+from jbridge._src.protocols.family import Family
+from jbridge._src.runs.problem import Problem
+from jbridge._src.tables.merging import has_more_distinct_rows
+from jbridge._src.tables.scaling import response_sd
+
+
+def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
+    """With `must_be_proper`, an exact fit never makes the default posterior improper."""
+    prior = problem.prior
+    prior = prior.with_defaults(prior.default_priors(problem.standardize, _is_wide(problem)))
+    problem = dataclasses.replace(problem, prior=prior)
+    return dataclasses.replace(
+        problem,
+        family=_with_noise_prior(problem, must_be_proper),
+        column_priors=_column_priors(problem) | problem.column_priors,
+    )
+
+
+def _is_wide(problem: Problem) -> bool:
+    """Whether p ≥ n, however the rows are written. Repeats of a continuous y add no new row."""
+    data, width = problem.data, int(problem.scaling.kept.sum())
+    is_continuous = problem.family.gives("rescaled")
+    is_short = width >= data.counts.sum() * (1 - 1e-9)
+    return bool(is_short or (is_continuous and not has_more_distinct_rows(data, width)))
+
+
+def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:
+    data, family = problem.data, problem.family
+    sd = response_sd(data) * math.sqrt(data.mean_precision)
+    vague, proper = (family.with_defaults(family.default_priors(sd, x)) for x in (False, True))
+    if problem.prior.noise_repulsion is None or not vague.is_improper_if_exact(np.inf, 0):
+        return proper if must_be_proper or problem.may_fit_exactly else vague
+    if not proper.is_improper_if_exact(np.inf, 0) and _is_pinned(problem):
+        warn(
+            "X fits y exactly, and the rows count for more than X's rank, as they do if a wide "
+            "table has weights above 1 or repeated rows. The data then say that there is no noise, "
+            "so it has a proper prior in place of Jeffreys', and its size comes from that prior. "
+            "If you know it roughly, give sigma2 or scale."
+        )
+        return proper
+    return vague
+
+
+def _is_pinned(problem: Problem) -> bool:
+    """Whether the likelihood rises without limit as the noise vanishes."""
+    data, scaling = problem.data.present, problem.scaling
+    target, rows = scaling.response(data.y - data.offset), data.weights > 0
+    rank = rank_if_exact(scaling.design(data.X), problem.intercept, target, rows)
+    return rank is not None and data.weights.sum() > rank + 1e-6
+
+
+def _column_priors(problem: Problem) -> dict[str, Any]:
+    """Separable classes have no posterior mean unless the width is finite."""
+    width = problem.family.default_slab if problem.standardize else math.inf
+    defaults: dict[str, Any] = {"slab": width}
+    if problem.unshrunk:
+        normal = Normal(0.0, width * problem.scaling.beta_scale[list(problem.unshrunk)])
+        defaults["unshrunk_prior"] = normal if width < math.inf else Flat()
+    if problem.intercept:
+        defaults["intercept_prior"] = Flat()
+    return defaults

@@ -1,0 +1,134 @@
+"""Whether a posterior exists: its flat priors need data that pin them down."""
+
+from typing import Any
+
+import numpy as np
+
+from jbridge._src import checks, matrices
+from jbridge._src.matrices import SparseDesign
+from jbridge._src.messages import warn
+from jbridge._src.model import design
+from jbridge._src.model.columns import Columns
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.prior import Prior
+
+_NOT_COUNTS = (
+    "weights are counts: 2 repeats a row. If they say how precise each row is, as in R's lm, pass "
+    "them as precision= with the Gaussian family. If they are only relative, divide by their mean."
+)
+_MAX_SPARSE_ROWS = 4000  # beyond this, finding a sparse design's rank would take too much memory
+
+
+def require_independent(flat: np.ndarray, errors: np.ndarray) -> None:
+    """Columns with flat priors, which rounding may have moved by lengths of `errors`."""
+    if len(flat) < flat.shape[1] or not errors.all() or _least_singular(flat / errors) < 2:
+        raise ValueError(
+            "The unshrunk columns and the intercept are linearly dependent, so their flat "
+            "priors give an improper posterior. Drop one, or pass "
+            "unshrunk_prior=jbridge.Normal(loc, scale)."
+        )
+
+
+def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns: Columns) -> None:
+    total = weights.sum()
+    is_short = family.is_improper_with(total - len(columns.flat))
+    shown = "so little" if checks.is_traced(total) else f"{total:.6g}"
+    inputs.require(
+        is_short == 0,
+        f"The weights sum to {shown}, which is too few observations for a proper posterior with "
+        f"{len(columns.flat)} flat coefficient(s) and this prior on the noise. {_NOT_COUNTS}",
+    )
+
+
+def warn_unless_counts(weights: Any) -> None:
+    """Fractions whose total is far from the number of rows are probably not counts."""
+    if checks.is_traced(weights):
+        return
+    total, num_rows = float(weights.sum()), np.count_nonzero(weights)
+    is_whole = np.allclose(weights, np.round(weights), rtol=1e-6, atol=0)
+    if not is_whole and not 2 / 3 <= total / num_rows <= 3 / 2:
+        warn(
+            f"The weights sum to {total:.6g} over {num_rows:,} rows, so the posterior is that of "
+            f"{total:.6g} observations. {_NOT_COUNTS}"
+        )
+
+
+def require_residual(
+    inputs: Inputs,
+    family: Family,
+    prior: Prior,
+    X: Any,
+    target: Any,
+    weights: Any,
+    columns: Columns,
+    has_basis: bool,
+) -> None:
+    """Some priors do not keep the noise away from zero, and then the data must.
+
+    A likelihood that `has_basis` finds out for nothing whether a tall design's fit is exact.
+    """
+    repulsion, num_rows, total = prior.noise_repulsion, (weights > 0).sum(), weights.sum()
+    reason = f"With {columns.size} coefficients and {num_rows} rows, X can fit y exactly"
+    if repulsion is not None:
+        reason += ", and the weights sum to more than its rank"
+    is_at_risk = family.is_improper_if_exact(total - num_rows, repulsion)
+    inputs.require((num_rows > columns.size) | (is_at_risk == 0), family.exact_fit_message(reason))
+
+    is_at_risk = family.is_improper_if_exact(total, repulsion)
+    if checks.is_traced(X, target, weights, is_at_risk) or not is_at_risk:
+        return
+    if has_basis and family.is_improper_if_exact(total - columns.size, repulsion):
+        return
+    rank = rank_if_exact(X, columns.has_intercept, target, weights > 0)
+    if rank is not None and family.is_improper_if_exact(total - rank, repulsion):
+        raise ValueError(family.exact_fit_message("X fits y exactly"))
+
+
+def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> int | None:
+    """If a concrete design can reproduce y on the chosen rows, its rank there."""
+    num_rows, width = int(rows.sum()), X.shape[1] + has_intercept
+    is_sparse = isinstance(X, SparseDesign)
+    if num_rows > width or (is_sparse and num_rows > _MAX_SPARSE_ROWS):
+        if not design.fits_exactly(X, has_intercept, y, rows):
+            return None
+        return _sparse_rank(X.matrix[rows], y[rows], width) if is_sparse else _rank(X, rows, width)
+    gram = _row_gram(X, rows) + has_intercept
+    least = len(gram) * np.finfo(float).eps * np.trace(gram)
+    try:  # the usual case, for a tenth of the cost
+        if np.diagonal(np.linalg.cholesky(gram)).min() ** 2 > least:
+            return num_rows
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(gram)
+    missed = y[rows] @ vectors[:, values <= least / len(gram) ** 0.5]
+    is_exact = missed @ missed <= 1e-12 * (y[rows] @ y[rows])
+    return num_rows - len(missed) if is_exact else None
+
+
+def _row_gram(X: Any, rows: np.ndarray) -> np.ndarray:
+    """XX′, with every column scaled to at most 1, which leaves its rank alone."""
+    if isinstance(X, SparseDesign):
+        matrix = X.matrix[rows].astype(float)
+        matrix = matrix.multiply(1 / abs(matrix).max(axis=0).toarray().clip(min=1e-300))
+        return (matrix @ matrix.T).toarray()
+    gram = np.zeros((rows.sum(),) * 2)
+    for start in range(0, X.shape[1], 1024):  # in pieces, to spare a copy of X
+        part = np.asarray(X[rows, start : start + 1024], float)
+        part /= abs(part).max(axis=0).clip(min=1e-300)
+        gram += part @ part.T
+    return gram
+
+
+def _rank(X: np.ndarray, rows: np.ndarray, width: int) -> int:
+    return int(np.linalg.matrix_rank(matrices.dense_columns(X[rows], range(width))))
+
+
+def _sparse_rank(matrix: Any, y: np.ndarray, width: int) -> int:
+    """Taken as full, but for rows that are repeated."""
+    probe = matrix @ np.sin(np.arange(1, 1 + matrix.shape[1]) ** 1.5)
+    return min(width, len(np.unique(probe + 1j * y)))
+
+
+def _least_singular(matrix: np.ndarray) -> float:
+    return float(np.linalg.svd(matrix, compute_uv=False).min(initial=np.inf))

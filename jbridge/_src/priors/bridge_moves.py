@@ -1,0 +1,118 @@
+"""The moves of the bridge's α and ν, with the local scales integrated out."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jbridge._src.failures import range_failure
+from jbridge._src.fusion import once
+from jbridge._src.protocols.distributions import Gamma
+from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.state import Info, State
+from jbridge._src.random import bits, elementary, metropolis
+from jbridge._src.random.gamma import gamma, relax_gamma
+from jbridge._src.random.mixture import abs_power, value_of
+
+if TYPE_CHECKING:
+    from jbridge._src.model.model import Model
+
+
+class WalkAlpha(Move):
+    """Random-walk steps on logit α, given β.
+
+    Under a gamma prior ν is integrated out, so `UpdateNu` must follow. Under any other prior ν
+    moves with α, along the ridge on which β's likelihood is highest.
+    """
+
+    name = "alpha"
+
+    def step_sizes(self, model: "Model") -> dict[str, Any]:
+        return {"alpha": min(2.5, 8 / math.sqrt(model.columns.num_shrunk))}  # 2.4 conditional sds
+
+    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+        prior: Any = model.prior
+        position, p = state.position, model.columns.num_shrunk
+        log_sizes = once(elementary.log(abs(model.shrunk(position))))
+
+        def total(alpha: Array) -> Array:
+            return jnp.exp(alpha * log_sizes).sum()
+
+        def nu_at(alpha: Array) -> Array:
+            if not prior.walks_nu:
+                return prior.rate({**position, "alpha": alpha})
+            start, tiny = position["alpha"], jnp.finfo(alpha.dtype).tiny
+            shape_ratio = (1 + p / alpha) / (1 + p / start)
+            return position["nu"] * shape_ratio * ((total(start) + tiny) / (total(alpha) + tiny))
+
+        def log_density(logit: Array) -> Array:
+            alpha = jax.nn.sigmoid(logit)
+            # The exponents are a and b, not a − 1 and b − 1: α(1 − α) is the logit's Jacobian.
+            height = prior.alpha.a * jnp.log(alpha) + prior.alpha.b * jnp.log1p(-alpha)
+            height -= p * gammaln(1 + 1 / alpha)
+            if isinstance(prior.nu, Gamma):
+                shape = prior.nu.shape + p / alpha
+                return height + gammaln(shape) - shape * jnp.log(prior.nu.rate + total(alpha))
+            nu = nu_at(alpha)
+            height += p / alpha * jnp.log(nu) - nu * total(alpha)
+            if prior.walks_nu:  # with the Jacobian of rescaling it
+                height += prior.nu_log_density(nu, {**position, "alpha": alpha}) + jnp.log(nu)
+            return height
+
+        start = jax.scipy.special.logit(position["alpha"])
+        end, acceptance = metropolis.walk(key, log_density, start, state.step_size["alpha"])
+        alpha = jnp.where(end == start, position["alpha"], jax.nn.sigmoid(end))
+        moved = {"alpha": alpha, "nu": nu_at(alpha)} if prior.walks_nu else {"alpha": alpha}
+        info = Info(range_failure(alpha, 1 - alpha), {"alpha": acceptance})
+        return state._replace(position=position | moved), info
+
+
+class UpdateNu(Move):
+    """ν given β and α: a draw under a gamma prior, and else two kinds of Metropolis step."""
+
+    name = "nu"
+
+    rho: float | None = None
+
+    def relaxed(self, rho: float) -> Self:
+        return self.replace(rho=rho)
+
+    def step_sizes(self, model: "Model") -> dict[str, Any]:
+        prior: Any = model.prior
+        return {"nu": 1.7 / math.sqrt(model.columns.num_shrunk)} if prior.walks_nu else {}
+
+    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+        prior: Any = model.prior
+        position, exponent = state.position, prior.exponent(state.position)
+        count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)
+        total = abs_power(model.shrunk(position), exponent).sum()
+        if isinstance(prior.nu, Gamma):
+            shape, rate = prior.nu.shape + count, prior.nu.rate + total
+            if self.rho is None or "alpha" in position:  # whose walk left ν stale
+                nu = gamma(key, shape) / rate
+            else:
+                nu = relax_gamma(key, shape, position["nu"] * rate, self.rho) / rate
+            return state._replace(position=position | {"nu": nu}), Info(range_failure(nu))
+
+        proposal_key, accept_key, walk_key = bits.split(key, 3)
+        if self.rho is None:
+            proposed = gamma(proposal_key, count + 1) / total
+        else:  # reversible under the same gamma law, so the same ratio corrects it
+            proposed = (
+                relax_gamma(proposal_key, count + 1, position["nu"] * total, self.rho) / total
+            )
+        log_prior = functools.partial(prior.nu_log_density, position=position)
+        log_ratio = log_prior(proposed) - log_prior(position["nu"])
+        chance = jnp.where(proposed < jnp.inf, metropolis.acceptance_chance(log_ratio), 0)
+        nu = jnp.where(bits.uniform(accept_key, (), model.dtype) < chance, proposed, position["nu"])
+
+        def log_density(nu: Array) -> Array:
+            return count * jnp.log(nu) - nu * total + log_prior(nu)
+
+        nu, rate, failure = metropolis.walk_log(walk_key, log_density, nu, state.step_size["nu"])
+        info = Info(failure, {"nu_proposal": chance, "nu": rate})
+        return state._replace(position=position | {"nu": nu}), info

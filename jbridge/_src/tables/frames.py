@@ -1,0 +1,139 @@
+"""Whatever holds named columns: pandas, Polars, PyArrow, a dict, or one row of any of them."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jbridge._src import matrices
+from jbridge._src.messages import listed
+from jbridge._src.tables import labels
+from jbridge._src.tables.columns import Column, as_array
+
+
+class Table(NamedTuple):
+    keys: list[Any]
+    num_rows: int
+    column: Callable[[Any, str], Column]  # from its key and its title
+    # If every column is float64, all at once, since there may be thousands.
+    block: Callable[[], np.ndarray] | None = None
+
+
+def as_table(name: str, value: Any) -> Table | None:
+    """None for an array, which imports nothing."""
+    plain = np.ndarray | jax.Array | list | tuple | numbers.Number | str | None
+    if isinstance(value, plain) or matrices.is_sparse(value):
+        return None
+    if isinstance(value, Mapping):
+        return _from_mapping(name, value)
+    frame = _as_frame(name, value)
+    if frame is None:
+        return None
+    import narwhals.stable.v2 as narwhals
+
+    is_float64 = all(dtype == narwhals.Float64 for dtype in frame.schema.dtypes())
+    return Table(
+        list(frame.columns),
+        len(frame),
+        lambda key, title: _from_series(title, frame.get_column(key)),
+        frame.to_numpy if is_float64 else None,
+    )
+
+
+def as_row(X: Any, sources: Sequence[str]) -> Any:
+    """A pandas series that is one row of a frame with these columns, as a dict. Else X itself."""
+    if not (hasattr(X, "to_frame") and hasattr(getattr(X, "index", None), "is_unique")):
+        return X
+    is_by_name = X.index.dtype.kind not in "iu" and any(str(key) in sources for key in X.index)
+    if len(sources) == 1 and not is_by_name:
+        return X
+    if not X.index.is_unique:
+        raise ValueError("X is one row, so its labels must be distinct.")
+    return dict(X.items())
+
+
+def read_column(name: str, values: Any, num_rows: int) -> Column:
+    """y, or another input with a value for each of X's rows."""
+    if isinstance(values, Column):
+        return values
+    table = None if isinstance(values, Mapping) else as_table(name, values)
+    array = as_array(name, values) if table is None else None
+    shape = array.shape if array is not None else (table.num_rows, len(table.keys))  # type: ignore[union-attr]
+    if shape not in ((num_rows,), (num_rows, 1)):
+        raise ValueError(
+            f"{name} must have one value for each of X's {num_rows} rows, but has shape "
+            f"{shape[:1] if shape[1:] == (1,) else shape}."
+        )
+    return table.column(table.keys[0], name) if table else Column(name, np.ravel(array))  # type: ignore[arg-type]
+
+
+def _from_mapping(name: str, mapping: Mapping[Any, Any]) -> Table:
+    def is_single(value: Any) -> bool:
+        return isinstance(value, str | bytes) or not np.iterable(value)
+
+    lengths = sorted({len(x) for x in mapping.values() if not is_single(x)}) or [1]
+    if len(lengths) > 1:
+        raise ValueError(f"The columns of {name} must have one length, not {listed(lengths)}.")
+
+    def column(key: Any, title: str) -> Column:
+        value = mapping[key]
+        return read_column(title, [value] * lengths[0] if is_single(value) else value, lengths[0])
+
+    return Table(list(mapping), lengths[0], column)
+
+
+def _as_frame(name: str, value: Any) -> Any:
+    import narwhals.stable.v2 as narwhals
+
+    pandas, arrow = narwhals.dependencies.get_pandas(), narwhals.dependencies.get_pyarrow()
+    if pandas and isinstance(value, pandas.api.extensions.ExtensionArray | pandas.Index):
+        value = pandas.Series(value)  # as from `series.values`, which keeps its categories
+    if arrow and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
+    if arrow and isinstance(value, arrow.RecordBatch):
+        value = arrow.table(value)
+    wrapped = narwhals.from_native(value, pass_through=True, allow_series=True)
+    if isinstance(wrapped, narwhals.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Collect it first.")
+    if isinstance(wrapped, narwhals.Series):
+        return wrapped.alias("x0" if wrapped.name in (None, "") else wrapped.name).to_frame()
+    return wrapped if isinstance(wrapped, narwhals.DataFrame) else None
+
+
+def _from_series(title: str, series: Any) -> Column:
+    import narwhals.stable.v2 as narwhals
+
+    dtype = series.dtype
+    if dtype.is_nested():
+        raise TypeError(f"{title} has dtype {dtype}. Convert it to numbers or categories.")
+    if dtype in (narwhals.Int128, narwhals.UInt128):  # which NumPy lacks
+        series = series.cast(narwhals.Float64)
+    is_categorical = dtype in (narwhals.Categorical, narwhals.Enum)
+    is_plain = dtype.is_numeric() or dtype == narwhals.Boolean
+    if is_plain and not series.null_count():
+        return Column(title, series.to_numpy())
+    # As Python objects, since NumPy would drop a text's last NUL and count a date's nanoseconds.
+    values = np.fromiter(series.to_list(), object, len(series))
+    return Column(title, values, *_categories(series.to_native()) if is_categorical else ())
+
+
+def _categories(native: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    """The order that a categorical dtype declares, and any that it merely stores."""
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        native = native.array.__arrow_array__()
+    if hasattr(native, "unify_dictionaries"):
+        chunks = native.unify_dictionaries().chunks
+        order = _distinct(chunks[0].dictionary.to_pylist() if chunks else [])
+        return (order, ()) if native.type.ordered else ([], tuple(order))
+    if hasattr(native.dtype, "ordered"):  # pandas, which sorts text that was given no order
+        order = _distinct(native.dtype.categories)
+        is_text = all(isinstance(x, str) for x in native.dtype.categories)
+        return [] if is_text and not native.dtype.ordered and order == sorted(order) else order, ()
+    # A Polars Categorical has no order that means anything.
+    return _distinct(native.dtype.categories) if type(native.dtype).__name__ == "Enum" else [], ()
+
+
+def _distinct(values: Any) -> list[Any]:
+    return [x for x in dict.fromkeys(map(labels.as_label, values)) if x is not None]

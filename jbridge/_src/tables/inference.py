@@ -1,0 +1,125 @@
+"""Working out a first table's encoding: its names, and which columns are categories."""
+
+import collections
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.messages import listed, warn
+from jbridge._src.tables import columns, frames, labels
+from jbridge._src.tables.columns import Column
+from jbridge._src.tables.encoding import Encoding, Unweighted, as_matrix, require_matrix, title
+from jbridge._src.tables.labels import Label
+
+MAX_CATEGORIES = 1000
+_MIN_IDENTIFIERS = 20  # fewer distinct texts than this may be a tiny table's categories
+
+
+class Opened(NamedTuple):
+    """A table whose values have not been read yet."""
+
+    content: Any  # a matrix, or a list of columns
+    sources: tuple[str, ...]
+    is_named: bool
+
+
+def open_table(X: Any, names: Any) -> Opened:
+    table = frames.as_table("X", X)
+    if table is None:
+        matrix = as_matrix(X, is_row=False)
+        return Opened(matrix, _array_names(names, matrix.shape[1]), names is not None)
+    if names is not None:
+        raise ValueError("names is for arrays. X is a data frame, so rename its columns instead.")
+    require_matrix((table.num_rows, len(table.keys)))
+    sources = _require_distinct(tuple(map(str, table.keys)))
+    if table.block:
+        return Opened(table.block(), sources, True)
+    return Opened([table.column(key, title(key)) for key in table.keys], sources, True)
+
+
+def infer_encoding(opened: Opened, counts: np.ndarray) -> Encoding:
+    """From the rows that count, so that the others change nothing."""
+    levels, unweighted = {}, []
+    table = opened.content if isinstance(opened.content, list) else ()
+    for source, column in zip(opened.sources, table, strict=False):
+        is_categorical = column.categories is not None or column.is_text
+        if is_categorical and (own := _levels(column, counts)):
+            levels[source] = own
+            unweighted += _unweighted(source, column, own, counts)
+    encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted))
+    if levels:
+        _require_distinct(encoding.names)
+    return encoding
+
+
+def infer_epsilon(opened: Opened, encoding: Encoding) -> np.ndarray | float:
+    """The rounding that each column of the design came with."""
+    if not isinstance(opened.content, list):
+        return columns.epsilon(opened.content.dtype)
+    each = [columns.epsilon(column.values.dtype) for column in opened.content]
+    return np.repeat(each, [len(span) for _, span in encoding.spans()])
+
+
+def infer_classes(y: Column, used: np.ndarray) -> tuple[Label, ...]:
+    classes = y.levels(used)
+    if len(classes) == 2 and not y.categories:
+        stored = tuple(label for label in y.stored_order if label in classes)
+        if labels.may_be_reversed(*classes) or stored not in ((), classes):
+            warn(
+                f"Class 1 of y is {classes[1]!r}, which sorts after {classes[0]!r}. If you mean "
+                "the reverse, or to silence this, pass y == label, or give y an ordered dtype."
+            )
+    return classes
+
+
+def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:
+    used = counts > 0
+    levels, num_rows = column.levels(used), max(counts.sum(), used.sum())
+    if column.categories is None:
+        column.refuse_numbers_as_text(used)
+        if len(levels) == num_rows >= _MIN_IDENTIFIERS:
+            raise ValueError(
+                f"{column.title} has a different text in every row, like an identifier. Drop it."
+            )
+    if len(levels) > MAX_CATEGORIES:
+        raise ValueError(
+            f"{column.title} has {len(levels):,} categories, and the limit is {MAX_CATEGORIES:,}. "
+            "Drop it, merge its rare categories, or code X as a SciPy sparse matrix."
+        )
+    if num_rows >= _MIN_IDENTIFIERS and 2 * len(levels) > num_rows:
+        warn(
+            f"{column.title} has {len(levels):,} categories in {used.sum():,} rows, like an "
+            "identifier. Each gets a coefficient. If that is not meant, drop the column."
+        )
+    return levels
+
+
+def _unweighted(
+    source: str, column: Column, levels: tuple[Label, ...], counts: np.ndarray
+) -> list[Unweighted]:
+    known = set(levels)
+    others = () if counts.all() else tuple(x for x in column.levels() if x not in known)
+    if not others:
+        return []
+    warn(
+        f"{column.title} has categories ({listed(others)}) only in rows of weight 0. They get no "
+        "coefficient, and are predicted as the average of the others."
+    )
+    codes = column.codes(levels, counts > 0)
+    totals = np.bincount(codes[codes >= 0], counts[codes >= 0], len(levels))
+    return [Unweighted(source, others, tuple((totals / totals.sum()).tolist()))]
+
+
+def _array_names(names: Any, width: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x{j}" for j in range(width))
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != width:
+        raise ValueError(f"names has {len(names)} entries, but X has {width} columns.")
+    return _require_distinct(names)
+
+
+def _require_distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise ValueError(f"Columns of X need distinct names, but {listed(repeated)} is repeated.")
+    return names

@@ -1,0 +1,39 @@
+"""Equal rows, which are one row with more weight."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.tables.data import Data
+
+
+def merge_rows(data: Data) -> Data:
+    """The distinct rows that count, in an order of their own, each with its total weight."""
+    data, groups = data.present, dict[Any, list[int]]()
+    for row, key in enumerate(_keys(data, [data.y, data.offset, *data.per_row.values()])):
+        groups.setdefault(key, []).append(row)
+    ordered = [groups[key] for key in sorted(groups)]
+    weights = np.array([data.weights[rows].sum() for rows in ordered])
+    return dataclasses.replace(data.take(np.array([rows[0] for rows in ordered])), weights=weights)
+
+
+def has_more_distinct_rows(data: Data, limit: int) -> bool:
+    """Among those that count, by X and by y less its offset."""
+    data, seen = data.present, set()
+    for key in _keys(data, [data.y - data.offset]) if len(data.y) > limit else ():
+        seen.add(key)
+        if len(seen) > limit:
+            return True
+    return False
+
+
+def _keys(data: Data, others: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
+    X = data.X
+    if isinstance(X, np.ndarray):
+        rows = ((row + 0.0).tobytes() for row in X)  # the sum turns −0 into 0
+    else:
+        spans = map(slice, X.indptr[:-1], X.indptr[1:])
+        rows = (X.indices[x].astype(np.int64).tobytes() + X.data[x].tobytes() for x in spans)
+    return zip(rows, *others, strict=True)
