@@ -162,13 +162,14 @@ def run_ohdsi(
     y: np.ndarray,
     seed: int,
     *,
+    event: np.ndarray | None = None,
     slab: float,
     num_samples: int,
     num_warmup: int,
     num_chains: int,
     solver: str,
 ) -> measure.Result:
-    """OHDSI's logistic sampler at α = ½, with ν ~ Gamma(2, 2) and a flat intercept.
+    """OHDSI's sampler at α = ½, with ν ~ Gamma(2, 2): Cox's given an `event`, and else logistic.
 
     Its search for a starting point is left out of the time, which is to its advantage.
     """
@@ -178,11 +179,13 @@ def run_ohdsi(
         bridge_exponent=0.5, regularizing_slab_size=slab, _global_scale_parametrization="raw"
     )
     prior.param["gscale_neg_power"] = {"shape": 2.0, "rate": 2.0}
-    chains, seconds = [], 0.0
+    chains, seconds, family, first = [], 0.0, "logit", 1
+    if event is not None:
+        y, family, first = (np.where(event, y, np.inf), np.where(event, np.inf, y)), "cox", 0
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for chain in range(num_chains):
-            sampler = peer.BayesBridge(peer.RegressionModel(y, X, "logit"), prior)
+            sampler = peer.BayesBridge(peer.RegressionModel(y, X, family), prior)
             _, state = sampler.gibbs(
                 1, init={"global_scale": 0.05}, coef_sampler_type=solver, seed=1000 * seed + chain
             )
@@ -191,7 +194,7 @@ def run_ohdsi(
             seconds += time.perf_counter() - started
             chains.append(
                 {
-                    "beta": draws["coef"].T[num_warmup:, 1:],
+                    "beta": draws["coef"].T[num_warmup:, first:],
                     "tau": draws["global_scale"][num_warmup:],
                 }
             )

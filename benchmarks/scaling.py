@@ -16,7 +16,7 @@ from benchmarks.tuned import load as load_workload
 from benchmarks.tuned import options_for
 from experiments.datasets import load
 
-WORKLOADS = {"boston_x2": 2000, "wheat": 300}
+WORKLOADS = {"boston_x2": 10_000, "wheat": 1000}
 
 
 def microseconds_on(cores: tuple[int, ...], name: str, data_dir: Any, barrier: Any = None) -> float:

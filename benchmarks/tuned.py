@@ -24,7 +24,7 @@ class Workload(NamedTuple):
     draws: int  # for each chain in each round, after a tenth as many of warm-up, and at most 500
     peer: str | None = None
     stable_draws: int | None = None  # if it is too slow for as many; 0 to leave it out
-    rounds: int = 2
+    rounds: int = 3
 
 
 PAPER = {"diabetes": 25_000, "diabetes_x2": 6000, "boston_x2": 5000, "nir": 3000}
@@ -41,7 +41,7 @@ WORKLOADS = [
     Workload("colon", 0.5, 1000, rounds=1),
     Workload("boston_qr", 0.5, 20_000),
     Workload("ortho1000", 0.5, 3000),
-    Workload("sparse", 0.5, 250, rounds=1),
+    Workload("sparse", 0.5, 1000, rounds=1),
 ]
 CLASSES, WIDE = (
     ("sonar", "caravan", "rare", "colon", "sparse"),

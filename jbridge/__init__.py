@@ -27,6 +27,7 @@ from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.storage import load
 from jbridge._src.posterior.summary import Summary
+from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.move import Move
@@ -61,6 +62,7 @@ __all__ = [
     "SamplingError",
     "Selection",
     "Summary",
+    "Survival",
     "beta_mixture",
     "classical",
     "classical_em",

@@ -1,9 +1,29 @@
 """The built-in families. Subclass `jbridge.Family` for another."""
 
+from jbridge._src.families.cox import Cox
 from jbridge._src.families.exponential_power import ExponentialPower
 from jbridge._src.families.from_function import from_log_likelihood
 from jbridge._src.families.gaussian import Gaussian
 from jbridge._src.families.logistic import Logistic
+from jbridge._src.families.multinomial import Multinomial
+from jbridge._src.families.negative_binomial import NegativeBinomial
+from jbridge._src.families.ordinal import Ordinal
+from jbridge._src.families.poisson import Poisson
+from jbridge._src.families.probit import Probit
 from jbridge._src.families.quantile import Quantile
+from jbridge._src.families.student_t import StudentT
 
-__all__ = ["ExponentialPower", "Gaussian", "Logistic", "Quantile", "from_log_likelihood"]
+__all__ = [
+    "Cox",
+    "ExponentialPower",
+    "Gaussian",
+    "Logistic",
+    "Multinomial",
+    "NegativeBinomial",
+    "Ordinal",
+    "Poisson",
+    "Probit",
+    "Quantile",
+    "StudentT",
+    "from_log_likelihood",
+]

@@ -13,6 +13,7 @@ import pytest
 
 import jbridge
 from jbridge._src import families, priors
+from jbridge._src.families.counts import CountFamily
 from jbridge._src.protocols.part import built_in
 from tests import joint
 
@@ -22,8 +23,11 @@ for package in (families, priors):
     for module in pkgutil.iter_modules(package.__path__):
         importlib.import_module(f"{package.__name__}.{module.name}")
 FAMILIES, PRIORS = built_in(jbridge.Family), built_in(jbridge.Prior)
-PAIRS = [(name, "bridge") for name in FAMILIES]
-PAIRS += [("gaussian", name) for name in PRIORS if name != "bridge"]
+# A partial likelihood has no law of y to simulate. A family with no augmentation has one sampler.
+PAIRS = [(name, "bridge", "tuned") for name, x in FAMILIES.items() if x.example().gives("simulate")]
+PAIRS += [(name, "bridge", None) for name, x in FAMILIES.items() if x.example().gives("augment")]
+PAIRS += [("gaussian", name, x) for name in PRIORS if name != "bridge" for x in (None, "tuned")]
+LIGHT = jbridge.priors.Bridge(1, jbridge.Gamma(12, 2))  # under which no count overflows
 
 
 def on_grid(key, log_density):
@@ -37,8 +41,12 @@ def draw_position(key, model):
     prior, keys = model.prior, jax.random.split(key, 4)
     position = model.family.draw_parameters(keys[0])
     if prior.gives("simulate"):
-        position |= prior.draw_parameters(keys[1])
-        return position | {"beta": prior.simulate(keys[2], 3, position)}
+        position |= prior.draw_given(keys[1], position)
+        return position | {
+            "beta": prior.simulate(keys[2], model.columns.size, position).reshape(
+                model.columns.beta_shape
+            )
+        }
     for name in prior.sampled:
         position[name] = on_grid(keys[1], lambda x, name=name: prior.log_prior({name: x}))
     size = jax.vmap(lambda key: on_grid(key, lambda x: prior.log_density(x, position)))
@@ -47,9 +55,12 @@ def draw_position(key, model):
 
 
 class Simulator:
-    def __init__(self, family, prior):
+    def __init__(self, family, prior, **options):
         self.family, self.defaults = family, {x: y.default for x, y in family.per_row().items()}
-        self.model = jbridge.model(X, np.ones(5), family, prior=prior, offset=OFFSET)
+        self.offset = OFFSET * (not family.class_shape)
+        self.model = jbridge.model(
+            X, np.ones(5), family, prior=prior, offset=self.offset, **options
+        )
         self.draw = jax.jit(jax.vmap(lambda key: draw_position(key, self.model)))
 
     def prior(self, rng, size):
@@ -59,7 +70,7 @@ class Simulator:
 
     def given(self, draws):
         values = {name: x for name, x in draws.items() if name != "beta"} | self.defaults
-        return (draws["beta"] @ X.T + OFFSET).T, values
+        return (np.einsum("rj,dj...->...dr", X, draws["beta"]) + self.offset).transpose(), values
 
     def response(self, rng, draws):
         return self.family.simulate(rng, *self.given(draws)).T.astype(float)
@@ -75,7 +86,8 @@ class Simulator:
         fit = fits[0] - np.mean(fits[1:], axis=0)  # less what the parameters alone explain
         height = jax.vmap(lambda x: self.model.prior.log_density(x["beta"], x).mean())(draws)
         columns = [*(draws[name] for name in sorted(draws)), y[:, :2], fit, height]
-        return np.arctan(np.column_stack([*columns, np.log(abs(draws["beta"]))]))
+        columns += [np.log(abs(draws["beta"]))]
+        return np.arctan(np.column_stack([x.reshape(len(y), -1) for x in columns]))
 
 
 def score(family, prior, sampler=None):
@@ -88,10 +100,19 @@ def score(family, prior, sampler=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", [None, "tuned"], ids=["paper", "tuned"])
-@pytest.mark.parametrize(("family", "prior"), PAIRS)
+@pytest.mark.parametrize(("family", "prior", "sampler"), PAIRS)
 def test_the_sampler_keeps_the_joint_distribution(family, prior, sampler):
-    assert score(FAMILIES[family].example(), PRIORS[prior].example(), sampler) < 1
+    family = FAMILIES[family].example()
+    prior = LIGHT if isinstance(family, CountFamily) else PRIORS[prior].example()
+    assert score(family, prior, sampler) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sampler", "solver"), [("tuned", "wide"), ("triangle", "cholesky")])
+def test_so_do_the_multinomials_other_moves(sampler, solver):
+    prior = jbridge.priors.Bridge(0.5, jbridge.R2(3, 3))
+    simulator = Simulator(jbridge.families.Multinomial(3), prior, solver=solver)
+    assert joint.largest_z_over_limit(simulator, simulator.model, getattr(jbridge, sampler)) < 1
 
 
 class Overconfident(jbridge.families.Quantile):

@@ -18,3 +18,11 @@ def namespace(*values: Any) -> tuple[Any, Any]:
     import scipy.special  # here, so that importing jbridge stays fast
 
     return np, scipy.special
+
+
+def median(values: np.ndarray, weights: np.ndarray) -> float:
+    """As if each value were repeated by its weight. Midway between two that tie for it."""
+    low, high = (
+        np.quantile(x, 0.5, weights=weights, method="inverted_cdf") for x in (values, -values)
+    )
+    return float(low - high) / 2

@@ -250,7 +250,7 @@ def test_residuals_of_exactly_zero_do_no_harm():
 
 
 BAD_ARGUMENTS = [
-    ({"family": "poisson"}, "family must be one of .*'gaussian'"),
+    ({"family": "gamma"}, "family must be one of .*'gaussian'"),
     ({"alpha": 0}, r"alpha must be in \(0, 2\]"),
     ({"alpha": 2.5}, r"alpha must be in \(0, 2\]"),
     ({"alpha": "half"}, "alpha must be real"),

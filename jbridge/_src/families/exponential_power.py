@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jbridge._src.families import outliers
 from jbridge._src.families.scaled import ScaleFamily
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import InverseGamma
@@ -54,8 +55,8 @@ class ExponentialPower(ScaleFamily):
         log_ratio = self._log_gamma(3 / self.exponent) - self._log_gamma(1 / self.exponent)
         return values["scale"] ** 2 * math.e**log_ratio
 
-    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights * self.loss(residual)
+    def caution(self, eta: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: Any) -> str | None:
+        return outliers.caution(self.loss, y - eta, weights, rows) if self.sampled else None
 
     def _log_gamma(self, x: Any) -> Any:
         return math.lgamma(x) if isinstance(x, float) else namespace(x)[1].gammaln(x)

@@ -1,6 +1,5 @@
 """The binomial likelihood, by Pólya-Gamma latents (Polson, Scott and Windle, 2013)."""
 
-from collections.abc import Collection
 from typing import Any, Self
 
 import jax
@@ -8,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.messages import listed
+from jbridge._src.families.binomial import BinomialFamily
 from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family, RowKeyword, Values
+from jbridge._src.protocols.family import Values
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.random import elementary
 from jbridge._src.random.polya_gamma import MAX_SHAPE, is_allowed_shape, polya_gamma
 
 
-class Logistic(Family):
+class Logistic(BinomialFamily):
     """y ~ Binomial(trials, sigmoid(eta)).
 
     `trials` is a keyword of the model or of `fit`: whole numbers, by default 1. `trials * weights`
@@ -28,18 +27,14 @@ class Logistic(Family):
     """
 
     name = "logistic"
-    row_keywords = {  # noqa: RUF012
-        "trials": RowKeyword(1, lambda m: (m >= 0) & (m % 1 == 0), "whole and non-negative")
-    }
-    default_slab, mean_is_per_unit, is_smooth = 2.5, True, True
+    is_smooth = True
 
     @classmethod
     def example(cls) -> Self:
         return cls()
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
-        (xp, special), trials = namespace(eta, y), values["trials"]
-        log_ways = -xp.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+        xp, trials, log_ways = namespace(eta, y)[0], values["trials"], self.log_ways(y, values)
         return log_ways - y * xp.logaddexp(0, -eta) - (trials - y) * xp.logaddexp(0, eta)
 
     def log_kernel(self, eta: Array, y: Array, values: Values) -> Array:
@@ -59,48 +54,18 @@ class Logistic(Family):
     def mean(self, eta: Any, values: Values) -> Any:
         return namespace(eta)[1].expit(eta)
 
-    def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
-        return rng.binomial(np.asarray(values["trials"], np.int64), self.mean(eta, values))
-
     def noise_variance(self, values: Values) -> Any:
         return np.pi**2 / 3  # of the logistic distribution
 
     def information(self, mean: np.ndarray, values: Values) -> Any:
         return values["trials"] * mean * (1 - mean)
 
-    def sides(self, y: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        return y > 0, y < values["trials"]
-
-    def allows(self, y: Any, values: Values) -> tuple[Any, str]:
-        allowed = "0 or 1 (or, with trials, a whole number of successes up to trials)"
-        return (y >= 0) & (y <= values["trials"]) & (y % 1 == 0), allowed
-
-    def takes_labels(self, given: Collection[str]) -> bool:
-        return "trials" not in given
-
-    def for_classes(self, classes: tuple[Any, ...]) -> Self:
-        if len(classes) == 1:
-            raise ValueError(
-                f"y has only one class, {classes[0]!r}. Logistic regression needs two."
-            )
-        if len(classes) > 2:
-            raise ValueError(
-                f"y must be binary for logistic regression, but has {len(classes):,} classes: "
-                f"{listed(classes)}. For counts of successes, pass trials."
-            )
-        return self
-
     def check_data(
         self, inputs: Inputs, y: Any, weights: Any, values: Values, has_flat_intercept: bool
     ) -> None:
         trials, limit = values["trials"], f"at most {MAX_SHAPE:,}"
         inputs.check("(trials * weights)", trials * weights, is_allowed_shape, limit)
-        if has_flat_intercept:
-            inputs.require(
-                ((weights * y).sum() > 0) & ((weights * (trials - y)).sum() > 0),
-                "y has only one class, so a flat intercept has an improper posterior. Check y, "
-                "or pass intercept_prior=jbridge.Normal(loc, scale).",
-            )
+        super().check_data(inputs, y, weights, values, has_flat_intercept)
 
 
 @jax.custom_jvp

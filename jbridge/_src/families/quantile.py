@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.families import outliers
 from jbridge._src.families.scaled import ScaleFamily
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import InverseGamma
@@ -63,8 +64,8 @@ class Quantile(ScaleFamily):
     def noise_variance(self, values: Values) -> Any:
         return values["scale"] ** 2 * (self.quantile**-2 + (1 - self.quantile) ** -2)
 
-    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights * self.loss(residual)
+    def caution(self, eta: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: Any) -> str | None:
+        return outliers.caution(self.loss, y - eta, weights, rows) if self.sampled else None
 
     def score_variance(self, values: Values) -> float:
         return self.quantile * (1 - self.quantile) / values["scale"] ** 2

@@ -56,6 +56,7 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "factors": problem.scaling.factors,
         "unweighted": encoding.unweighted,
         "merged": problem.merges_rows,
+        "row_levels": dict(data.row_levels),
     }
     is_dense = isinstance(data.X, np.ndarray)
     groups = {
@@ -101,10 +102,11 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
     factors = tuple((start, stop) for start, stop in header.get("factors", ()))
     y, weights, offset = (arrays[f"data/{name}"] for name in _ROWS)
     X = _unpack_design(arrays, (len(y), len(encoding.names)))
+    row_levels = tuple((name, tuple(x)) for name, x in header.get("row_levels", {}).items())
     classes = tuple(header["classes"]) if header["classes"] else None
     x_centre, x_scale, y_centre, y_scale, kept = (arrays[f"scaling/{name}"] for name in _SCALING)
     problem = Problem(
-        data=Data(X, y, weights, offset, group("per_row"), encoding, classes),
+        data=Data(X, y, weights, offset, group("per_row"), encoding, classes, row_levels),
         scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors),
         family=parts.get("family") or built_in(Family)[header["family"]](**keywords),
         prior=parts.get("prior") or shorthand.read_prior(**short),
@@ -138,15 +140,22 @@ def code_of(record: Record) -> dict[str, Any]:
 
 def supply(record: Record, code: dict[str, Any]) -> Record:
     """The record with the user's functions and objects in place, if they are the ones it had."""
-    problem, schedule = record.problem, record.schedule
+    problem, schedule, family = record.problem, record.schedule, record.problem.family
     priors, parts = shorthand.prior_keywords(problem.prior), own.parts_of(record)
     for name, value in code.items():
         if name in parts:
             own.require_same(name, value, parts[name], record)
         elif name in ("family", "sampler"):
             _require_same_built_in(name, value, record)
+            fields = value.fields() if name == "family" else {}
+            for keyword in (x for x in fields if callable(fields[x])):
+                _require_same_function(keyword, fields[keyword], getattr(family, keyword))
+                family = family.replace(**{keyword: fields[keyword]})
         elif name == "prior":  # a built-in one, which may hold the functions
             priors |= _functions_in(value, priors)
+        elif name in shorthand.family_keywords(family)[0]:
+            _require_same_function(name, value, getattr(family, name))
+            family = family.replace(**{name: value})
         else:
             _require_same_function(name, value, priors.get(name))
             priors[name] = value
@@ -154,9 +163,7 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
     prior = parts.get("prior") or shorthand.read_prior(**priors)
     return dataclasses.replace(
         record,
-        problem=dataclasses.replace(
-            problem, family=parts.get("family", problem.family), prior=prior
-        ),
+        problem=dataclasses.replace(problem, family=parts.get("family", family), prior=prior),
         schedule=dataclasses.replace(schedule, sampler=parts.get("sampler", schedule.sampler)),
     )
 
@@ -229,8 +236,9 @@ def _unpack_design(arrays: Arrays, shape: tuple[int, int]) -> Any:
 def _require_shapes(record: Record, arrays: Arrays) -> None:
     problem, (num_chains, num_draws) = record.problem, record.shape
     num_rows, width = len(problem.data.y), len(problem.data.encoding.names)
-    shapes = {"intercept": ()} | {each.name: each.shape for each in problem.parameters}
-    shapes |= {FIRST_LEVELS: (len(problem.factors),)} if problem.factors else {}
+    classes = problem.family.class_shape
+    shapes = {"intercept": classes} | {each.name: each.shape for each in problem.parameters}
+    shapes |= {FIRST_LEVELS: (len(problem.factors), *classes)} if problem.factors else {}
     rules = problem.family.per_row() if problem.family.is_built_in else {}
     per_row = {*problem.data.per_row, *(name for name in rules if not rules[name].is_optional)}
     wanted: dict[str, tuple[int, ...]] = {
@@ -239,8 +247,8 @@ def _require_shapes(record: Record, arrays: Arrays) -> None:
         **{f"scaling/{name}": (width,) for name in ("x_centre", "x_scale", "kept")},
         **{f"draws/{name}": (num_chains, num_draws, *shape) for name, shape in shapes.items()},
         **{f"per_row/{name}": (num_rows,) for name in per_row},
-        "draws/beta": (num_chains, num_draws, width),
-        "position/beta": (num_chains, problem.scaling.width),
+        "draws/beta": (num_chains, num_draws, width, *classes),
+        "position/beta": (num_chains, problem.scaling.width, *classes),
         "state/sweep": (num_chains,),
     }
     for name, shape in wanted.items():

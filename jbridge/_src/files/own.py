@@ -1,6 +1,7 @@
 """A user's own family, prior or sampler in a file, and how it is recognised when passed again."""
 
 import json
+import math
 from typing import Any
 
 import jax
@@ -39,6 +40,7 @@ def describe(part: Any) -> dict[str, Any]:
     else:
         parameters = list(map(values.pack_parameter, part.parameters()))
         description |= {"object": values.pack(part), "parameters": parameters}
+        description |= {"class_shape": x} if (x := getattr(part, "class_shape", ())) else {}
     return json.loads(json.dumps(description))
 
 
@@ -52,7 +54,8 @@ def probe(part: Any, record: Record) -> np.ndarray:
         if isinstance(part, Family):
             rows = np.flatnonzero(data.counts)[:5]
             given = draw | {name: x[rows] for name, x in data.per_row.items()}
-            eta = jax.numpy.linspace(-1, 1, len(rows))
+            eta = jax.numpy.linspace(-1, 1, len(rows) * math.prod(part.class_shape))
+            eta = eta.reshape(-1, *part.class_shape)
             heights = part.log_likelihood(eta, jax.numpy.asarray(data.y[rows]), given)
         else:
             part = part.tied_to(None, 1)  # the family may be absent

@@ -16,7 +16,7 @@ _SETTINGS = {
 _MOVED = {"memory/box/omega": "state/omega", "memory/box/omega_given": "state/omega_given"}
 _PRIORS = {"alpha", "nu", "tau", "penalty", "sigma2", "scale"}
 _PRIORS |= {"slab", "intercept_prior", "unshrunk_prior"}
-_LATER = ("factors", "unweighted", "merged")
+_LATER = ("factors", "unweighted", "merged", "row_levels")
 _DATA = ("data/", "per_row/", "sparse_X/")
 
 

@@ -37,8 +37,10 @@ def _is_wide(problem: Problem) -> bool:
 
 def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:
     data, family = problem.data, problem.family
-    sd = response_sd(data) * math.sqrt(data.mean_precision)
+    sd = response_sd(data, family.is_robust) * math.sqrt(data.mean_precision)
     vague, proper = (family.with_defaults(family.default_priors(sd, x)) for x in (False, True))
+    if not family.gives("rescaled"):  # it has no noise for an exact fit to drive to 0
+        return proper if problem.standardize and _is_wide(problem) else vague
     if problem.prior.noise_repulsion is None or not vague.is_improper_if_exact(np.inf, 0):
         return proper if must_be_proper or problem.may_fit_exactly else vague
     if not proper.is_improper_if_exact(np.inf, 0) and _is_pinned(problem):

@@ -25,6 +25,11 @@ class _Scoring:
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² for the regressor, and accuracy for the classifier."""
         _check_pairing(X=X, y=y, sample_weight=sample_weight)
+        if hasattr(self, "posterior_") and self.posterior_._problem.family.is_partial:
+            raise ValueError(
+                "R² has no meaning for a relative hazard. Score posterior_.log_likelihood(X, y, "
+                "event=...) instead."
+            )
         return super().score(X, y, sample_weight)  # type: ignore[misc]
 
 
@@ -94,16 +99,16 @@ class _Bridge(BaseEstimator):
 
     def _means(self) -> tuple[np.ndarray, np.ndarray]:
         draws = self.posterior_.draws
-        return draws["beta"].mean(axis=(0, 1)), draws["intercept"].mean()
+        return draws["beta"].mean(axis=(0, 1)), draws["intercept"].mean(axis=(0, 1))
 
-    def _predict_mean(self, X: Any) -> np.ndarray:
+    def _predict_mean(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "posterior_")
         checks.refuse_mask("X", X)
         fitted, given = getattr(self, "_labels", []), list(getattr(X, "columns", ()))
         if fitted != given and len(set(fitted)) == len(given) and set(fitted) == set(given):
             X = X[fitted]
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return self.posterior_.predict(X)
+        return self.posterior_.predict(X, offset=offset)
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
@@ -127,67 +132,104 @@ class BridgeRegressor(_Scoring, RegressorMixin, _Bridge):
     power: float | None = None
     sigma2: Any = None
     scale: Any = None
+    df: Any = None
+    concentration: Any = None
+    ties: str | None = None
 
     @carries_draws
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, precision: Any = None) -> Self:
-        """`sample_weight` are counts. `precision` are the weights of R's `lm`."""
-        keywords = {name: getattr(self, name) for name in ("quantile", "power", "sigma2", "scale")}
-        family = shorthand.read_family(self.family, keywords)[0]
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        precision: Any = None,
+        offset: Any = None,
+        event: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+    ) -> Self:
+        """`sample_weight` are counts. The rest are as in `jbridge.fit`."""
+        names = ("quantile", "power", "sigma2", "scale", "df", "concentration", "ties")
+        family = shorthand.read_family(self.family, {x: getattr(self, x) for x in names})[0]
         if family.takes_labels(()):
-            raise ValueError(f'family must be one for numbers, but "{family.name}" is for classes.')
-        _check_pairing(X=X, y=y, sample_weight=sample_weight, precision=precision)
-        self._sample(*self._read(X, y, sample_weight, y_numeric=True), precision=precision)
+            raise ValueError(
+                f'family must be one for numbers, but "{family.name}" is for classes. Use '
+                "BridgeClassifier."
+            )
+        rows = {
+            "precision": precision,
+            "offset": offset,
+            "event": event,
+            "entry": entry,
+            "strata": strata,
+        }
+        _check_pairing(X=X, y=y, sample_weight=sample_weight, **rows)
+        rows = {name: x.to_numpy() if hasattr(x, "iloc") else x for name, x in rows.items()}
+        self._sample(*self._read(X, y, sample_weight, y_numeric=True), **rows)
         self.coef_, self.intercept_ = self._means()
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        return self._predict_mean(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        return self._predict_mean(X, offset)
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
 class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
-    """Bayesian bridge logistic regression, for two classes. Probabilities are posterior means.
+    """Bayesian bridge classification. Probabilities are posterior means.
 
     The parameters are those of `jbridge.fit`, with `fit_intercept` for `intercept` and
-    `random_state` for `seed`. For more classes, wrap it in `OneVsRestClassifier`.
+    `random_state` for `seed`. By default `family` is "logistic" for two classes and "multinomial"
+    for more. It may also be "probit" or "ordinal".
 
     Attributes:
-        classes_: The two labels, sorted.
-        coef_, intercept_: Posterior means for the second class, of shapes (1, p) and (1,).
+        classes_: The labels, sorted.
+        coef_, intercept_: Posterior means, of shapes (1, p) and (1,). For the multinomial family
+            they have a row for each class.
         posterior_: The `jbridge.Posterior`.
     """
 
     __module__ = "jbridge.sklearn"
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    family: Any = "auto"
 
     @carries_draws
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         _check_pairing(X=X, y=y, sample_weight=sample_weight)
-        X, y, weights = self._read(X, y, sample_weight)
-        check_classification_targets(y)
-        classes = np.unique(y)
-        if len(classes) > 2:
-            raise ValueError(
-                f"Only binary classification is supported, but y has {len(classes)} classes. Wrap "
-                "the estimator in OneVsRestClassifier."
+        X, labels, weights = self._read(X, y, sample_weight)
+        check_classification_targets(labels)
+        classes, family = np.unique(labels), self.family
+        if isinstance(family, str) and family == "auto":
+            family = "multinomial" if len(np.unique(labels[weights > 0])) > 2 else "logistic"
+        family = shorthand.read_family(family, {})[0]
+        if not family.takes_labels(()):
+            raise ValueError(f'family="{family.name}" is for numbers. Use BridgeRegressor.')
+        if family.class_kind != "ordered":  # whose order is y's own
+            y = Column("y", labels, categories=list(map(as_label, classes)))
+        self._sample(X, y, weights, family=family)
+        self.classes_, (beta, intercept) = classes, self._means()
+        self.coef_, self.intercept_ = beta[None], intercept[None]
+        if family.class_shape:
+            self.coef_, self.intercept_ = (
+                self._by_class(beta, 0).T,
+                self._by_class(intercept, -np.inf),
             )
-        in_order = Column("y", y, categories=list(map(as_label, classes)))
-        self._sample(X, in_order, weights, family="logistic")
-        self.classes_ = classes
-        self.coef_, self.intercept_ = (mean[None] for mean in self._means())
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        probability = self._predict_mean(X)
-        return np.column_stack([1 - probability, probability])
+        chances = self._predict_mean(X)
+        return self._by_class(chances if chances.ndim > 1 else np.c_[1 - chances, chances], 0)
 
     def predict(self, X: Any) -> np.ndarray:
-        is_second = self._predict_mean(X) > 0.5
-        return self.classes_[is_second.astype(int)]
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def _by_class(self, values: np.ndarray, if_unweighted: float) -> np.ndarray:
+        """With a last axis for `classes_`, in place of one for the posterior's."""
+        result = np.full((*values.shape[:-1], len(self.classes_)), if_unweighted, float)
+        labels = list(map(as_label, self.classes_))
+        result[..., [labels.index(x) for x in self.posterior_.classes or ()]] = values
+        return result
 
 
 def _check_pairing(**given: Any) -> None:

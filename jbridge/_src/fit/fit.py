@@ -75,13 +75,15 @@ def fit(
             matrix, which is never made dense. The categories of a text or categorical column are
             all shrunk alike, and reported as differences from the first. Missing values are an
             error, except in rows of weight 0.
-        y: One number for each row. For logistic regression, any two labels, of which the later
+        y: One number for each row, or for a family of classes one label. Of two labels, the later
             (in sorted or declared order) is class 1.
-        family: "gaussian", "logistic", "quantile" or "exponential_power"; or a `Family`.
+        family: "gaussian", "student_t", "quantile" or "exponential_power" for numbers; "logistic"
+            or "probit" for two classes; "multinomial" or "ordinal" for more; "poisson" or
+            "negative_binomial" for counts; "cox" for survival times; or a `Family`.
         quantile: For the quantile family: which, in (0, 1).
         power: For the exponential-power family, in (0, 2]: noise density ∝ exp(−|r/scale|^power).
         names: Names for an array's columns. By default x0, x1, ...
-        trials: For logistic regression, makes y the count of successes out of this many.
+        trials: For logistic or probit regression, makes y the count of successes out of this many.
         weights: Counts, which multiply each row's log likelihood: 2 repeats it, 0 leaves it out.
         precision: For the Gaussian family, makes each row's variance σ² / precision. These are
             the weights of R's `lm`.
@@ -94,7 +96,7 @@ def fit(
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
         penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.
         slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none.
-            By default 2.5 for standardised logistic regression, and otherwise none.
+            By default 2.5 for standardised classes, counts and survival, and otherwise none.
         sigma2: The Gaussian family's variance: a number, or an `InverseGamma` prior. By default
             Jeffreys' prior, or `InverseGamma(1, 0.01 var(y))` where wide data would make that
             improper.
@@ -106,8 +108,8 @@ def fit(
         unshrunk: Columns to leave out of the bridge prior, by name or by place in
             `posterior.names`. A whole number is always a place.
         unshrunk_prior: A `Normal`, with one `loc` and `scale` for all those columns, or a list or
-            dict of them; or `Flat()`. By default flat, but for standardised logistic
-            regression `Normal(0, 2.5)` on the effect of one sd.
+            dict of them; or `Flat()`. By default flat, but wherever the slab's default is 2.5,
+            `Normal(0, 2.5)` on the effect of one sd.
         standardize: Whether to scale the columns and a continuous y to unit variance, so that no
             result depends on their units.
         sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
@@ -121,7 +123,8 @@ def fit(
         num_workers: The most threads to run chains on. By default one for each core.
         mesh: A mesh with one axis, over whose devices the chains are shared out instead.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
-        **keywords: Any other fields and `row_keywords` of the family.
+        **keywords: Any other fields and `row_keywords` of the family, such as `df`,
+            `concentration`, and Cox's `event`, `entry`, `strata` and `ties`.
 
     Raises:
         ValueError, TypeError: For bad data or arguments, or an improper posterior.
@@ -166,6 +169,7 @@ def fit(
         X,
         y,
         labels=family.takes_labels(per_row),
+        class_kind=family.class_kind,
         weights=weights,
         offset=offset,
         given=per_row,

@@ -52,7 +52,7 @@ def pose(
     # Under a flat prior, centring only renames the intercept, and saves precision.
     centre = intercept and (standardize or not isinstance(priors.get("intercept_prior"), Normal))
     if family.has_own_intercept:
-        intercept, centre = False, standardize
+        intercept, centre = False, standardize or family.is_partial
     # An indicator for every level is never orthogonal. One that is has two levels, and no first.
     has_level = (intercept or family.has_own_intercept) and solver != "diagonal"
     factors = [x for x in data.encoding.factors().values() if not set(x) & set(unshrunk)]
@@ -63,6 +63,7 @@ def pose(
         standardize=standardize,
         continuous=family.gives("rescaled"),
         factors=factors if has_level else (),
+        robust=family.is_robust,
     )
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
@@ -78,7 +79,10 @@ def plain(part: P) -> P:
     """
     if not part.is_built_in:
         return part
-    part = part.replace(**{name: _as_plain(value) for name, value in part.fields().items()})
+    fields = dataclasses.fields(part)  # type: ignore[arg-type]
+    part = part.replace(
+        **{x.name: _as_plain(getattr(part, x.name)) for x in fields if not x.metadata}
+    )
     if isinstance(part, Family):
         with jax.enable_x64(True):
             part.checked(Inputs(np.dtype(float)))
@@ -140,8 +144,10 @@ def _check_flat_columns(problem: Problem) -> None:
     """Here, where the precision that they came in is still known."""
     places = [j for j in problem.unshrunk if problem.scaling.kept[j]]
     if places and isinstance(problem.column_priors["unshrunk_prior"], Flat):
-        data, has_ones = problem.data.present, problem.intercept
-        has_ones = has_ones and isinstance(problem.column_priors["intercept_prior"], Flat)
+        data, has_ones = (
+            problem.data.present,
+            problem.column_priors.get("intercept_prior") == Flat(),
+        )
         flat = data.X[:, places]
         flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
         rounding = rounding_of(flat, np.broadcast_to(data.x_epsilon, problem.width)[places])

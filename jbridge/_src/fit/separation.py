@@ -20,9 +20,10 @@ def check_separation(problem: Problem) -> None:
     flat = [
         j for j in problem.unshrunk if kept[j] and not isinstance(priors["unshrunk_prior"], Normal)
     ]
+    what = "classes" if problem.family.takes_labels(()) else "counts of 0"
     if flat and _separates(problem, flat, has_flat_intercept):
         raise ValueError(
-            "The unshrunk columns separate the classes, so their flat prior gives an improper "
+            f"The unshrunk columns separate the {what}, so their flat prior gives an improper "
             "posterior. Pass unshrunk_prior=jbridge.Normal(loc, scale)."
         )
     if priors["slab"] < math.inf or not problem.prior.may_have_no_mean:
@@ -30,7 +31,7 @@ def check_separation(problem: Problem) -> None:
     is_large = problem.data.X.size > _MAX_ENTRIES
     if is_large or _separates(problem, np.flatnonzero(kept), has_flat_intercept):
         cause = (
-            "If the classes are separable, then" if is_large else "The classes are separable, so"
+            f"If the {what} are separable, then" if is_large else f"The {what} are separable, so"
         )
         warn(f"{cause} with no slab the posterior mean of beta may not exist. Pass slab=2.5, say.")
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jbridge._src import alignment, checks, matrices, processes
+from jbridge._src.gaussian.stacked import Stacked
 from jbridge._src.model import design, propriety, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model, read_response
@@ -105,7 +106,6 @@ def assemble(
     noise_unit: float = 1.0,
 ) -> Model:
     """`model`, with no shorthand and no warnings. A prior sees the noise times `noise_unit`."""
-    require_distinct_names(family, prior)
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
     rows, weights = X.shape[:1], 1 if weights is None else weights
     weights = inputs.array(
@@ -124,6 +124,9 @@ def assemble(
         for name, rule in family.per_row().items()
         if name in per_row or not rule.is_optional
     }
+    family = family.for_response(Inputs(inputs.dtype).response(y, weights), weights)
+    require_distinct_names(family, prior)
+    family.check_offset(inputs, offset)
     checks.require_flag("intercept", intercept)
     intercept = intercept and not family.has_own_intercept
     columns = Columns.build(
@@ -132,10 +135,12 @@ def assemble(
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
-    checked_prior = prior.checked(inputs).tied_to(checked_family, columns.num_shrunk, noise_unit)
+    every = columns.for_classes(*family.class_shape) if family.class_shape else columns
+    checked_prior = prior.checked(inputs).tied_to(checked_family, every.num_shrunk, noise_unit)
 
     if columns.flat and not checks.is_traced(X, weights):
-        flat = matrices.dense_columns(X, columns.flat)[weights > 0]
+        level = (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
+        flat = matrices.dense_columns(X, columns.flat + level)[weights > 0]
         rounding = max(np.finfo(inputs.dtype).eps, len(flat) * np.finfo(float).eps)
         propriety.require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
     row_scale = family.row_scale(weights, per_row)
@@ -147,9 +152,10 @@ def assemble(
     propriety.require_enough_weight(inputs, family, weights, columns)
 
     stored, basis = design.build_solver(solver, X, columns, row_scale)
+    stored = Stacked(stored, *family.class_shape) if family.class_shape else stored
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     likelihood = checked_family.bind(*jax.device_put((y, weights, offset, per_row)), basis=basis)
-    return Model(likelihood, checked_prior, columns, stored, valid, valid).with_response(y)
+    return Model(likelihood, checked_prior, every, stored, valid, valid).with_response(y)
 
 
 def require_distinct_names(family: Family, prior: Prior) -> None:

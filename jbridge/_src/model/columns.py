@@ -1,8 +1,10 @@
 """Which coefficients are shrunk, and the fixed Gaussian part of every coefficient's prior.
 
-Solvers see one vector θ: the coefficients `beta` in X's order, then the intercept if any.
+Solvers see one vector θ: the coefficients `beta` in X's order, then the intercept if any. If each
+class has its own, each of those entries is one for every class in turn.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -28,6 +30,7 @@ class Columns:
     unshrunk: tuple[int, ...] = static()  # places in θ, the intercept's included
     flat: tuple[int, ...] = static()  # those of them whose prior is flat
     has_slab: bool = static()
+    class_shape: tuple[int, ...] = static(default=())
 
     @classmethod
     def build(
@@ -67,9 +70,27 @@ class Columns:
             has_slab=has_slab,
         )
 
+    def for_classes(self, count: int) -> "Columns":
+        def each(places: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(count * j + k for j in places for k in range(count))
+
+        precision, mean = (jnp.repeat(x, count) for x in (self.precision, self.mean))
+        changes: Any = {"unshrunk": each(self.unshrunk), "flat": each(self.flat)}
+        return dataclasses.replace(
+            self, precision=precision, mean=mean, class_shape=(count,), **changes
+        )
+
     @property
     def size(self) -> int:
-        return self.num_features + self.has_intercept
+        return (self.num_features + self.has_intercept) * math.prod(self.class_shape)
+
+    @property
+    def beta_shape(self) -> tuple[int, ...]:
+        return self.num_features, *self.class_shape
+
+    @property
+    def has_flat_intercept(self) -> bool:
+        return self.has_intercept and self.size - 1 in self.flat
 
     @property
     def num_shrunk(self) -> int:
@@ -77,19 +98,27 @@ class Columns:
 
     @property
     def shrunk(self) -> slice | np.ndarray:
-        """An index, into θ or `beta`, of the shrunk coefficients."""
-        if self.num_shrunk == self.num_features:
-            return slice(self.num_features)
+        """An index, into θ or the flattened `beta`, of the shrunk coefficients."""
+        if self.num_shrunk == math.prod(self.beta_shape):
+            return slice(self.num_shrunk)
         return np.delete(np.arange(self.size), self.unshrunk)
 
     def join(self, position: Position) -> Array:
-        beta = position["beta"]
+        beta = position["beta"].ravel()
         return jnp.append(beta, position["intercept"]) if self.has_intercept else beta
 
     def split(self, theta: Array) -> dict[str, Array]:
+        theta = self.centred(theta).reshape(-1, *self.class_shape)
         return (
             {"beta": theta[:-1], "intercept": theta[-1]} if self.has_intercept else {"beta": theta}
         )
+
+    def centred(self, theta: Array) -> Array:
+        """With flat coefficients summing to 0 over the classes. Nothing else can see that sum."""
+        if not (self.class_shape and self.flat):
+            return theta
+        places = np.reshape(self.flat, (-1, *self.class_shape))
+        return theta.at[places].add(-theta[places].mean(axis=1, keepdims=True))
 
     def spread(self, shrunk_values: Array, elsewhere: float) -> Array:
         """A vector like θ, from one value for each shrunk coefficient."""

@@ -78,8 +78,8 @@ class Model:
     def declared(self) -> tuple[Parameter, ...]:
         own = (*self.family.parameters(), *self.prior.parameters())
         return (
-            Parameter("beta", (self.columns.num_features,)),
-            *[Parameter("intercept")] * self.columns.has_intercept,
+            Parameter("beta", self.columns.beta_shape),
+            *[Parameter("intercept", self.columns.class_shape)] * self.columns.has_intercept,
             *(each.sized(self.columns.num_shrunk) for each in own),
         )
 
@@ -89,7 +89,7 @@ class Model:
         return {each.name: each for each in self.declared if each.kind == "sampled"}
 
     def shrunk(self, position: Position) -> Array:
-        return position["beta"][self.columns.shrunk]
+        return position["beta"].ravel()[self.columns.shrunk]
 
     def predictor(self, position: Position) -> Array:
         known = self.recall(position)
@@ -174,7 +174,7 @@ def read_response(
 ) -> Any:
     y = inputs.response(y, weights)
     family.check_response(inputs, y, weights, per_row)
-    family.check_data(inputs, y, weights, per_row, columns.num_features in columns.flat)
+    family.check_data(inputs, y, weights, per_row, columns.has_flat_intercept)
     return y
 
 

@@ -14,6 +14,7 @@ from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.gaussian.truncated import update_in_box
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import accept
+from jbridge._src.moves.slicing import slice_in_box
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State, merge
@@ -27,14 +28,13 @@ class Box(Move):
     name, num_keys = "box", 2
 
     def require_supported(self, model: Model) -> None:
-        if not isinstance(model.solver, Cholesky | Diagonal):
+        if model.solver.name not in (Cholesky.name, Diagonal.name):
             alternative = 'sampler="stable", or ' if model.prior.gives("draw_precision") else ""
             raise ValueError(
                 f"The triangle sampler, which a penalty needs too, does not work with solver="
                 f'"{model.solver.name}". Use {alternative}a dense design with solver="cholesky".'
             )
         model.prior.require_box()
-        model.family.require("augment", "a Gibbs draw of the coefficients needs")
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return model.prior.carry(model.shrunk(position), position, None)
@@ -96,6 +96,8 @@ def update_beta_in_box(
         The new position, and an `Info`.
     """
     Box().require_supported(model)
+    if not model.family.gives("augment"):
+        return slice_in_box(key, model, position, bound)
     assert isinstance(model.solver, Cholesky | Diagonal)
     latent_key, box_key = bits.split(key)
     columns = model.columns

@@ -28,6 +28,7 @@ from jbridge._src.random import bits, metropolis
 _DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
 _NEWTON_STEPS = 10
 _MIN_PREPARED_ENTRIES = 100_000
+_MAX_WHOLE_COLUMNS = 600
 
 
 class Hamiltonian(Move):
@@ -105,6 +106,8 @@ class Hamiltonian(Move):
         jitter, uniform = bits.uniform(accept_key, (2,), model.dtype)
         size = state.memory["angle"] * (0.85 + 0.3 * jitter) / self.num_steps
         start = model.columns.join(position), gaussian.draw(velocity_key)
+        if has_whole_hessian(model):
+            start = model.columns.centred(start[0]), model.columns.centred(start[1])
         angles = jnp.full(self.num_steps, size).at[0].set(size / 2)
         end = rotate(*lax.scan(leap, start, angles)[0], size / 2)
 
@@ -165,15 +168,9 @@ def _gradient(model: Model, heights: Callable[[Array], Array], theta: Array) -> 
 
 def _observe(model: Model, position: Position, seen: dict[str, Array], count: Array) -> Any:
     """Running means of θ, and of each row's slope and curvature."""
-    likelihood, predictor = model.likelihood, once(_predict(model, model.columns.join(position)))
-    gradient = jax.grad(lambda x: likelihood.row_heights(x, position).sum())
-    slope, bend = jax.jvp(gradient, (predictor,), (jnp.ones_like(predictor),))
-    if likelihood.has_kinks:  # all the curvature is in them, so it is pooled over a band
-        width, weights = 2 * likelihood.curvature(predictor)[1], likelihood.weights
-        fall = (gradient(predictor + width) - gradient(predictor - width)).sum() / (2 * width)
-        least = (slope**2).sum() / 100  # in case no row is in the band
-        bend = jnp.minimum(fall, -least) * weights / weights.sum()
-    now = {"theta": model.columns.join(position), "slope": slope, "curvature": -bend}
+    theta = model.columns.join(position)
+    slope, curvature = model.likelihood.slope_and_curvature(once(_predict(model, theta)), position)
+    now = {"theta": theta, "slope": slope, "curvature": curvature}
     return windows.accumulate(seen, now, count)
 
 
@@ -182,9 +179,27 @@ def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
     curvature = seen["curvature"]
     weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
     weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
-    frozen, slope = metric.freeze(model.solver, weights), model.solver.correlate(seen["slope"])
+    is_whole, slope = has_whole_hessian(model), model.solver.correlate(seen["slope"])
+    frozen = _whole_hessian(model, seen) if is_whole else metric.freeze(model.solver, weights)
     linear = slope + metric.multiply(model.solver, frozen, seen["theta"])
     return {"frozen": frozen, "centre": seen["theta"], "slope": slope, "linear": linear}
+
+
+def has_whole_hessian(model: Model) -> bool:
+    """Whether no diagonal fits the likelihood's curvature, and the whole matrix is affordable."""
+    is_small = model.solver.name == "cholesky" and model.columns.size <= _MAX_WHOLE_COLUMNS
+    return model.likelihood.is_coupled and is_small
+
+
+def _whole_hessian(model: Model, seen: dict[str, Array]) -> dict[str, Array]:
+    gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.solver.predict(x), {}).sum())
+    identity = jnp.eye(model.columns.size, dtype=model.dtype)
+    gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
+    # A flat coefficient's sum over the classes has no curvature. It is given some, and never moves.
+    still = identity - jax.vmap(model.columns.centred)(identity)
+    # Any H is exact, and this keeps it definite along what only the prior holds.
+    faint = 1000 * jnp.finfo(model.dtype).eps * jnp.diag(jnp.diagonal(gram))
+    return {"gram": (gram + gram.T) / 2 + jnp.diagonal(gram).mean() * still + faint}
 
 
 def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array) -> Position:

@@ -31,7 +31,9 @@ class NormalMixture(Move):
 
     def require_supported(self, model: Model) -> None:
         require_mixture(model)
-        model.family.require("augment", "a Gibbs draw of the coefficients needs")
+        model.family.require(
+            "augment", "a Gibbs draw of the coefficients needs", 'Use sampler="auto".'
+        )
 
     def step_sizes(self, model: Model) -> dict[str, Any]:
         return collapsed.step_sizes(model)

@@ -15,8 +15,9 @@ from jbridge._src.moves.backup import Backup
 from jbridge._src.moves.blocks import Blocks, saving
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.each_class import EachClass
 from jbridge._src.moves.group import Group
-from jbridge._src.moves.hamiltonian import Hamiltonian
+from jbridge._src.moves.hamiltonian import Hamiltonian, has_whole_hessian
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -106,6 +107,8 @@ def _main_move(model: Model) -> Move:
     is_dense = isinstance(solver, DenseSolver)
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else NormalMixture()
+    if family.class_shape and not has_whole_hessian(model):
+        return EachClass()
     if not family.gives("augment") or (family.is_smooth and is_dense):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
         return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 1.8)

@@ -24,7 +24,7 @@ class Mode(NamedTuple):
     """The result of `jbridge.posterior_mode`.
 
     Attributes:
-        beta: Shape (p,). For α ≤ 1 its zeros are exact.
+        beta: Shape (p,), or (p, classes). For α ≤ 1 its zeros are exact.
         intercept: Zero if the model has none.
         logdensity: The log of likelihood × prior, with ν and the noise scale integrated out.
         logdensity_at_zero: The same with every shrunk coefficient zero, and the others at their
@@ -49,8 +49,11 @@ class _Candidate(NamedTuple):
 def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: int = 64) -> Mode:
     """The best local mode of β that a search finds. It works under `jit` and `vmap`.
 
-    τ and the noise scale are integrated out if they have priors. If they are fixed, this is a
-    penalised-likelihood estimate. For α < 1 the point β = 0 is always a mode, and often the
+    τ and a conjugate noise scale are integrated out if they have priors. A built-in family's other
+    parameters, such as `df` or `cutpoints`, are set to their best for each β. If all are fixed,
+    this is a penalised-likelihood estimate.
+
+    For α < 1 the point β = 0 is always a mode, and often the
     highest, so it is reported separately, and is returned only if no other mode is found.
 
     Args:
@@ -70,7 +73,7 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
     model.prior.power_form(model.columns.num_shrunk)  # raises if there is none
     checks.require_count("num_starts", num_starts, 1)
     if init is not None:
-        init = Inputs(model.dtype).array("init", init, (model.columns.num_features,))
+        init = Inputs(model.dtype).array("init", init, model.columns.beta_shape).ravel()
     return _search(model, init, num_starts if init is None else 1)
 
 
@@ -108,7 +111,7 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
         jnp.where(model.valid, x, jnp.nan) for x in (best.theta, best.logdensity, zero.logdensity)
     )
     position = columns.split(theta)
-    intercept = position.get("intercept", jnp.zeros((), model.dtype))
+    intercept = position.get("intercept", jnp.zeros(columns.class_shape, model.dtype))
     converged = model.valid & best.converged & zero.converged & jnp.isfinite(height)
     if model.family.gives("sides") and columns.flat:
         converged &= _has_stopped(model, theta)

@@ -7,6 +7,8 @@ A difference between two shrunk levels has no prior of its own, so its latents a
 Under a prior that is no normal mixture, the other coefficients are held at their draws.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,31 +21,32 @@ from jbridge._src.random import bits
 from jbridge._src.runs.problem import Problem
 
 _EVEN_POINTS, _CUSP_POINTS = 800, 200
+_NODES = 256
 _MIN_PROMINENCE = 0.01
 
 
 def marginal_density(
-    problem: Problem, draws: dict[str, np.ndarray], column: int, seed: int, max_draws: int
+    problem: Problem, draws: dict[str, np.ndarray], entry: int, seed: int, max_draws: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A grid and the density on it, in the user's units. Call it inside `numerics`."""
-    if not problem.scaling.kept[column]:
+    """For an entry of the flattened `beta`, in the user's units. Call it inside `numerics`."""
+    scaling, shape = problem.scaling, draws["beta"].shape[:2]
+    column, code = divmod(entry, math.prod(problem.family.class_shape))
+    if not scaling.kept[column]:
         name = problem.data.encoding.names[column]
         raise ValueError(f"Column {name!r} is constant and was left out, so it has no density.")
-    model, place = problem.model(), problem.scaled_place(column)
-    model.family.require("augment", "a marginal density needs")
-    unit = problem.scaling.beta_scale[column]
-    values = draws["beta"][..., column].ravel() / unit
+    model, place = problem.model(), int(problem.entries([problem.scaled_place(column)])[code])
+    unit = scaling.beta_scale[column]
+    values = draws["beta"].reshape(math.prod(shape), -1)[:, entry] / unit
     chosen = np.linspace(0, values.size - 1, min(max_draws, values.size)).round().astype(int)
-    chain, draw = np.unravel_index(chosen, draws["beta"].shape[:2])
-    scaled = problem.scale({name: x[chain, draw] for name, x in draws.items()})
+    scaled = problem.scale({name: x[np.unravel_index(chosen, shape)] for name, x in draws.items()})
     positions = {name: scaled[name] for name in model.sampled}
 
     spread = values.std() if values.size > 1 else abs(values[0])
     grid = _grid(values.min() - 3 * spread, values.max() + 3 * spread)
     is_shrunk = place not in model.columns.unshrunk
     key = jax.random.fold_in(jax.random.key(seed), np.uint32(2**32 - 1))
-    firsts = [i for i, span in enumerate(problem.scaling.factors) if column in range(*span)]
-    first = int(problem.scaling.kept.sum()) + firsts[0] if firsts else None
+    firsts = [i for i, span in enumerate(scaling.factors) if column in range(*span)]
+    first = int(problem.entries([scaling.kept.sum() + firsts[0]])[code]) if firsts else None
     density = _average(key, model, positions, place, first, is_shrunk, grid, spread**-2)
     return grid * unit, np.asarray(density) / unit
 
@@ -70,21 +73,68 @@ def _average(
 ) -> Array:
     """Of θ[place], less θ[first] if that is given."""
 
+    is_mixture, is_gaussian = model.prior.gives("draw_precision"), model.family.gives("augment")
+    if not is_gaussian:
+        typical = jax.tree.map(lambda x: x.mean(axis=0), positions)
+        curvature = abs(model.likelihood.slope_and_curvature(model.predictor(typical), typical)[1])
+
     def add(total: Array, inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
-        key, position = inputs
-        if first is not None and model.prior.gives("draw_precision"):
+        (key, position), theta = inputs, model.columns.join(inputs[1])
+        values = grid if first is None else grid + theta[first]
+        distance = values - theta[place]
+        if not is_gaussian:
+            height = _along_line(key, model, position, place, first, curvature, stand_in, distance)
+        elif first is not None and is_mixture:
             mean, variance = _difference(key, model, position, place, first, stand_in)
-            return total + jax.scipy.stats.norm.pdf(grid, mean, jnp.sqrt(variance)), None
-        precision, slope = _gaussian_factor(key, model, position, place, stand_in)
-        values = grid if first is None else grid + position["beta"][first]
-        distance = values - position["beta"][place]
-        height = slope * distance - precision * distance**2 / 2
-        height += jnp.where(is_shrunk, _log_prior(model, position, place, values), 0)
+            height = -((grid - mean) ** 2) / (2 * variance)
+        else:
+            precision, slope = _gaussian_factor(key, model, position, place, stand_in)
+            height = slope * distance - precision * distance**2 / 2
+        if first is None or not is_mixture:
+            height += jnp.where(is_shrunk, _log_prior(model, position, place, values), 0)
         density = jnp.exp(height - height.max())
         return total + density / jnp.trapezoid(density, grid), None
 
     count = len(positions["beta"])
     return jax.lax.scan(add, jnp.zeros_like(grid), (bits.split(key, count), positions))[0] / count
+
+
+def _along_line(
+    key: Array,
+    model: Model,
+    position: dict[str, Array],
+    place: Array,
+    first: Array | None,
+    curvature: Array,
+    stand_in: Array,
+    distance: Array,
+) -> Array:
+    """With no Gaussian to integrate, the log density along the line on which it would be widest.
+
+    Any line gives a true conditional density. The likelihood is interpolated between a few points.
+    """
+    theta, prior = model.columns.join(position), model.columns.gaussian_prior()
+    direction = own = jnp.zeros_like(theta).at[place].set(1)
+    contrast = model.columns.centred(own if first is None else own.at[first].set(-1))
+    if model.prior.gives("draw_precision"):
+        full = model.columns.gaussian_prior(draw_local_precision(key, model, position))
+        is_replaced = own * (first is None)  # by the prior itself
+        prior = full._replace(precision=jnp.where(is_replaced, prior.precision, full.precision))
+        pushed = DiagonalPrior(
+            prior.precision + stand_in * own, 1000 * jnp.sqrt(stand_in) * contrast
+        )
+        silent, no_noise = Quadratic(curvature, 0 * curvature), jnp.zeros(model.solver.num_normals)
+        direction = model.solver.solve(silent, pushed, no_noise, 0 * theta).coefficients
+    direction /= direction @ contrast
+    image = model.solver.predict(direction)
+    change = model.likelihood.log_ratio_along(model.predictor(position), image, position)
+    nodes = jnp.linspace(distance[0], distance[-1], _NODES)
+    heights = jnp.nan_to_num(jax.lax.map(change, nodes, batch_size=32), nan=-jnp.inf).clip(
+        min=-1e100
+    )
+    slope = direction @ (prior.linear - prior.precision * theta)
+    bend = prior.precision @ direction**2
+    return jnp.interp(distance, nodes, heights) + distance * (slope - distance * bend / 2)
 
 
 def _log_prior(model: Model, position: dict[str, Array], place: Array, grid: Array) -> Array:

@@ -58,19 +58,24 @@ def estimate(draws: np.ndarray) -> np.ndarray:
 
 
 def _estimate_all(record: Record) -> tuple[list[str], np.ndarray]:
-    draws, kept = record.draws, record.problem.scaling.kept
-    width = max(1, _BLOCK_VALUES // draws["intercept"].size)
-    blocks = [estimate(draws["beta"][..., j : j + width]) for j in range(0, len(kept), width)]
+    draws, beta, problem = record.draws, record.coefficients, record.problem
+    kept, width = (
+        problem.entries(np.flatnonzero(problem.scaling.kept)),
+        1 + _BLOCK_VALUES // beta[..., 0].size,
+    )
+    blocks = [estimate(beta[..., j : j + width]) for j in range(0, beta.shape[-1], width)]
     scalars: dict[str, np.ndarray] = {}
     for parameter in record.varying:
         if parameter.kind == "sampled":
             # Positive parameters have heavy tails, which would swamp a variance.
-            is_positive = parameter.support != "real" and (draws[parameter.name] > 0).all()
+            is_positive = (
+                parameter.support not in ("real", "ordered") and (draws[parameter.name] > 0).all()
+            )
             elements = record.elements(parameter).items()
             scalars |= {name: np.log(x) if is_positive else x for name, x in elements}
     others = [estimate(np.stack(list(scalars.values()), axis=-1))] if scalars else []
-    names = [record.problem.data.encoding.names[j] for j in np.flatnonzero(kept)]
-    return [*names, *scalars], np.hstack([np.hstack(blocks)[:, kept], *others])
+    names = problem.coefficient_names
+    return [*(names[j] for j in kept), *scalars], np.hstack([np.hstack(blocks)[:, kept], *others])
 
 
 def _advice(record: Record) -> str:

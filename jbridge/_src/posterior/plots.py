@@ -30,8 +30,10 @@ def intervals(
         per_sd: Whether to show the effect of one sd of each column, so that one axis suits all.
     """
     places, prob = _choose(posterior, columns, 30), read_prob(prob)
-    draws = posterior.draws["beta"][..., places].reshape(-1, len(places))
-    draws = draws * column_sd(posterior._problem.data)[places] if per_sd else draws
+    problem, names = posterior._problem, posterior._problem.coefficient_names
+    draws = posterior._record.coefficients[..., places].reshape(-1, len(places))
+    sd = np.repeat(column_sd(problem.data), len(names) // problem.width)
+    draws = draws * sd[places] if per_sd else draws
     figure = _figure(6.4, 1.1 + 0.26 * len(places))
     axes, heights = figure.subplots(), np.arange(len(places))
     axes.axvline(0, color=_GREY, linewidth=0.8)
@@ -39,7 +41,7 @@ def intervals(
         ends = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
         axes.hlines(heights, *ends, color=_BLUE, linewidth=thickness)
     axes.plot(draws.mean(axis=0), heights, "o", color=_BLUE, markerfacecolor="white")
-    axes.set_yticks(heights, [printable(posterior.names[j]) for j in places], parse_math=False)
+    axes.set_yticks(heights, [printable(names[j]) for j in places], parse_math=False)
     axes.set_ylim(len(places) - 0.4, -0.6)
     quantity = "Effect of one sd of the column" if per_sd else "Coefficient"
     axes.set_xlabel(f"{quantity}: mean, 50% and {100 * prob:g}% intervals")
@@ -60,16 +62,20 @@ def marginals(posterior: Posterior, columns: Any = None, *, classical: Any = Non
         raise ValueError(
             f"classical must be from jbridge.classical, on the same {len(posterior.names)} columns."
         )
+    names = posterior._problem.coefficient_names
+    labels: Any = posterior.classes if posterior._problem.family.class_shape else [None]
     estimates = None if classical is None else _in_order(classical, posterior)
-    figure, panels = _panels([posterior.names[j] for j in places], across=4, size=(2.5, 1.9))
+    figure, panels = _panels([names[j] for j in places], across=4, size=(2.5, 1.9))
     for axes, j in zip(panels, places, strict=True):
-        grid, density = posterior.marginal(j)
+        grid, density = posterior.marginal(j // len(labels), label=labels[j % len(labels)])
         mass = np.cumsum(density * np.gradient(grid))
         visible = slice(*np.searchsorted(mass, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]))
         grid, density = grid[visible], density[visible]
         axes.fill_between(grid, density, color=_BLUE, alpha=0.2, linewidth=0)
         axes.plot(grid, density, color=_BLUE, linewidth=1.2)
-        axes.axvline(posterior.draws["beta"][..., j].mean(), color=_BLUE, label="Posterior mean")
+        axes.axvline(
+            posterior._record.coefficients[..., j].mean(), color=_BLUE, label="Posterior mean"
+        )
         if estimates is not None:
             axes.axvline(estimates[j], color=_ORANGE, ls="--", label="Classical estimate")
         axes.set(yticks=[], ylim=(0, None))
@@ -92,7 +98,7 @@ def traces(posterior: Posterior, parameters: Any = None) -> "Figure":
     if parameters is None:
         labels = list(draws)
         parameters = [labels[j] for j in _choose(posterior, None, 6)] + labels[
-            record.problem.width :
+            len(record.problem.coefficient_names) :
         ]
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     vectors = {each.name: each.element_names() for each in record.varying}
@@ -120,13 +126,18 @@ def _in_order(classical: Any, posterior: Posterior) -> np.ndarray:
 
 
 def _choose(posterior: Posterior, columns: Any, limit: int) -> list[int]:
+    """Places in the flattened `beta`."""
     problem = posterior._problem
     if columns is not None:
         if places := problem.data.encoding.places(columns):
-            return list(places)
+            return problem.entries(places).tolist()
         raise ValueError("columns is empty, so there is nothing to plot.")
-    order = range(problem.width) if problem.width <= limit else posterior._record.largest(limit)
-    return [int(j) for j in order if problem.scaling.kept[j]]
+    kept, count = (
+        problem.entries(np.flatnonzero(problem.scaling.kept)),
+        len(problem.coefficient_names),
+    )
+    order = np.arange(count) if count <= limit else posterior._record.largest(limit)
+    return order[np.isin(order, kept)].tolist()
 
 
 def _figure(width: float, height: float) -> "Figure":

@@ -12,19 +12,19 @@ from jax.sharding import Mesh
 
 from jbridge._src import checks
 from jbridge._src.files import archive, fileformat
-from jbridge._src.messages import listed
+from jbridge._src.messages import listed, warn
 from jbridge._src.model import shorthand
-from jbridge._src.posterior import marginal, prediction, sandwich, selection, to_arviz
+from jbridge._src.posterior import marginal, prediction, sandwich, selection, survival, to_arviz
 from jbridge._src.posterior.mixing import check_mixing
-from jbridge._src.posterior.outliers import check_outliers
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.summary import Summary
+from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs import running
 from jbridge._src.runs.problem import FIRST_LEVELS, Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
-from jbridge._src.tables.data import Rows, read_number, read_prob
+from jbridge._src.tables.data import Rows, read_number, read_prob, read_rows
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -94,12 +94,12 @@ class Posterior:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The name of each coefficient in `draws["beta"]`."""
+        """The name of each column of `draws["beta"]`, whose last axis may be for `classes`."""
         return self._problem.data.encoding.names
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
-        """For logistic regression on labels, the ones coded as 0 and as 1."""
+        """For a family of classes, the labels that were coded as 0, 1, ..."""
         return self._problem.data.classes
 
     @property
@@ -137,10 +137,10 @@ class Posterior:
         if (span := encoding.factors().get(str(factor))) is None:
             known = listed(list(encoding.factors())) or "none"
             raise ValueError(f"{factor!r} is not a factor with several levels. X has {known}.")
-        first = np.zeros(self._record.shape)
+        first = np.zeros(self.draws["intercept"].shape)
         if str(factor) in factors:
-            first += self._record.draws[FIRST_LEVELS][..., factors.index(str(factor))]
-        effects = [first, *(first + self.draws["beta"][..., j] for j in span)]
+            first += self._record.draws[FIRST_LEVELS][:, :, factors.index(str(factor))]
+        effects = [first, *(first + self.draws["beta"][:, :, j] for j in span)]
         return dict(zip(encoding.levels[str(factor)], effects, strict=True))
 
     def summary(self, prob: float = 0.9, *, max_rows: int = 30, sandwich: bool = False) -> Summary:
@@ -164,20 +164,23 @@ class Posterior:
     def predict(self, X: Any = None, *, offset: Any = None, **keywords: Any) -> np.ndarray:
         """The posterior mean of the response at each row.
 
-        For logistic regression that is the probability of class 1, and for quantile regression
-        the quantile. A model that was fitted with an `offset` needs one for new rows.
+        For two classes that is the probability of class 1, and for a multinomial or ordinal model
+        a column of probabilities for each of `classes`. For quantile regression it is the quantile,
+        and for Cox's the hazard relative to that of a row at the columns' means. A model that was
+        fitted with an `offset` needs one for new rows.
         """
-        return prediction.mean(self._problem, self.draws, self._rows(X, offset, keywords))
+        return prediction.mean(self._problem, self._predicting, self._rows(X, offset, keywords))
 
     def predict_interval(
         self, X: Any = None, prob: float = 0.9, *, offset: Any = None, **keywords: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The central interval `(lower, upper)` for a new observation at each row.
 
-        The noise is integrated, not simulated. Not for logistic or quantile regression.
+        The noise is integrated, not simulated. It is for the Gaussian, Student t and
+        exponential-power families.
         """
         rows = self._rows(X, offset, keywords, is_observed=self._problem.family.gives("tail"))
-        return prediction.interval(self._problem, self.draws, rows, read_prob(prob))
+        return prediction.interval(self._problem, self._predicting, rows, read_prob(prob))
 
     def predict_draws(
         self,
@@ -191,8 +194,10 @@ class Posterior:
     ) -> np.ndarray:
         """Posterior predictive draws, of shape (chain, draw, row).
 
-        Logistic draws are counts of class 1 out of `trials`. Quantile ones follow the working
-        likelihood. With `noise=False` they are instead draws of what `predict` averages.
+        Logistic draws are counts of class 1 out of `trials`, and those of several classes are
+        places in `classes`. Quantile ones follow the working likelihood.
+
+        With `noise=False` they are instead draws of what `predict` averages.
 
         Without a `seed`, each call has noise of its own, and the same calls on the same posterior
         repeat exactly. Calls with one seed share their noise, so do not add up their results.
@@ -203,7 +208,41 @@ class Posterior:
             entropy = prediction.entropy(self.draws, rows, next(self._calls) if noise else 0)
         else:
             entropy = checks.require_count("seed", seed, 0)
-        return prediction.simulate(self._problem, self.draws, rows, noise, entropy)
+        return prediction.simulate(self._problem, self._predicting, rows, noise, entropy)
+
+    def survival(
+        self,
+        X: Any = None,
+        times: Any = None,
+        *,
+        prob: float = 0.9,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Survival:
+        """For a Cox model, each row's survival curve, with the baseline's uncertainty too.
+
+        Args:
+            X, strata, offset: The rows. By default, those that were fitted.
+            times: By default, those of the events. With late entry, the curves are for a row that
+                has survived until the first entry.
+            prob: The probability of the central interval at each time.
+        """
+        problem, family = self._problem, self._problem.present_family()
+        if not family.is_partial:
+            raise ValueError(f'survival is for family="cox", not "{family.name}". Use predict.')
+        rows, given = problem.data.rows, shorthand.given({"strata": strata})
+        if given and "strata" not in rows.per_row:
+            raise ValueError("The model was fitted without strata.")
+        if X is None:
+            _require_none(offset=offset, **given)
+        else:
+            rows = problem.data.new_rows(X, offset, given, {"strata": family.per_row()["strata"]})
+        if times is not None:
+            times = read_rows(
+                "times", times, checks.require_count("len(times)", np.size(times), 1), 0
+            )
+        seed = self._record.schedule.seed
+        return survival.curves(problem, self._predicting, rows, times, read_prob(prob), seed)
 
     def log_likelihood(
         self,
@@ -215,7 +254,11 @@ class Posterior:
         trials: Any = None,
         **keywords: Any,
     ) -> np.ndarray:
-        """Each row's log likelihood times its weight, of shape (chain, draw, row)."""
+        """Each row's log likelihood times its weight, of shape (chain, draw, row).
+
+        For a Cox model these are the terms of the partial likelihood among the rows given. Only
+        their sum means anything, so score it on held-out rows, and not by LOO.
+        """
         data, family = self._problem.data, self._problem.present_family()
         given = self._row_keywords(keywords | {"trials": trials})
         if X is None:
@@ -226,24 +269,35 @@ class Posterior:
             with jax.enable_x64(True):
                 weights = data.weights * ~np.isnan(data.y)
                 family.check_response(Inputs(data.y.dtype), data.y, weights, data.per_row)
-        return prediction.log_likelihood(self._problem, self.draws, data)
+        return prediction.log_likelihood(self._problem, self._predicting, data)
 
-    def marginal(self, j: int | str, *, max_draws: int = 2000) -> tuple[np.ndarray, np.ndarray]:
+    def marginal(
+        self, j: int | str, *, max_draws: int = 2000, label: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The Rao-Blackwellised density of coefficient `j`, as `(grid, density)`.
 
         The grid is uneven: it includes zero and closes in on it, to resolve the cusp there. The
         density averages up to `max_draws` evenly spaced draws, each at the cost of two sweeps.
+        A multinomial model needs the `label` of a class.
         """
         checks.require_count("max_draws", max_draws, 1)
-        column = self._problem.data.encoding.place(j)
+        entries, labels = self._problem.entries([self._problem.data.encoding.place(j)]), [None]
+        labels = list(self.classes or ()) if self._problem.family.class_shape else labels
+        if label not in labels:
+            raise ValueError(
+                f"label must be {'one of ' * (len(labels) > 1)}{listed(labels)}, not {label!r}."
+            )
+        entry = int(entries[labels.index(label)])
         with runner.numerics():
             return marginal.marginal_density(
-                self._problem, self._record.draws, column, self._record.schedule.seed, max_draws
+                self._problem, self._record.draws, entry, self._record.schedule.seed, max_draws
             )
 
-    def marginal_modes(self, j: int | str, *, max_draws: int = 2000) -> np.ndarray:
+    def marginal_modes(
+        self, j: int | str, *, max_draws: int = 2000, label: Any = None
+    ) -> np.ndarray:
         """The modes of `marginal(j)`, tallest first. Bumps under 1% of its height are ignored."""
-        return marginal.find_modes(*self.marginal(j, max_draws=max_draws))
+        return marginal.find_modes(*self.marginal(j, max_draws=max_draws, label=label))
 
     def sandwich_draws(self) -> Draws:
         """For quantile regression, `draws` with the coefficients' spread made calibrated."""
@@ -260,7 +314,7 @@ class Posterior:
                 distance. Lower it to keep more columns.
         """
         tolerance = read_number("tolerance", tolerance, checks.is_positive, "positive")
-        return selection.select(self._problem, self.draws, tolerance)
+        return selection.select(self._problem, self._predicting, tolerance)
 
     @carries_draws
     def extend(
@@ -290,7 +344,7 @@ class Posterior:
 
         Args:
             log_likelihood: Whether to include it, as `loo` and `compare` need. It takes 8 bytes
-                for each draw of each row.
+                for each draw of each row. A Cox model has none that LOO could use.
             predictive: Whether to include posterior predictive draws, which take as much.
         """
         checks.require_flag("log_likelihood", log_likelihood)
@@ -300,6 +354,10 @@ class Posterior:
     @property
     def _problem(self) -> Problem:
         return self._record.problem
+
+    @property
+    def _predicting(self) -> Draws:
+        return prediction.with_level(self._problem, self.draws)
 
     @functools.cached_property
     def _calls(self) -> Iterator[int]:
@@ -326,8 +384,7 @@ def conclude(result: running.Result) -> Posterior:
     if result.record is not None and not result.interrupted:
         try:
             check_mixing(result.record)
-            check_outliers(result.record)
-            result.record.problem.prior.check_draws(result.record.draws)
+            _check_fit(result.record)
             return Posterior(result.record)
         except KeyboardInterrupt as error:
             interrupt = error
@@ -338,6 +395,16 @@ def conclude(result: running.Result) -> Posterior:
             "`posterior`. At a prompt: import sys; posterior = sys.last_value.posterior"
         )
     raise interrupt
+
+
+def _check_fit(record: Record) -> None:
+    family, data = record.problem.family, record.problem.data
+    record.problem.prior.check_draws(record.draws)
+    if family.gives("caution"):
+        rows, data = np.flatnonzero(data.counts), data.present
+        eta = prediction.mean_predictor(record.draws, data.rows)
+        if message := family.caution(eta, data.y, data.weights, rows):
+            warn(message)
 
 
 def _require_none(**given: Any) -> None:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jbridge._src.memory import require_room
+from jbridge._src.posterior.survival import partial_terms
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data, Rows
@@ -22,12 +23,12 @@ class _Law:
     """A family's methods for a block of rows and every draw: arrays of shape (row, draw)."""
 
     def __init__(self, problem: Problem, draws: Draws) -> None:
-        self.family, self.count = problem.present_family(), draws["intercept"].size
+        self.family, self.count = problem.present_family(), _count(draws)
         self.values = {
             each.name: draws[each.name].reshape(self.count, *draws[each.name].shape[2:])
             for each in self.family.parameters()
         }
-        self.broadcasts = all(x.ndim == 1 for x in self.values.values())
+        self.broadcasts = self.family.broadcasts or all(x.ndim == 1 for x in self.values.values())
 
     def given(self, rows: Rows, block: slice) -> dict[str, Any]:
         return self.values | {name: x[block, None] for name, x in rows.per_row.items()}
@@ -65,25 +66,38 @@ def mean(problem: Problem, draws: Draws, rows: Rows) -> np.ndarray:
 
 
 def mean_predictor(draws: Draws, rows: Rows) -> np.ndarray:
-    return rows.X @ draws["beta"].mean(axis=(0, 1)) + draws["intercept"].mean() + rows.offset
+    beta, intercept = (draws[name].mean(axis=(0, 1)) for name in ("beta", "intercept"))
+    return ((rows.X @ beta + intercept).T + rows.offset).T
+
+
+def with_level(problem: Problem, draws: Draws) -> Draws:
+    """If only differences between rows matter, the predictor is measured from the average row's."""
+    if not problem.present_family().is_partial:
+        return draws
+    return draws | {"intercept": -draws["beta"] @ problem.scaling.x_centre}
 
 
 def predictors(draws: Draws, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each block of rows, and its linear predictor, of shape (row, chain × draw)."""
-    intercept = draws["intercept"].ravel()
-    beta = draws["beta"].reshape(len(intercept), -1).T
+    """Each block of rows, and its linear predictor, of shape (row, chain × draw, any classes)."""
+    intercept, shape = (
+        draws["intercept"].ravel(),
+        (-1, _count(draws), *draws["intercept"].shape[2:]),
+    )
+    beta = np.moveaxis(draws["beta"], 2, -1).reshape(len(intercept), -1).T
     if not isinstance(rows.X, np.ndarray):
         beta = np.ascontiguousarray(beta)  # or SciPy would copy it for every block
     length = max(1, _BLOCK_VALUES // len(intercept))
     for start in range(0, rows.X.shape[0], length):
         block = slice(start, start + length)
-        yield block, rows.X[block] @ beta + intercept + rows.offset[block, None]
+        yield block, (rows.X[block] @ beta + intercept + rows.offset[block, None]).reshape(shape)
 
 
 def interval(
     problem: Problem, draws: Draws, rows: Rows, prob: float
 ) -> tuple[np.ndarray, np.ndarray]:
     law = _Law(problem, draws)
+    if law.family.is_partial:
+        raise ValueError("A Cox model has no interval for a new time. Use survival(X) instead.")
     if not law.family.gives("tail"):
         raise ValueError(
             f'family="{law.family.name}" has no interval for a new observation, since it has no '
@@ -136,21 +150,29 @@ def entropy(draws: Draws, rows: Rows, call: int) -> int:
 
 def simulate(problem: Problem, draws: Draws, rows: Rows, noise: bool, seed: int) -> np.ndarray:
     law, rng = _Law(problem, draws), np.random.default_rng(seed)
-    result = _allocate("The predictive draws", draws, rows, _IN_PARTS)
+    if noise and law.family.is_partial:
+        raise ValueError(
+            "A Cox model leaves the baseline hazard free, so it has no draws of new times. Use "
+            "survival(X) for the curves, or noise=False for draws of the relative hazard."
+        )
+    classes = problem.data.classes if law.family.class_kind and not noise else None
+    result = _allocate(
+        "The predictive draws", draws, rows, _IN_PARTS, *[len(classes)] if classes else ()
+    )
     # A fitted row of weight 0 may have gaps, and then has no prediction.
-    is_blank = ~np.isfinite(mean_predictor(draws, rows))
+    is_blank = ~np.isfinite(mean_predictor(draws, rows)).reshape(len(rows.offset), -1)[:, 0]
     for name, rule in law.family.per_row().items():
         if noise and name in rows.per_row:
             is_blank |= ~rule.holds(rows.per_row[name])
             per_row = {name: np.where(is_blank, rule.default, rows.per_row[name])}
             rows = rows._replace(per_row=rows.per_row | per_row)
     for block, eta in predictors(draws, rows):
-        eta = np.where(is_blank[block, None], 0, eta)
+        eta[is_blank[block]] = 0
         values = (
             law.simulate(rng, rows, block, eta) if noise else law.call("mean", rows, block, eta)
         )
-        values = np.where(is_blank[block, None], np.nan, values)
-        result[..., block] = values.T.reshape(*result.shape[:2], -1)
+        result[:, :, block] = values.swapaxes(0, 1).reshape(result[:, :, block].shape)
+    result[:, :, is_blank] = np.nan
     return result
 
 
@@ -159,19 +181,25 @@ def log_likelihood(
 ) -> np.ndarray:
     law, result = _Law(problem, draws), _allocate("The log likelihood", draws, data.rows, advice)
     is_present = data.counts > 0
+    if law.family.is_partial:
+        result[...] = 0
+        terms = [each for _, each in partial_terms(law.family, draws, data.present)]
+        result[..., is_present] = np.concatenate(terms).reshape(*result.shape[:2], -1)
+        return result
     for block, eta in predictors(draws, data.rows):
         with np.errstate(invalid="ignore", divide="ignore"):  # in rows that do not count
-            values = law.call("log_likelihood", data.rows, block, eta, data.y[block])
+            values = law.call("log_likelihood", data.rows, block, eta, np.nan_to_num(data.y[block]))
         values = np.where(is_present[block, None], values, 0)
         result[..., block] = (data.weights[block, None] * values).T.reshape(*result.shape[:2], -1)
     return result
 
 
-def _allocate(what: str, draws: Draws, rows: Rows, advice: str) -> np.ndarray:
-    count, num_rows = draws["intercept"].size, rows.X.shape[0]
-    require_room(
-        f"{what}, for {count:,} draws of {num_rows:,} rows,",
-        8 * count * num_rows,
-        advice,
-    )
-    return np.empty((*draws["intercept"].shape, num_rows))
+def _count(draws: Draws) -> int:
+    return len(draws["intercept"]) * draws["intercept"].shape[1]
+
+
+def _allocate(what: str, draws: Draws, rows: Rows, advice: str, *classes: int) -> np.ndarray:
+    count, num_rows = _count(draws), rows.X.shape[0]
+    size = 8 * count * num_rows * max(classes, default=1)
+    require_room(f"{what}, for {count:,} draws of {num_rows:,} rows,", size, advice)
+    return np.empty((*draws["intercept"].shape[:2], num_rows, *classes))

@@ -23,13 +23,14 @@ class Selection(NamedTuple):
 
     Attributes:
         names: The columns chosen, in the order they entered. A factor's enter together.
-        beta: A coefficient for every column, in the user's units: 0 for those left out.
+        beta: A coefficient for every column, in the user's units: 0 for those left out. For a
+            multinomial model, a row of them that sums to 0 over the classes.
         intercept: The intercept that goes with them.
     """
 
     names: tuple[str, ...]
     beta: np.ndarray
-    intercept: float
+    intercept: Any
 
 
 class _Rows(NamedTuple):
@@ -64,12 +65,19 @@ def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
     novel = novel_rows(data, scaling) * np.sqrt(weights.sum())
     rows = _Rows(X if isinstance(X, np.ndarray) else X.tocsc(), novel.tocsc())
 
-    mean, beta = prediction.mean_predictor(draws, data.rows) - data.offset, draws["beta"]
-    variance = np.concatenate([x.var(axis=1) for _, x in prediction.predictors(draws, data.rows)])
-    centre_beta = beta.mean(axis=(0, 1))
-    spread = sum(((novel @ (chain - centre_beta).T) ** 2).mean(axis=1).sum() for chain in beta)
-    allowed_loss = tolerance * (weights @ variance + spread / len(beta))
-    target = np.r_[root * mean, novel @ centre_beta]
+    if problem.family.has_own_intercept:  # whose uncertainty makes up for that of the average row
+        levels = draws["beta"] @ (data.emphasis @ data.X) / data.emphasis.sum()
+        draws = draws | {"intercept": draws["intercept"].mean() + levels.mean() - levels}
+    # From here on there is a column for each class, or else one.
+    draws = _as_contrasts(draws) if problem.family.class_shape else draws
+    beta = draws["beta"].reshape(*draws["beta"].shape[:3], -1)
+    centre_beta, fits = beta.mean(axis=(0, 1)), prediction.predictors(draws, data.rows)
+    mean = prediction.mean_predictor(draws, data.rows).reshape(len(root), -1) - data.offset[:, None]
+    variance = np.concatenate([x.var(axis=1).reshape(len(x), -1).sum(axis=1) for _, x in fits])
+    deviations = ((chain - centre_beta).swapaxes(0, 1).reshape(width, -1) for chain in beta)
+    spread = sum(((novel @ x) ** 2).sum() for x in deviations) / beta[..., 0, 0].size
+    allowed_loss = tolerance * (weights @ variance + spread)
+    target = np.vstack([root[:, None] * mean, novel @ centre_beta])
     has_level = problem.intercept or problem.family.has_own_intercept
     constant = np.r_[root, np.zeros(novel.shape[0])][:, None][:, :has_level]
 
@@ -97,18 +105,28 @@ def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
             "select chose no shrunk column: what they add to the fit is small beside the "
             "posterior's uncertainty. A lower tolerance would keep some."
         )
-    beta = np.zeros(width)
+    beta, shape = np.zeros_like(centre_beta), problem.family.class_shape
     beta[chosen] = coefficients[: len(chosen)]
-    intercept = coefficients[len(chosen) :].sum() - beta @ centre
-    return Selection(tuple(data.encoding.names[j] for j in chosen), beta, float(intercept))
+    level = coefficients[len(chosen) :].sum(axis=0) - centre @ beta
+    names = tuple(data.encoding.names[j] for j in chosen)
+    return Selection(names, beta.reshape(width, *shape), level if shape else float(level[0]))
+
+
+def _as_contrasts(draws: Draws) -> Draws:
+    """What all classes share changes no probability."""
+    return draws | {
+        x: draws[x] - draws[x].mean(axis=-1, keepdims=True) for x in ("beta", "intercept")
+    }
 
 
 def _row_weights(problem: Problem, data: Data, draws: Draws) -> np.ndarray:
-    if not problem.present_family().gives("information"):
+    family = problem.present_family()
+    if not family.gives("information"):
         return data.emphasis
     # A change in a logit, say, matters least where y is nearly certain.
+    typical = {x.name: np.median(draws[x.name], axis=(0, 1)) for x in family.parameters()}
     mean = prediction.mean(problem, draws, data.rows)
-    return data.weights * problem.family.information(mean, data.per_row)
+    return data.weights * family.information(mean, typical | data.per_row)
 
 
 def _add_terms(
@@ -121,7 +139,7 @@ def _add_terms(
 ) -> list[list[int]]:
     """Forward selection of columns and whole factors, by their gain for each coefficient."""
     basis = constant / np.linalg.norm(constant, axis=0)
-    residual, along = target - basis @ (target @ basis), rows.correlate(basis)
+    residual, along = target - basis @ (basis.T @ target), rows.correlate(basis)
     lengths = (rows.X**2).sum(axis=0) + (rows.novel**2).sum(axis=0)
     grams = {span: rows.gram(span) for span in factors}
     is_open, terms = problem.scaling.kept.copy(), list[list[int]]()
@@ -129,9 +147,9 @@ def _add_terms(
         outside, pulls = lengths - (along**2).sum(axis=1), rows.correlate(residual)
         is_open &= outside > _COLLINEAR * lengths
         waiting = [j for j in problem.unshrunk if is_open[j]]
-        if not waiting and (residual @ residual <= allowed_loss or not is_open.any()):
+        if not waiting and ((residual**2).sum() <= allowed_loss or not is_open.any()):
             return terms
-        gains = pulls**2 / np.where(is_open, outside, 1)
+        gains = (pulls**2).sum(axis=1) / np.where(is_open, outside, 1)
         for span, gram in grams.items():
             if is_open[span].any():
                 gains[span] = _quadratic(gram - along[span] @ along[span].T, pulls[span]) / len(
@@ -147,19 +165,19 @@ def _add_terms(
             np.hstack([basis, directions]),
             np.hstack([along, rows.correlate(directions)]),
         )
-        residual = residual - directions @ (residual @ directions)
+        residual = residual - directions @ (directions.T @ residual)
 
 
 def _least_squares(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The coefficients, the loss, and the inverse of the Gram matrix."""
     basis, triangle = np.linalg.qr(matrix)
     inverse = np.linalg.inv(triangle)
-    coefficients = inverse @ (target @ basis)
+    coefficients = inverse @ (basis.T @ target)
     return coefficients, ((target - matrix @ coefficients) ** 2).sum(), inverse @ inverse.T
 
 
 def _quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
-    return float(vector @ np.linalg.solve(matrix, vector))
+    return float((vector * np.linalg.solve(matrix, vector)).sum())
 
 
 def _dense(matrix: Any) -> np.ndarray:

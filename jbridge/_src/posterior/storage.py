@@ -20,13 +20,15 @@ def load(
     family: Family | None = None,
     prior: Prior | None = None,
     sampler: Sampler | None = None,
+    df: Callable[..., Any] | None = None,
+    concentration: Callable[..., Any] | None = None,
 ) -> Posterior:
     """Read a run that `Posterior.save` wrote. The file holds no code, and none is run.
 
     Args:
         path: The file.
-        penalty, nu, tau: Any of these that `fit` was given as a function. Without them the run
-            can be summarised and can predict, but `extend` and `marginal` need them.
+        penalty, nu, tau, df, concentration: Any that `fit` was given as a function. Without them
+            the run can be summarised and can predict, but `extend` and `marginal` need them.
         family, prior, sampler: Any of these that was your own. Without them the run can be
             summarised and plotted. Prediction needs the family, and `extend` all three.
 
@@ -42,6 +44,6 @@ def load(
     except (AttributeError, TypeError, ValueError) as error:
         raise archive.damaged_error(path, str(error)) from error
 
-    functions = {"penalty": penalty, "nu": nu, "tau": tau}
+    functions = {"penalty": penalty, "nu": nu, "tau": tau, "df": df, "concentration": concentration}
     code = functions | {"family": family, "prior": prior, "sampler": sampler}
     return Posterior(fileformat.supply(record, given(code)))

@@ -31,7 +31,7 @@ class Summary:
 
     def __init__(self, record: Record, prob: float, max_rows: int, notes: list[str]) -> None:
         self._prob, self._draws = prob, record.by_name()
-        coefficients = list(self._draws)[: len(record.problem.data.encoding.names)]
+        coefficients = list(self._draws)[: len(record.problem.coefficient_names)]
         self._shown = list(self._draws)
         self._notes = [*map(printable, _describe(record)), *notes]
         if len(coefficients) > max_rows:
@@ -132,7 +132,9 @@ def _cell(value: float, style: str) -> str:
 def _describe(record: Record) -> list[str]:
     problem, schedule = record.problem, record.schedule
     data, settings = problem.data, family_keywords(problem.family)[1]
-    listed = ", ".join(f"{name} {value:g}" for name, value in settings.items())
+    listed = ", ".join(
+        f"{name} {x:{'' if isinstance(x, str) else 'g'}}" for name, x in settings.items()
+    )
     family = problem.family.name + (f" ({listed})" if listed else "")
     if not problem.family.is_built_in:
         family = repr(problem.family)
@@ -142,7 +144,7 @@ def _describe(record: Record) -> list[str]:
     lines = [f"Bridge regression: {family}, {shape}{', standardised' * problem.standardize}"]
     if data.classes:
         codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
-        lines.append(f"Classes: {', '.join(reversed(codes))}")
+        lines.append(f"Classes: {', '.join(codes[:: -1 if len(codes) == 2 else 1])}")
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
     priors = [_describe_prior(problem, name) for name in sorted(problem.priors)]
@@ -164,10 +166,11 @@ def _describe(record: Record) -> list[str]:
 
 def _describe_noise(problem: Problem) -> list[str]:
     family = problem.family
-    if not (family.gives("noise_variance") and family.sampled and problem.may_fit_exactly):
+    noise = [x.name for x in family.parameters() if x.units and x.kind == "sampled"]
+    if not (noise and problem.may_fit_exactly):
         return []
     return [
-        f"Note: {family.sampled[0]} leans on its prior and on alpha. With so many columns the data "
+        f"Note: {noise[0]} leans on its prior and on alpha. With so many columns the data "
         "hardly tell noise from small effects."
     ]
 

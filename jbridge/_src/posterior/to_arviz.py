@@ -23,9 +23,12 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
         "row": rows,
     }
     last_axis: dict[str, tuple[str, ...]] = {"beta": ("coefficient",), "y": ("row",)}
+    if problem.family.class_shape:
+        coordinates["class"] = np.array(data.classes)
+        last_axis |= {"beta": ("coefficient", "class"), "intercept": ("class",)}
     names = [*(each.name for each in record.varying), *record.schedule.record]
     labels = {each.name: each.labels for each in record.varying}
-    for name in names:
+    for name in set(names) - set(last_axis):
         shape = draws[name].shape[2:]
         if shape == (len(problem.shrunk_names),) and labels.get(name, True) in (
             True,
@@ -48,7 +51,8 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
     }
     if record.info:
         groups["sample_stats"] = dataset(record.info)
-    if log_likelihood:
+    # The terms of a partial likelihood depend on other rows, so LOO could not leave one out.
+    if log_likelihood and not problem.present_family().is_partial:
         advice = "Pass log_likelihood=False."
         values = prediction.log_likelihood(problem, draws, present, advice)
         groups["log_likelihood"] = dataset({"y": values})

@@ -21,6 +21,7 @@ class RowKeyword(NamedTuple):
     holds: Callable[[Any], Any] = checks.is_finite
     allowed: str = "finite"
     is_optional: bool = False  # whether `values` lacks it unless it was given
+    is_label: bool = False  # whether `fit` takes any labels for it, and numbers them
 
 
 class Family(Parametric):
@@ -44,6 +45,12 @@ class Family(Parametric):
     mean_is_per_unit: ClassVar[bool] = False  # whether `mean` needs no row keyword
     is_smooth: ClassVar[bool] = False  # whether to prefer a Hamiltonian move to its `augment`
     is_least_squares: ClassVar[bool] = False  # whether X's rows may be rotated, and so compressed
+    is_robust: ClassVar[bool] = False  # whether `fit` scales y by its median and deviations from it
+    is_partial: ClassVar[bool] = (
+        False  # whether rows are compared, so that any common level cancels
+    )
+    class_kind: ClassVar[str | None] = None  # for several classes, "ordered" or "unordered"
+    broadcasts: ClassVar[bool] = False  # whether it takes all draws of a vector parameter at once
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         """For each row, unweighted."""
@@ -120,9 +127,21 @@ class Family(Parametric):
         """If it `is_least_squares`, what each row is multiplied by to make them all alike."""
         return None
 
-    def loss_shares(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For a family that is meant to resist outliers, each row's part in setting its scale."""
-        raise self.lacks("loss_shares")
+    def caution(self, eta: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: Any) -> str | None:
+        """A warning, if the data at the posterior's mean `eta` plainly do not suit the family."""
+        return None
+
+    def for_response(self, y: Any, weights: Any) -> Self:
+        """With any setting that a model takes from y."""
+        return self
+
+    def check_offset(self, inputs: Inputs, offset: Any) -> None:
+        """Refuse one if it has no meaning."""
+
+    @property
+    def class_shape(self) -> tuple[int, ...]:
+        """The last axes of `beta`, of the intercept and of `eta`, if each class has its own."""
+        return ()
 
     def information(self, mean: np.ndarray, values: Values) -> Any:
         """How much a change in each row's predictor matters, up to a common factor."""
@@ -175,4 +194,4 @@ class Family(Parametric):
 
     @property
     def has_own_intercept(self) -> bool:
-        return any(each.shift for each in self.parameters())
+        return self.is_partial or any(each.shift for each in self.parameters())

@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.profile import profile
 from jbridge._src.pytree import pytree
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ class Likelihood:
     offset: Array
     per_row: dict[str, Array]
 
+    is_coupled = False  # whether its Hessian in the predictor is more than a diagonal
+
     def values(self, position: Position) -> dict[str, Array]:
         return self.family.values(position) | self.per_row
 
@@ -41,6 +45,17 @@ class Likelihood:
         """Each row's term of `log_density`, less any part that is free of the predictor."""
         rows = self.family.log_kernel(predictor + self.offset, self.y, self.values(position))
         return self.weights * jnp.where(self.weights > 0, rows, 0)
+
+    def slope_and_curvature(self, predictor: Array, position: Position) -> tuple[Array, Array]:
+        """For each row. If it `is_coupled`, the curvature is a diagonal that stands in."""
+        gradient = jax.grad(lambda x: self.row_heights(x, position).sum())
+        slope, bend = jax.jvp(gradient, (predictor,), (jnp.ones_like(predictor),))
+        if self.has_kinks:  # all the curvature is in them, so it is pooled over a band
+            width = 2 * self.curvature(predictor)[1]
+            fall = (gradient(predictor + width) - gradient(predictor - width)).sum() / (2 * width)
+            least = (slope**2).sum() / 100  # in case no row is in the band
+            bend = jnp.minimum(fall, -least) * self.weights / self.weights.sum()
+        return slope, -bend
 
     def log_ratio_along(
         self, predictor: Array, direction: Array, position: Position
@@ -96,7 +111,9 @@ class Likelihood:
         return False
 
     def log_marginal(self, predictor: Array, width: Any = None) -> Array:
-        """With the family's parameters integrated out, and any kinks rounded off over `width`."""
+        """With the family's parameters taken out, and any kinks rounded off over `width`."""
+        if self.family.sampled and self.family.is_built_in:
+            return profile(self, predictor)
         if self.family.sampled:
             raise ValueError(
                 f"posterior_mode cannot integrate {self.family.sampled[0]} out of "

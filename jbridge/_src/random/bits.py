@@ -85,7 +85,7 @@ def element_indices(shape: tuple[int, ...]) -> Array:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike, stream: int = 0) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike, stream: ArrayLike = 0) -> Array:
     """Uniforms on (0, 1). Streams of one key are independent, which saves splitting it."""
     return uniform_at(key_words(key), stream, element_indices(shape), dtype)
 

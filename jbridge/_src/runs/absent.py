@@ -40,6 +40,10 @@ class Absent:
     def parameters(self) -> tuple[Parameter, ...]:
         return self.declared
 
+    @property
+    def class_shape(self) -> tuple[int, ...]:
+        return tuple(self.saved.get("class_shape", ()))
+
     def gives(self, method: str) -> bool:
         return False
 

@@ -1,6 +1,7 @@
 """A regression as the user posed it, and the scaled model that the samplers see."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,22 @@ class Problem:
         places = np.setdiff1d(np.flatnonzero(self.scaling.kept), self.unshrunk)
         encoding = self.data.encoding
         firsts = (f"{name}[{encoding.levels[name][0]}]" for name in self.factors)
-        return (*(encoding.names[j] for j in places), *firsts)
+        return self.for_classes((*(encoding.names[j] for j in places), *firsts))
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """One for each entry of the flattened `beta`."""
+        return self.for_classes(self.data.encoding.names)
+
+    def for_classes(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not self.family.class_shape:
+            return names
+        return tuple(f"{name}[{label}]" for name in names for label in self.data.classes or ())
+
+    def entries(self, columns: Any) -> np.ndarray:
+        """The places of those columns' coefficients in the flattened `beta`."""
+        count = math.prod(self.family.class_shape)
+        return (count * np.array(columns, int)[:, None] + np.arange(count)).ravel()
 
     @property
     def factors(self) -> list[str]:
@@ -104,29 +120,35 @@ class Problem:
 
     def unscale(self, draws: Draws) -> Draws:
         """Draws of the scaled model, in the user's units. May overwrite `draws["beta"]`."""
-        firsts = {FIRST_LEVELS: self.scaling.first_effects(draws["beta"])}
-        beta, level = self.scaling.unscale(draws["beta"], draws.get("intercept", 0.0))
-        result = (
-            draws | {"beta": beta, "intercept": level} | (firsts if self.scaling.factors else {})
-        )
+        scaled = self._swapped(draws["beta"])
+        firsts = {FIRST_LEVELS: self._swapped(self.scaling.first_effects(scaled))}
+        beta, level = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
+        result = draws | {"beta": self._swapped(beta), "intercept": level}
         for each in self.parameters:
             if each.units:
                 result[each.name] = result[each.name] * self.scaling.y_scale**each.units
-            if each.shift:  # it takes the intercept's place
+            if each.shift:
                 result[each.name] = result[each.name] + each.shift * _beside(level, each)
-                result["intercept"] = np.zeros_like(level)
-        return result
+        if self.family.has_own_intercept:
+            result["intercept"] = np.zeros_like(level)
+        return result | (firsts if self.scaling.factors else {})
 
     def scale(self, draws: Draws) -> Draws:
         """The inverse of `unscale`."""
-        beta, level = self.scaling.scale(draws["beta"], draws["intercept"], draws.get(FIRST_LEVELS))
-        result, unit = draws | {"beta": beta, "intercept": level}, self.scaling.y_scale
+        firsts = self._swapped(draws[FIRST_LEVELS]) if self.scaling.factors else None
+        beta, level = self.scaling.scale(self._swapped(draws["beta"]), draws["intercept"], firsts)
+        result = draws | {"beta": self._swapped(beta), "intercept": level}
+        unit = self.scaling.y_scale
         for each in self.parameters:
             if each.shift:
                 result[each.name] = result[each.name] + each.shift * unit * _beside(level, each)
             if each.units:
                 result[each.name] = result[each.name] / unit**each.units
         return result
+
+    def _swapped(self, beta: np.ndarray) -> np.ndarray:
+        """A `Scaling` takes the columns last, where any classes are."""
+        return beta.swapaxes(-1, -2) if self.family.class_shape else beta
 
     def _scaled_column_priors(self) -> dict[str, Any]:
         priors, scaling = dict(self.column_priors), self.scaling

@@ -34,9 +34,17 @@ class Record:
         return self.draws["beta"].shape[:2]
 
     @property
+    def coefficients(self) -> np.ndarray:
+        """The draws of `beta`, with any axis of classes flattened."""
+        return self.draws["beta"].reshape(*self.shape, -1)
+
+    @property
     def varying(self) -> list[Parameter]:
         """The parameters besides `beta` that were sampled, or follow from ones that were."""
-        declared = [*[Parameter("intercept")] * self.problem.intercept, *self.problem.parameters]
+        shape = self.problem.family.class_shape
+        labels: Any = self.problem.data.classes if shape else None
+        intercept = Parameter("intercept", shape, labels=labels)
+        declared = [*[intercept] * self.problem.intercept, *self.problem.parameters]
         return [each for each in declared if each.kind != "fixed"]
 
     def count(self, event: str) -> int:
@@ -51,18 +59,18 @@ class Record:
     def by_name(self) -> Draws:
         """The (chain, draw) array of each coefficient, then of each element of `varying`."""
         others = {name: x for each in self.varying for name, x in self.elements(each).items()}
-        names, coefficients = self.problem.data.encoding.names, {}
+        names, flat, coefficients = self.problem.coefficient_names, self.coefficients, {}
         taken = {*others, *names}
         for j, name in enumerate(names):
             if name in others:
                 while name in taken:
                     name = f"beta[{name}]"
                 taken.add(name)
-            coefficients[name] = self.draws["beta"][..., j]
+            coefficients[name] = flat[..., j]
         return coefficients | others
 
     def largest(self, count: int) -> np.ndarray:
-        """The columns whose one sd moves the predictor most, largest first, unshrunk ones ahead."""
-        size = abs(self.draws["beta"].mean(axis=(0, 1))) * column_sd(self.problem.data)
+        """The `coefficients` with most effect for one sd, in order, unshrunk ones ahead."""
+        size = (abs(self.draws["beta"].mean(axis=(0, 1))).T * column_sd(self.problem.data)).T
         size[list(self.problem.unshrunk)] = np.inf
-        return np.argsort(-size, kind="stable")[:count]
+        return np.argsort(-size.ravel(), kind="stable")[:count]

@@ -99,7 +99,10 @@ def run(
 def _require_room(
     problem: Problem, schedule: Schedule, num_chains: int, num_samples: int, copies: int = 1
 ) -> None:
-    declared = [Parameter("beta", (problem.width,)), *problem.parameters]
+    declared = [
+        Parameter("beta", (problem.width, *problem.family.class_shape)),
+        *problem.parameters,
+    ]
     require_room_for_draws(num_chains, num_samples, declared, schedule.record, 8 * copies)
 
 

@@ -195,7 +195,7 @@ def _per_chain(
     if not isinstance(position, Mapping) or "beta" not in position:
         model.as_position(position)  # raises, and says what a position is
     arrays = {name: as_numbers(name, value) for name, value in position.items()}
-    if arrays["beta"].ndim < 2:
+    if arrays["beta"].ndim <= len(model.columns.beta_shape):
         if must_have_chains:
             raise ValueError(
                 "state must have a leading axis of chains, as run.state does. To start from one "

@@ -41,6 +41,7 @@ class Data:
     per_row: dict[str, np.ndarray]  # the family's row keywords
     encoding: Encoding
     classes: tuple[Label, ...] | None = None  # the labels that were coded as 0, 1, ...
+    row_levels: tuple[tuple[str, tuple[Label, ...]], ...] = ()  # the same for row keywords
     # The rounding that the columns and y came with. Only the choice of scaling needs it.
     x_epsilon: Any = _EPSILON
     y_epsilon: float = _EPSILON
@@ -89,7 +90,7 @@ class Data:
             if (self.per_row[name][is_present] != rules[name].default).any():
                 raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
         num_rows = _num_rows(matched)
-        weights, per_row = _read_counts(num_rows, weights, given, rules)
+        weights, per_row, _ = _read_counts(num_rows, weights, given, rules, dict(self.row_levels))
         used = _counts(weights, per_row) != 0
         matrix, classes = self.encoding.code(matched, used), self.classes if labels else None
         response = _each_row("y", y, num_rows)
@@ -101,6 +102,7 @@ def read_data(
     y: Any,
     *,
     labels: bool = False,
+    class_kind: str | None = None,
     weights: Any = None,
     offset: Any = None,
     given: dict[str, Any] | None = None,
@@ -118,15 +120,16 @@ def read_data(
     opened = inference.open_table(X, names)
     num_rows = _num_rows(opened.content)
     response = frames.read_column("y", y, num_rows)
-    weights, per_row = _read_counts(num_rows, weights, given, rules)
+    weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
     encoding = inference.infer_encoding(opened, counts)
     matrix = encoding.code(opened.content, counts > 0, copies)
-    classes = inference.infer_classes(response, counts > 0) if labels else None
+    classes = inference.infer_classes(response, counts > 0, class_kind) if labels else None
     return dataclasses.replace(
         _assemble(matrix, response, weights, offset, per_row, rules, encoding, classes),
+        row_levels=tuple(row_levels.items()),
         x_epsilon=inference.infer_epsilon(opened, encoding),
         y_epsilon=columns.epsilon(response.values.dtype),
     )
@@ -161,18 +164,28 @@ def _each_row(name: str, values: Any, num_rows: int) -> Column:
     return frames.read_column(name, values, num_rows)
 
 
+def _as_numbers(column: Column, levels: tuple[Label, ...] | None, used: Any) -> np.ndarray:
+    if levels is None:
+        return column.numbers(used)
+    codes = column.codes(levels, used)
+    return np.where(codes < 0, np.nan, codes)
+
+
 def _read_counts(
-    num_rows: int, weights: Any, given: dict[str, Any], rules: Rules
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    num_rows: int, weights: Any, given: dict[str, Any], rules: Rules, levels: dict[str, Any]
+) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+    """The weights; the row keywords; and the `levels` of those that are labels, found if new."""
     weights = read_rows("weights", weights, num_rows, default=1)
     checks.require("weights", weights, checks.is_nonnegative, "non-negative")
     checks.require("The sum of weights", weights.sum(), checks.is_positive, "positive")
-    per_row = {
-        name: _each_row(name, given.get(name, rule.default), num_rows).numbers(weights > 0)
-        for name, rule in rules.items()
-        if name in given or not rule.is_optional
-    }
-    return weights, per_row
+    per_row = {}
+    for name, rule in rules.items():
+        if name in given or not rule.is_optional:
+            column = _each_row(name, given.get(name, rule.default), num_rows)
+            if rule.is_label and name not in levels:
+                levels = levels | {name: column.levels(weights > 0)}
+            per_row[name] = _as_numbers(column, levels.get(name), weights > 0)
+    return weights, per_row, levels
 
 
 def _assemble(
@@ -186,11 +199,7 @@ def _assemble(
     classes: tuple[Label, ...] | None,
 ) -> Data:
     used = _counts(weights, per_row) != 0
-    if classes is None:
-        y = response.numbers(used)
-    else:
-        codes = response.codes(classes, used)
-        y = np.where(codes < 0, np.nan, codes)
+    y = _as_numbers(response, classes, used)
     offset = _each_row("offset", 0 if offset is None else offset, len(y)).numbers(used)
     require_none(encoding.gaps(X, used) | gaps_in({"y": y, "offset": offset} | per_row, used))
     for name, values in per_row.items():

@@ -60,9 +60,17 @@ def infer_epsilon(opened: Opened, encoding: Encoding) -> np.ndarray | float:
     return np.repeat(each, [len(span) for _, span in encoding.spans()])
 
 
-def infer_classes(y: Column, used: np.ndarray) -> tuple[Label, ...]:
+def infer_classes(y: Column, used: np.ndarray, kind: str | None) -> tuple[Label, ...]:
+    """`kind` is "ordered" or "unordered" for a family of several classes."""
     classes = y.levels(used)
-    if len(classes) == 2 and not y.categories:
+    if kind == "ordered" and not y.categories and any(isinstance(x, str) for x in classes):
+        raise ValueError(
+            f"y's labels ({listed(classes)}) need a declared order. Pass pandas.Categorical(y, "
+            "categories=[...], ordered=True), a Polars Enum, or numbers."
+        )
+    if kind and (empty := [x for x in y.categories or y.levels() if x not in classes]):
+        warn(f"Classes of y with no rows ({listed(empty)}) are left out, and are never predicted.")
+    if len(classes) == 2 and not (y.categories or kind):
         stored = tuple(label for label in y.stored_order if label in classes)
         if labels.may_be_reversed(*classes) or stored not in ((), classes):
             warn(

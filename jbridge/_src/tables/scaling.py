@@ -7,6 +7,7 @@ import numpy as np
 
 from jbridge._src.matrices import SparseDesign, aligned_empty
 from jbridge._src.messages import listed, warn
+from jbridge._src.namespaces import median
 from jbridge._src.tables.data import Data
 
 _MAX_SD = 1e70
@@ -98,7 +99,13 @@ class Scaling:
 
 
 def choose_scaling(
-    data: Data, *, centre: bool, standardize: bool, continuous: bool, factors: Any = ()
+    data: Data,
+    *,
+    centre: bool,
+    standardize: bool,
+    continuous: bool,
+    factors: Any = (),
+    robust: bool = False,
 ) -> Scaling:
     """Weighted means and standard deviations, with divisor n. Only a `continuous` y is changed.
 
@@ -113,6 +120,9 @@ def choose_scaling(
         raise ValueError(f"y is constant, at {y_mean:g}, so there is nothing to explain.")
 
     _require_moderate(data, x_sd, is_constant, y_sd if continuous and not is_y_constant else 1)
+
+    if robust:
+        y_mean, y_sd = _robust_moments(target[:, 0], data.emphasis)
 
     # A constant column adds nothing to an intercept. Without one it acts as a shrunk intercept.
     dropped = is_constant & (centre | (standardize & (x_mean == 0)))
@@ -140,8 +150,10 @@ def column_sd(data: Data) -> np.ndarray:
     return column_moments(data.X, data.emphasis)[1]
 
 
-def response_sd(data: Data) -> float:
+def response_sd(data: Data, robust: bool) -> float:
     used = data.counts > 0
+    if robust:
+        return _robust_moments((data.y - data.offset)[used], data.emphasis[used])[1]
     return float(column_moments((data.y - data.offset)[used, None], data.emphasis[used])[1][0])
 
 
@@ -150,6 +162,13 @@ def rounding_of(values: np.ndarray, epsilon: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         is_single = (values.astype(np.float32) == values).all(axis=0)
     return np.maximum(epsilon, is_single * float(np.finfo(np.float32).eps))
+
+
+def _robust_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The median, and the median deviation of the rows that are not at it, as a normal's sd."""
+    centre = median(y, weights)
+    is_off = y != centre
+    return centre, 1.4826 * median(abs(y - centre)[is_off], weights[is_off]) if is_off.any() else 1
 
 
 def _require_moderate(data: Data, x_sd: np.ndarray, is_constant: np.ndarray, y_sd: float) -> None:

@@ -1,0 +1,28 @@
+"""A family with light tails has one scale for all rows, which a single row can set."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jbridge._src.messages import listed
+from jbridge._src.namespaces import median
+
+_FAR = 30  # typical residuals, which Laplace noise exceeds once in a billion rows
+_FEW = 0.05
+
+
+def caution(
+    loss: Callable[..., np.ndarray], residual: np.ndarray, weights: np.ndarray, rows: np.ndarray
+) -> str | None:
+    # About their median, since a gross outlier can move the whole fit.
+    distance = abs(residual - median(residual, weights))
+    is_far, shares = distance > _FAR * median(distance, weights), weights * loss(residual)
+    is_few = is_far.sum() == 1 or weights @ is_far <= _FEW * weights.sum()
+    if not is_few or len(rows) < 5 or 2 * shares[is_far].sum() <= shares.sum():
+        return None
+    which = "One row of y" if is_far.sum() == 1 else "A handful of the rows of y"
+    return (
+        f"{which} ({listed(rows[is_far].tolist())}), far from the rest, sets the scale of the "
+        "noise. So the coefficients are shrunk too much, and their intervals mislead. Check the "
+        'data, or fix scale=, or use family="student_t".'
+    )

@@ -1,0 +1,152 @@
+"""Student's t likelihood, as a gamma mixture of normals."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src.families import positive
+from jbridge._src.gaussian.base import Quadratic
+from jbridge._src.namespaces import namespace
+from jbridge._src.protocols.distributions import Gamma, InverseGamma, inverse_gamma_log_density
+from jbridge._src.protocols.family import Family, Values
+from jbridge._src.protocols.inputs import Inputs, require_number
+from jbridge._src.protocols.likelihood import Likelihood
+from jbridge._src.protocols.parameter import Parameter, Position
+from jbridge._src.pytree import pytree
+from jbridge._src.random import bits, metropolis
+from jbridge._src.random.gamma import gamma
+from jbridge._src.special import log1p, log_rising
+
+_DF = Gamma(2.0, 0.1)  # Juárez and Steel (2010)
+_SCALE_SHAPE, _SCALE_SHARE = 0.1, 0.01
+
+
+class StudentT(Family):
+    """(y − eta) / scale has Student's t distribution, so a gross outlier has almost no pull.
+
+    `fit` scales y by its median and its median absolute deviation. `predict` gives the centre.
+
+    Args:
+        df: A number, a `Gamma` prior or a log density function. By default `Gamma(2, 0.1)`.
+        scale: A number, or a proper `InverseGamma`: under Jeffreys' prior, ties in y can make the
+            posterior improper. By default `InverseGamma(0.1, 0.01)`, in `fit` times y's spread.
+    """
+
+    name, is_linear, is_robust = "student_t", True, True
+
+    df: Any = None
+    scale: Any = None
+
+    @classmethod
+    def example(cls) -> Self:
+        return cls(Gamma(6.0, 1.5), InverseGamma(4.0, 3.0))
+
+    def checked(self, inputs: Inputs) -> Self:
+        whole = self.with_defaults(self.default_priors(1.0, False))
+        if isinstance(scale := whole.scale, InverseGamma):
+            scale = InverseGamma(
+                *(inputs.positive(f"scale.{x}", y) for x, y in vars(scale).items())
+            )
+        else:
+            require_number("scale", scale, "a number or a jbridge.InverseGamma")
+            scale = inputs.positive("scale", scale)
+        return self.replace(df=positive.checked(inputs, "df", whole.df), scale=scale)
+
+    def default_priors(self, y_sd: float, may_fit_exactly: bool) -> dict[str, Any]:
+        return {"df": _DF, "scale": InverseGamma(_SCALE_SHAPE, _SCALE_SHARE * y_sd)}
+
+    def rescaled(self, unit: float) -> Self:
+        if isinstance(self.scale, InverseGamma):
+            return self.replace(scale=InverseGamma(self.scale.shape, self.scale.scale / unit))
+        return self.replace(scale=self.scale / unit)
+
+    def parameters(self) -> tuple[Parameter, ...]:
+        kind = "sampled" if isinstance(self.scale, InverseGamma | None) else "fixed"
+        return Parameter("scale", (), "positive", units=1, kind=kind), positive.declare(
+            "df", self.df
+        )
+
+    def values(self, position: Position) -> dict[str, Array]:
+        return {x: position[x] if x in self.sampled else getattr(self, x) for x in ("scale", "df")}
+
+    def log_prior(self, position: Position) -> Array | float:
+        total = positive.log_prior(self.df, position["df"]) if "df" in self.sampled else 0.0
+        if "scale" in self.sampled:
+            total += inverse_gamma_log_density(self.scale, position["scale"])
+        return total
+
+    def draw_parameters(self, key: Array) -> dict[str, Array]:
+        df_key, scale_key = bits.split(key)
+        position = positive.draw(df_key, "df", self.df)
+        if "scale" in self.sampled:
+            position["scale"] = self.scale.scale / gamma(scale_key, jnp.asarray(self.scale.shape))
+        return position
+
+    def start(self, key: Array, predictor: Array, likelihood: Any) -> dict[str, Array]:
+        factors = jnp.exp(2 * bits.uniform(key, (3,), predictor.dtype) - 1)
+        residual = likelihood.y - likelihood.offset - predictor
+        position = {
+            "scale": factors[2] * _spread(residual, likelihood.weights),
+            "df": 4 * factors[1],
+        }
+        if callable(self.df):  # which may have no mass there
+            position["df"] = metropolis.best_on_grid(self.df, position["df"])
+        return {name: position[name] for name in self.sampled}
+
+    def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
+        df, scale = values["df"], values["scale"]
+        height = log_rising(df / 2, 0.5) - namespace(df, scale)[0].log(math.pi * df * scale**2) / 2
+        return height + self.log_kernel(eta, y, values)
+
+    def log_kernel(self, eta: Any, y: Any, values: Values) -> Any:
+        return -(values["df"] + 1) / 2 * log1p(((y - eta) / values["scale"]) ** 2 / values["df"])
+
+    def augment(
+        self, key: Array, eta: Array, y: Array, weights: Array, values: Values
+    ) -> tuple[Array, Array]:
+        df, is_used = values["df"], weights > 0
+        mixing = gamma(key, jnp.where(is_used, weights, 1) * (df + 1) / 2)
+        return jnp.where(is_used, 2 * mixing / (df * values["scale"] ** 2 + (y - eta) ** 2), 0), y
+
+    def noise_variance(self, values: Values) -> Any:
+        return values["scale"] ** 2  # nominal, since the true one may be infinite
+
+    def mean(self, eta: Any, values: Values) -> Any:
+        return eta
+
+    def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
+        return eta + values["scale"] * rng.standard_t(values["df"], eta.shape)
+
+    def tail(self, residual: np.ndarray, values: Values) -> np.ndarray:
+        return namespace()[1].stdtr(values["df"], -residual / values["scale"])
+
+    def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
+        return -namespace()[1].stdtrit(values["df"], prob) * values["scale"]
+
+    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
+        return RobustLikelihood(self, *rows)
+
+
+@pytree
+class RobustLikelihood(Likelihood):
+    """Its starts ignore outliers too, or a chain could settle on the mode that fits one."""
+
+    def response_variance(self) -> Array:
+        target = self.y - self.offset
+        return _spread(target - _median(target, self.weights > 0), self.weights) ** 2
+
+    def pilot(self) -> Quadratic:
+        target = self.y - self.offset
+        away = target - _median(target, self.weights > 0)
+        return Quadratic(self.weights / (self.response_variance() + away**2 / 4), target)
+
+
+def _median(values: Array, is_used: Array) -> Array:
+    return jnp.nanmedian(jnp.where(is_used, values, jnp.nan))
+
+
+def _spread(residual: Array, weights: Array) -> Array:
+    return jnp.nan_to_num(1.5 * _median(abs(residual), (weights > 0) & (residual != 0)), nan=1)

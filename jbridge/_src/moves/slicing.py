@@ -1,0 +1,53 @@
+"""Slice sampling within a box (Neal, 2003), for a family that has no Gaussian augmentation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbridge._src.failures import Failure, flag
+from jbridge._src.model.model import Model
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.state import Info
+from jbridge._src.random import bits
+
+_WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
+_MAX_SHRINKS = 200
+
+
+def slice_in_box(
+    key: Array, model: Model, position: Position, bound: Array
+) -> tuple[dict[str, Array], Info]:
+    """One pass over the design's whitened axes."""
+    solver: Any = model.solver
+    prior, bound = model.columns.gaussian_prior(), model.columns.spread(bound, jnp.inf)
+    curvature = model.tempered(model.likelihood.pilot().weights)
+
+    def move(carry: Any, inputs: Any) -> tuple[Any, Array]:
+        (theta, predictor), (key, axis) = carry, inputs
+        image, bend = solver.predict(axis), (prior.precision * axis**2).sum()
+        slope = (axis * (prior.linear - prior.precision * theta)).sum()
+        change = model.likelihood.log_ratio_along(predictor, image, position)
+
+        ahead = jnp.where(axis < 0, -theta, theta)
+        room = jnp.stack([bound + ahead, bound - ahead]) / abs(axis)[None, :]
+        backward, forward = jnp.where(axis[None, :] == 0, jnp.inf, room).min(axis=1)
+        width = _WINDOW / jnp.sqrt((curvature * image**2).sum() + bend)
+        share, level = bits.uniform(key, (2,), model.dtype)
+        ends = -jnp.minimum(backward, share * width), jnp.minimum(forward, (1 - share) * width)
+
+        def shrink(state: Any) -> Any:
+            count, low, high, *_ = state
+            t = low + (high - low) * bits.uniform(key, (), model.dtype, stream=count)
+            is_inside = model.tempered(change(t)) + t * (slope - t * bend / 2) > jnp.log(level)
+            return count + 1, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t), t, is_inside
+
+        first = jnp.int32(1), *ends, jnp.zeros((), model.dtype), jnp.bool_(False)
+        *_, t, is_found = lax.while_loop(lambda x: ~x[4] & (x[0] < _MAX_SHRINKS), shrink, first)
+        # The clip undoes rounding only.
+        return (jnp.clip(theta + t * axis, -bound, bound), predictor + t * image), is_found
+
+    start = model.columns.join(position), model.predictor(position)
+    (theta, _), is_found = lax.scan(move, start, (bits.split(key, len(bound)), solver.axes))
+    info = Info(flag(~is_found.all(), Failure.NOT_FINITE))
+    return {**position, **model.columns.split(theta)}, info
