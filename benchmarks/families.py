@@ -21,8 +21,8 @@ import jbridge
 from benchmarks import logistic, measure, peers
 from benchmarks.tuned import load, rates
 
-SLAB = 2.5
-PRIORS = {"nu": jbridge.Gamma(2, 2), "slab": SLAB, "sampler": "auto"}
+SLAB, NU = 2.5, (1.0, 0.1)
+PRIORS = {"nu": jbridge.Gamma(*NU), "slab": SLAB, "sampler": "auto"}
 
 
 def survival_data(name: str, data_dir: Any) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ def cox_row(name: str, data_dir: Any, ours: int, theirs: int) -> list[Any]:
     megabytes = measure.peak_megabytes()
     if not importlib.util.find_spec("bayesbridge"):
         return row(name, timing, None, megabytes)
-    lengths: Any = {"num_samples": theirs, "num_warmup": theirs // 10, "num_chains": 4}
+    lengths: Any = {"num_samples": theirs, "num_warmup": theirs // 10, "num_chains": 4, "nu": NU}
     X = X if isinstance(X, np.ndarray) else scipy.sparse.csr_matrix(X)
     peer = functools.partial(peers.run_ohdsi, X, y, event=event, slab=SLAB, solver="hmc", **lengths)
     return row(
@@ -57,7 +57,7 @@ def nuts(X: np.ndarray, y: np.ndarray, num_samples: int, seed: int) -> measure.R
     from numpyro import distributions as dist
 
     def model() -> None:
-        nu = numpyro.sample("nu", dist.Gamma(2, 2))
+        nu = numpyro.sample("nu", dist.Gamma(*NU))
         size = numpyro.sample("size", dist.LogNormal(1, 3))
         flat = dist.ImproperUniform(dist.constraints.real, (), (X.shape[1] + 1,))
         theta = numpyro.sample("theta", flat)
@@ -126,9 +126,9 @@ def on_one_core(function: Any, *arguments: Any) -> list[Any]:
 
 
 WORKLOADS = {
-    "sorlie": (cox_row, 4000, 2000),
-    "bikeshare": (count_row, 1000, 1000),
-    "sparse": (cox_row, 1000, 300),
+    "sorlie": (cox_row, 3000, 1500),
+    "bikeshare": (count_row, 300, 300),
+    "sparse": (cox_row, 1000, 200),
 }
 
 

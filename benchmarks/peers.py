@@ -168,8 +168,9 @@ def run_ohdsi(
     num_warmup: int,
     num_chains: int,
     solver: str,
+    nu: tuple[float, float] = (2.0, 2.0),
 ) -> measure.Result:
-    """OHDSI's sampler at α = ½, with ν ~ Gamma(2, 2): Cox's given an `event`, and else logistic.
+    """OHDSI's sampler at α = ½, with a gamma prior on ν: Cox's given an `event`, and else logistic.
 
     Its search for a starting point is left out of the time, which is to its advantage.
     """
@@ -178,7 +179,7 @@ def run_ohdsi(
     prior = peer.RegressionCoefPrior(
         bridge_exponent=0.5, regularizing_slab_size=slab, _global_scale_parametrization="raw"
     )
-    prior.param["gscale_neg_power"] = {"shape": 2.0, "rate": 2.0}
+    prior.param["gscale_neg_power"] = {"shape": nu[0], "rate": nu[1]}
     chains, seconds, family, first = [], 0.0, "logit", 1
     if event is not None:
         y, family, first = (np.where(event, y, np.inf), np.where(event, np.inf, y)), "cox", 0

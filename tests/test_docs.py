@@ -44,7 +44,10 @@ def check_readme(data, posterior, lower, upper, **_):
     np.testing.assert_allclose(below.T, [[0.05, 0.95]] * 5, atol=1e-4)
 
 
-def check_workflow(X, posterior, longer, other, regressor, **_):
+def check_workflow(X, posterior, longer, other, regressor, difference, effects, **_):
+    assert (effects[2] - effects[1]).mean() == pytest.approx(difference["mean"]) and difference[
+        "upper"
+    ] < 0
     to_unit_norm = X.to_numpy(float).std(axis=0) / diabetes.X.std(axis=0)
     assert longer.draws["beta"].shape == (4, 2000, 10)
     for each in (posterior, longer, regressor.posterior_):
@@ -75,7 +78,12 @@ def check_from_r(posterior, **_):
     diabetes.assert_posterior(posterior.draws["beta"], PAPERS_PRIOR, standardize=False)
 
 
-def check_model(posterior, **_):
+def check_model(posterior, counts, curves, chances, **_):
+    for name, truth in {"x0": 0.5, "concentration": 2}.items():
+        assert abs(counts.summary()[name]["mean"] - truth) < 4 * counts.summary()[name]["sd"]
+    truth, width = np.exp(-np.exp([[0.0], [1.0]]) * curves.times), curves.upper - curves.lower
+    assert (abs(curves.mean - truth) < 4 * width / 3.29).all()
+    np.testing.assert_array_equal(chances.argmax(axis=1), [0, 1, 2])
     diabetes.assert_posterior(posterior.draws["beta"], diabetes.double_pareto)
 
 

@@ -118,6 +118,7 @@ def test_misuse_is_named(use, message):
         use()
 
 
+@slow
 def test_it_works_under_vmap_in_float32_and_lowers_for_cuda():
     def run(a, precision):
         data = (x.astype("float32") for x in (X, Y))

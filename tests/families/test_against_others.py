@@ -61,7 +61,7 @@ def slopes(family, beta):
 
 
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", quick(CASES, "multinomial", "poisson"))
 def test_under_a_vague_prior_the_posterior_is_about_the_maximum_likelihood(family):
     """With 600 observations they differ by O(1/√n) of a standard error, beside Monte Carlo's."""
     (best, error), draws = maximum(family), slopes(family, fitted(family).draws["beta"])
@@ -85,7 +85,7 @@ def test_and_the_mode_is_at_it(family):
     assert mode.converged and (abs(slopes(family, mode.beta) - best) < slack * error).all()
 
 
-@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("ties", quick(["efron", "breslow"], "efron"))
 def test_the_partial_likelihood_with_ties_strata_and_late_entry(ties):
     options = keywords("cox") | {"strata": keywords("cox")["strata"] == "north"}
     model = jbridge.model(X, codes("cox"), "cox", ties=ties, tau=1.0, **options)
@@ -95,6 +95,12 @@ def test_the_partial_likelihood_with_ties_strata_and_late_entry(ties):
         value, slope = height(beta)
         assert value == pytest.approx(other.loglike(beta), rel=1e-10)
         np.testing.assert_allclose(slope, other.score(beta), rtol=1e-8)
+
+
+def test_a_risk_total_that_underflows_is_not_taken_for_a_perfect_fit():
+    model = jbridge.model([1.0, 0.0], [1.0, 2.0], "cox", tau=1.0)
+    assert model.log_likelihood({"beta": np.array([300.0])}) == pytest.approx(0)
+    assert np.isnan(model.log_likelihood({"beta": np.array([3000.0])}))
 
 
 def test_a_rising_factorial_keeps_its_digits():

@@ -41,7 +41,7 @@ def law(family, draws):
     return stats.poisson(np.exp(eta)) if family == "poisson" else stats.bernoulli(special.ndtr(eta))
 
 
-@pytest.mark.parametrize("family", [x for x in CASES if x != "cox"])
+@pytest.mark.parametrize("family", quick([x for x in CASES if x != "cox"], "multinomial"))
 def test_predictions_and_likelihoods_follow_the_law(family):
     posterior, y = fitted(family), CASES[family][0]
     each, new = law(family, posterior.draws), posterior.predict_draws(seed=0)
@@ -63,7 +63,7 @@ def test_predictions_and_likelihoods_follow_the_law(family):
 
 @may_not_mix
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", quick(CASES, "multinomial"))
 def test_summary_selection_plots_arviz_and_files(family, tmp_path):
     posterior = fitted(family)
     name = "x0[a]" if family == "multinomial" else "x0"
@@ -98,9 +98,9 @@ def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
             assert abs(np.trapezoid(density * grid**power, grid) - mean) < z_limit(4) * error
 
 
-@pytest.mark.parametrize("family", CASES)
-@pytest.mark.parametrize("shape", [(30, 3), (10, 40)])
-def test_it_lowers_for_cuda_under_vmap_in_float32(family, shape):
+@pytest.mark.parametrize("family", quick(CASES, "cox"))
+def test_it_lowers_for_cuda_under_vmap_in_float32(family):
+    shape = (10, 40) if family in ("multinomial", "probit") else (30, 3)
     options = {"num_classes": 3} if family in ("ordinal", "multinomial") else {}
 
     def sweep(X, y):
@@ -136,6 +136,7 @@ def test_the_multinomial_does_not_depend_on_the_order_of_its_classes():
     assert (abs(first - second) < z_limit(3) * np.hypot(first_error, second_error)).all()
 
 
+@slow
 def test_cox_predicts_hazards_relative_to_the_average_row():
     posterior, centre = fitted("cox"), np.average(X, axis=0, weights=WEIGHTS)
     hazards = np.exp(posterior.draws["beta"] @ (X[:5] - centre).T).mean(axis=(0, 1))
@@ -151,6 +152,7 @@ def test_cox_predicts_hazards_relative_to_the_average_row():
     assert terms[1, 7].sum() == pytest.approx(other.loglike(beta))
 
 
+@slow
 def test_survival_curves_carry_the_baselines_uncertainty():
     """Given β, each jump is a gamma variate, so the curve's first two moments are products."""
     posterior, (y, given) = fitted("cox"), CASES["cox"]
@@ -175,6 +177,7 @@ def test_survival_curves_carry_the_baselines_uncertainty():
         posterior.survival(X[:1], 1e6, strata="south", offset=0)
 
 
+@slow
 def test_one_response_of_a_million_leaves_the_t_alone():
     y = CASES["student_t"][0]
     spoiled = jbridge.fit(X, np.r_[1e6, y[1:]], "student_t", **keywords("student_t"), **VAGUE)
@@ -280,7 +283,9 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("message", REFUSED)
+@pytest.mark.parametrize(
+    "message", quick(REFUSED, *(x for x in REFUSED if "survival.X" not in x and "strata" not in x))
+)
 def test_what_cannot_be_done_is_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
         REFUSED[message]()

@@ -133,10 +133,12 @@ class PartialLikelihood(Likelihood):
         line, hazards = self.timeline, self.weights * jnp.exp(eta)
         has_events, moves = line.events > 0, _take(hazards, line.rows)
         totals = self._running(line.signs * moves)
-        if "entry" in self.per_row:  # a difference: NaN if it has too few digits left to be used
-            least = 1000 * jnp.finfo(eta.dtype).eps * lax.stop_gradient(self._running(moves))
-            totals = jnp.where(totals > least, totals, jnp.nan)
-        totals = jnp.where(has_events, totals, 1)
+        # A total that underflows, or is a difference with few digits left, must reject the point.
+        finfo = jnp.finfo(eta.dtype)
+        least = float(finfo.tiny) ** 0.9
+        if "entry" in self.per_row:
+            least += 1000 * finfo.eps * lax.stop_gradient(self._running(moves))
+        totals = jnp.where(has_events, jnp.where(totals > least, totals, jnp.nan), 1)
         if self.family.ties == "breslow":
             return log(totals)
 

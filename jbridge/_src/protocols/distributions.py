@@ -42,8 +42,8 @@ class R2:
     """A prior for `nu`, under which the share of variance explained is Beta(a, b).
 
     That share is s / (s + σ²), where s = p τ² Γ(3/α) / Γ(1/α) sums the prior variances of the p
-    shrunk coefficients, and σ² is the noise's variance: π²/3 for logistic regression, and 1 for a
-    family of your own. On standardised columns it means the same at every α and p.
+    shrunk coefficients, and σ² is the noise's variance, or a nominal one such as π²/3 for a logit.
+    On standardised columns it means the same at every α and p.
     """
 
     a: Any

@@ -6,6 +6,7 @@ into rounds, and which thread runs a group of chains, changes no draw.
 
 import contextlib
 import functools
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -18,12 +19,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jbridge._src import checks, failures, processes
-from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.model.model import Model
 from jbridge._src.sampling import chains, devices
 from jbridge._src.sampling.chains import Chains, Plan
 
 _ROUND_SECONDS = 0.25
+_LARGE_ENTRIES = 2**23
 _BUFFER_VALUES = 2**20  # the most that a round keeps on the device, unless that is under 32 draws
 
 
@@ -186,7 +187,7 @@ def _jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             lean = jax.jit(function, static_argnums=static, compiler_options=options)
 
         def call(plan: Plan, model: Model, *arguments: Any) -> Any:
-            is_large = isinstance(model.solver, DenseSolver) and model.solver.is_by_column
+            is_large = math.prod(model.solver.shape) > _LARGE_ENTRIES
             return (lean if is_large else usual)(plan, model, *arguments)
 
         return call
