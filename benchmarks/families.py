@@ -68,7 +68,9 @@ def nuts(X: np.ndarray, y: np.ndarray, num_samples: int, seed: int) -> measure.R
 
     with jax.enable_x64(True):
         start = {"theta": np.r_[np.log(y.mean()), np.full(X.shape[1], 0.01)]}
-        kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=start))
+        # A dense mass, since the columns are correlated.
+        strategy = numpyro.infer.init_to_value(values=start)
+        kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=strategy)
 
         @jax.jit
         def chain(key: jax.Array) -> Any:

@@ -128,6 +128,7 @@ def test_a_sparse_design_gives_the_same_posterior(family):
 def test_the_multinomial_does_not_depend_on_the_order_of_its_classes():
     y = pd.Categorical(CASES["multinomial"][0], ["c", "a", "b"])
     other = jbridge.fit(X, y, "multinomial", **keywords("multinomial"), **VAGUE)
+    np.testing.assert_allclose(other.draws["intercept"].sum(axis=-1), 0, atol=1e-9)
     means = (
         x.predict_draws(X[:1], noise=False)[:, :, 0, np.argsort(x.classes)]
         for x in (other, fitted("multinomial"))

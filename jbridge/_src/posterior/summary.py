@@ -144,7 +144,7 @@ def _describe(record: Record) -> list[str]:
     lines = [f"Bridge regression: {family}, {shape}{', standardised' * problem.standardize}"]
     if data.classes:
         codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
-        lines.append(f"Classes: {', '.join(codes[:: -1 if len(codes) == 2 else 1])}")
+        lines.append(f"Classes: {', '.join(reversed(codes))}")
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
     priors = [_describe_prior(problem, name) for name in sorted(problem.priors)]

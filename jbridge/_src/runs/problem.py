@@ -8,7 +8,7 @@ import numpy as np
 
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.distributions import Normal
+from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.prior import Prior
@@ -123,6 +123,8 @@ class Problem:
         scaled = self._swapped(draws["beta"])
         firsts = {FIRST_LEVELS: self._swapped(self.scaling.first_effects(scaled))}
         beta, level = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
+        if self.family.class_shape and self.column_priors.get("intercept_prior") == Flat():
+            level = level - level.mean(axis=-1, keepdims=True)  # which X's centring had undone
         result = draws | {"beta": self._swapped(beta), "intercept": level}
         for each in self.parameters:
             if each.units:
