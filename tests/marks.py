@@ -1,4 +1,4 @@
-"""Choosing which of a test's cases are in the default run."""
+"""Choosing which of a test's cases are in the default run, and in CI."""
 
 import pytest
 
@@ -12,3 +12,8 @@ def quick(cases, *kept):
         )
         for case in cases
     ]
+
+
+def in_ci(cases, *kept):
+    """The cases of a slow test, all marked long but those `kept`."""
+    return [pytest.param(case, marks=[pytest.mark.long] * (case not in kept)) for case in cases]

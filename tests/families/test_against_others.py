@@ -17,7 +17,7 @@ import jbridge
 from jbridge import Gamma, InverseGamma
 from jbridge._src.special import log_rising
 from tests.families.common import CASES, OFFSET, WEIGHTS, X, fitted, keywords
-from tests.marks import quick
+from tests.marks import in_ci, quick
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 
 KEY, ROWS, slow = jax.random.key(0), np.repeat(np.arange(400), WEIGHTS), pytest.mark.slow
@@ -71,7 +71,7 @@ def test_under_a_vague_prior_the_posterior_is_about_the_maximum_likelihood(famil
 
 @slow
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", in_ci(CASES, "ordinal", "multinomial"))
 def test_and_the_mode_is_at_it(family):
     options = keywords(family) | {"alpha": 2, "tau": 1e4, "intercept": True}
     options |= {"strata": options["strata"] == "north"} if family == "cox" else {}

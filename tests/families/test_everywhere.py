@@ -16,7 +16,7 @@ import jbridge
 from jbridge import families, plots
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.families.common import CASES, ETA, GRADES, OFFSET, VAGUE, WEIGHTS, X, fitted, keywords
-from tests.marks import quick
+from tests.marks import in_ci, quick
 from tests.monte_carlo import assert_mean, z_limit
 from tests.workflow.common import assert_same_draws, mean_and_error, posed
 
@@ -82,7 +82,10 @@ def test_summary_selection_plots_arviz_and_files(family, tmp_path):
 
 
 @may_not_mix
-@pytest.mark.parametrize("family", quick(["ordinal", "multinomial", "cox", "student_t"]))
+@slow
+@pytest.mark.parametrize(
+    "family", in_ci(["ordinal", "multinomial", "cox", "student_t"], "multinomial")
+)
 def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
     frame = pd.DataFrame(
         {"a": X[:, 1], "b": X[:, 1] + X[:, 0] / 20, "site": ["p", "q", "r", "s"] * 100}
@@ -200,7 +203,7 @@ def test_counts_in_the_millions_and_a_warning_of_overdispersion():
 
 @slow
 @may_not_mix
-@pytest.mark.parametrize("family", [x for x in CASES if x != "probit"])
+@pytest.mark.parametrize("family", in_ci([x for x in CASES if x != "probit"], "ordinal", "cox"))
 def test_the_defaults_give_modest_answers_on_wide_noise(family):
     """Any labels are separable here, and any times or counts can be fitted exactly."""
     wide = np.random.default_rng(0).normal(size=(40, 200))

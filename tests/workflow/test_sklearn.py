@@ -1,7 +1,7 @@
 """The scikit-learn estimators.
 
 `check_estimator` fits some forty shapes, each of which compiles. Those checks that need a shape of
-their own are marked `slow`, and take about four minutes.
+their own are marked `slow`, and take about five minutes.
 """
 
 import pickle
@@ -36,6 +36,7 @@ COSTLY = """
     sample_weights_list sample_weights_not_an_array sample_weights_not_overwritten
     sample_weights_pandas_series sample_weights_shape
 """
+IN_CI = ("classifiers_train", "regressors_train", "sample_weight_equivalence_on_dense_data")
 
 
 def checks_of(*estimators):
@@ -43,6 +44,7 @@ def checks_of(*estimators):
         for estimator, check in estimator_checks_generator(each):
             name = check.func.__name__.removeprefix("check_")
             marks = [pytest.mark.slow] if name in COSTLY.split() else []
+            marks += [pytest.mark.long] if marks and name not in IN_CI else []
             yield pytest.param(estimator, check, marks=marks, id=f"{type(each).__name__}-{name}")
 
 
