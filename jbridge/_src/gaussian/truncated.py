@@ -29,6 +29,13 @@ def update_in_box(
     return Solution(theta, base.precision_failure(base.is_resolved(theta, precision)))
 
 
+def room_along(axis: Array, theta: Array, bound: Array) -> Array:
+    """How far θ can go backward and forward along `axis` before it leaves the box."""
+    ahead = jnp.where(axis < 0, -theta, theta)
+    room = jnp.stack([bound + ahead, bound - ahead]) / abs(axis)[None, :]
+    return jnp.where(axis[None, :] == 0, jnp.inf, room).min(axis=1)
+
+
 def _sweep_axes(
     key: Array,
     solver: Cholesky,
@@ -53,9 +60,7 @@ def _sweep_axes(
         slope = (likelihood.weights * image * misfit).sum()
         slope += (axis * (prior.linear - prior.precision * theta)).sum()
 
-        ahead = jnp.where(axis < 0, -theta, theta)
-        room = jnp.stack([bound + ahead, bound - ahead]) / abs(axis)[None, :]
-        backward, forward = jnp.where(axis[None, :] == 0, jnp.inf, room).min(axis=1)
+        backward, forward = room_along(axis, theta, bound)
         distance = truncated_gaussian(key, precision, slope, -backward, forward)
         # The clip undoes rounding only.
         return (jnp.clip(theta + distance * axis, -bound, bound), misfit - distance * image), None

@@ -41,10 +41,8 @@ def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns:
     )
 
 
-def warn_unless_counts(weights: Any) -> None:
+def warn_unless_counts(weights: np.ndarray) -> None:
     """Fractions whose total is far from the number of rows are probably not counts."""
-    if checks.is_traced(weights):
-        return
     total, num_rows = float(weights.sum()), np.count_nonzero(weights)
     is_whole = np.allclose(weights, np.round(weights), rtol=1e-6, atol=0)
     if not is_whole and not 2 / 3 <= total / num_rows <= 3 / 2:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src.failures import Failure, flag
+from jbridge._src.gaussian.truncated import room_along
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info
@@ -29,9 +30,7 @@ def slice_in_box(
         slope = (axis * (prior.linear - prior.precision * theta)).sum()
         change = model.likelihood.log_ratio_along(predictor, image, position)
 
-        ahead = jnp.where(axis < 0, -theta, theta)
-        room = jnp.stack([bound + ahead, bound - ahead]) / abs(axis)[None, :]
-        backward, forward = jnp.where(axis[None, :] == 0, jnp.inf, room).min(axis=1)
+        backward, forward = room_along(axis, theta, bound)
         width = _WINDOW / jnp.sqrt((curvature * image**2).sum() + bend)
         share, level = bits.uniform(key, (2,), model.dtype)
         ends = -jnp.minimum(backward, share * width), jnp.minimum(forward, (1 - share) * width)
