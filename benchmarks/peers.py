@@ -129,8 +129,8 @@ writeBin(seconds, "seconds")
 
 
 @functools.cache
-def has_bglr() -> bool:
-    command = ["Rscript", "-e", "library(BGLR)"]
+def has_r_package(name: str) -> bool:
+    command = ["Rscript", "-e", f"library({name})"]
     return (
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode
@@ -149,6 +149,35 @@ def run_bglr(
         beta = [np.fromfile(folder / f"{i}_ETA_1_b.bin")[2:].reshape(-1, p) for i in range(1, 5)]
         tau = [np.loadtxt(folder / f"{i}_ETA_1_lambda.dat")[-num_samples:] for i in range(1, 5)]
     return {"beta": np.stack(beta), "tau": np.stack(tau)}, seconds
+
+
+_BAYESREG_SCRIPT = """
+suppressMessages(library(bayesreg))
+X <- matrix(readBin("X", "double", {n} * {p}), {n}, {p}, byrow = TRUE)
+table <- data.frame(X, y = readBin("y", "double", {n}))
+seconds <- 0
+for (chain in 1:4) {{
+  set.seed(1000 * {seed} + chain)
+  started <- Sys.time()
+  run <- bayesreg(y ~ ., table, model = "normal", prior = "hs", n.samples = {num_samples},
+    burnin = {num_warmup}, thin = 1, n.cores = 1)
+  seconds <- seconds + as.numeric(Sys.time() - started, units = "secs")
+  writeBin(as.vector(rbind(run$beta, sqrt(run$tau2 * run$sigma2))), paste0("chain", chain))
+}}
+writeBin(seconds, "seconds")
+"""
+
+
+def run_bayesreg(
+    X: np.ndarray, y: np.ndarray, num_samples: int, num_warmup: int, seed: int
+) -> measure.Result:
+    """bayesreg's horseshoe. Its prior is scaled by σ, so "tau" is its τσ."""
+    (n, p), lengths = X.shape, {"num_samples": num_samples, "num_warmup": num_warmup}
+    with _run_r(_BAYESREG_SCRIPT.format(n=n, p=p, seed=seed, **lengths), X, y) as (folder, seconds):
+        table = np.stack(
+            [np.fromfile(folder / f"chain{i}").reshape(-1, p + 1) for i in range(1, 5)]
+        )
+    return {"beta": table[..., :p], "tau": table[..., p]}, seconds
 
 
 def announce_ohdsi() -> bool:

@@ -97,7 +97,7 @@ def contenders(work: Workload, X: Any, y: np.ndarray) -> dict[str, measure.Conte
         result["peer"] = peers.bayesbridge(
             *run, alpha=work.alpha, sigma2=tuple(vars(options["sigma2"]).values())
         )
-    if work.peer == "BGLR" and peers.has_bglr():
+    if work.peer == "BGLR" and peers.has_r_package("BGLR"):
         result["peer"] = functools.partial(peers.run_bglr, *run)
     return result
 
@@ -171,7 +171,7 @@ def main() -> None:
     measure.one_core()
     measure.describe_machine()
     peers.announce_r()
-    print("R's BGLR" + ("" if peers.has_bglr() else " is not installed: no ratios."))
+    print("R's BGLR" + ("" if peers.has_r_package("BGLR") else " is not installed: no ratios."))
     chosen = [x for x in WORKLOADS if x.data in arguments.names or not arguments.names]
     header = [
         "Workload",

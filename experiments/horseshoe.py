@@ -1,11 +1,14 @@
 """A Gibbs sampler for the horseshoe on an orthogonal design, to compare the bridge with.
 
 The model is βⱼ ~ Normal(0, τ²λⱼ²), with standard half-Cauchy priors on τ and each λⱼ, and
-Jeffreys' prior on σ². It is built to be fair: there are two updates of τ, the usual one given β,
-and a stronger one with β integrated out.
+Jeffreys' prior on σ². It is built to be fair: the λⱼ are the library's exact draws, and there are
+two updates of τ, the usual one given β, and a stronger one with β integrated out.
 """
 
+import jax
 import numpy as np
+
+import jbridge
 
 _METROPOLIS_STEPS = 5
 
@@ -25,13 +28,14 @@ def sample(
     estimate = y @ X / squared_norms
     least_rss = ((y - X @ estimate) ** 2).sum()
 
-    beta, tau2, local2 = estimate, 1.0, np.ones(p)
+    beta, tau2 = estimate, 1.0
     shapes = {"tau": (), "beta": beta[watched].shape, "local": beta[watched].shape}
     draws = {name: np.empty((num_sweeps, *shape)) for name, shape in shapes.items()}
     for sweep in range(num_sweeps):
         rss = least_rss + squared_norms @ (beta - estimate) ** 2
         noise = rss / random.chisquare(n) / squared_norms  # the variance of each estimate
-        local2 = _update_local(random, local2, beta**2 / (2 * tau2))
+        with jax.enable_x64(True):
+            local2 = np.asarray(_draw_local(seed, sweep, beta, np.sqrt(tau2)))
         if collapsed:
             tau2 = _update_global_collapsed(random, tau2, local2, estimate, noise)
         else:
@@ -43,11 +47,12 @@ def sample(
     return draws
 
 
-def _update_local(random: np.random.Generator, local2: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """η = 1/λ² has density ∝ exp(−rate η) / (1 + η). A slice leaves a truncated exponential."""
-    below, within = 1 - random.random((2, len(local2)))
-    limit = (1 + 1 / local2) / below - 1
-    return -rate / np.log1p(within * np.expm1(-rate * limit))
+@jax.jit
+def _draw_local(seed: int, sweep: int, beta: np.ndarray, tau: float) -> jax.Array:
+    """Each λ², exactly."""
+    key = jax.random.fold_in(jax.random.key(seed), sweep)
+    precision = jbridge.updates.draw_prior_precision(key, jbridge.priors.Horseshoe(tau), beta, {})
+    return 1 / (precision * tau**2)
 
 
 def _update_global(random: np.random.Generator, tau2: float, total: float, p: int) -> float:

@@ -16,8 +16,10 @@ from jbridge._src.model.builders import (
     logistic_model,
     quantile_model,
 )
+from jbridge._src.model.gram import gram_model
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.monotone import beta_mixture
+from jbridge._src.model.start import initial_position
 from jbridge._src.moves.samplers import stable, triangle, tuned
 from jbridge._src.moves.sweep import sweep
 from jbridge._src.optimize.em import classical_em
@@ -28,7 +30,15 @@ from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.storage import load
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.posterior.survival import Survival
-from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.distributions import (
+    R2,
+    Beta,
+    Flat,
+    Gamma,
+    HalfCauchy,
+    InverseGamma,
+    Normal,
+)
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter
@@ -36,7 +46,6 @@ from jbridge._src.protocols.prior import Prior
 from jbridge._src.protocols.state import Info
 from jbridge._src.sampling.diagnostics import nested_rhat
 from jbridge._src.sampling.sample import Run, sample, warm_up
-from jbridge._src.sampling.start import initial_position
 from jbridge._src.sampling.studies import map_datasets
 
 _pickles.install()
@@ -49,6 +58,7 @@ __all__ = [
     "Family",
     "Flat",
     "Gamma",
+    "HalfCauchy",
     "Info",
     "InverseGamma",
     "MixingWarning",
@@ -69,6 +79,7 @@ __all__ = [
     "exponential_power_model",
     "families",
     "fit",
+    "gram_model",
     "initial_position",
     "linear_model",
     "load",

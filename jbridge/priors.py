@@ -1,6 +1,7 @@
 """The built-in shrinkage priors. Subclass `jbridge.Prior` for another."""
 
 from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.horseshoe import Horseshoe
 from jbridge._src.priors.penalty import Penalty
 
-__all__ = ["Bridge", "Penalty"]
+__all__ = ["Bridge", "Horseshoe", "Penalty"]

@@ -84,7 +84,9 @@ class Simulator:
             np.mean(self.family.log_likelihood(eta, each, values), axis=0) for each in responses
         ]
         fit = fits[0] - np.mean(fits[1:], axis=0)  # less what the parameters alone explain
-        height = jax.vmap(lambda x: self.model.prior.log_density(x["beta"], x).mean())(draws)
+        height = jax.vmap(lambda x: self.model.prior.log_density(x["beta"].ravel(), x).mean())(
+            draws
+        )
         columns = [*(draws[name] for name in sorted(draws)), y[:, :2], fit, height]
         columns += [np.log(abs(draws["beta"]))]
         return np.arctan(np.column_stack([x.reshape(len(y), -1) for x in columns]))

@@ -17,6 +17,7 @@ from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.likelihood import Likelihood
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.pytree import pytree
+from jbridge._src.segments import running_sums, take
 from jbridge._src.special import log, log_rising
 
 
@@ -121,7 +122,7 @@ class PartialLikelihood(Likelihood):
     def row_heights(self, predictor: Array, position: Position) -> Array:
         eta, line = self.from_top(predictor), self.timeline
         log_totals = self.log_risk_totals(eta)
-        return self.weights * jnp.where(self._is_event, eta - _take(log_totals, line.times), 0)
+        return self.weights * jnp.where(self._is_event, eta - take(log_totals, line.times), 0)
 
     def from_top(self, predictor: Array) -> Array:
         """eta less its largest, which cancels, so that no hazard overflows."""
@@ -131,7 +132,7 @@ class PartialLikelihood(Likelihood):
     def log_risk_totals(self, eta: Array) -> Array:
         """At each place with events, the mean over them of the log of the total hazard at risk."""
         line, hazards = self.timeline, self.weights * jnp.exp(eta)
-        has_events, moves = line.events > 0, _take(hazards, line.rows)
+        has_events, moves = line.events > 0, take(hazards, line.rows)
         totals = self._running(line.signs * moves)
         # A total that underflows, or is a difference with few digits left, must reject the point.
         finfo = jnp.finfo(eta.dtype)
@@ -167,22 +168,4 @@ class PartialLikelihood(Likelihood):
     def _running(self, values: Array) -> Array:
         if "strata" not in self.per_row:
             return jnp.cumsum(values)
-
-        # Started afresh in each stratum. Subtracting the earlier ones' total would lose digits.
-        def add(earlier: Any, later: Any) -> Any:
-            return later[0] + jnp.where(later[1], 0, earlier[0]), earlier[1] | later[1]
-
-        def in_turn(items: Any) -> Array:
-            start = jnp.zeros((), values.dtype), jnp.bool_(True)
-            return lax.scan(lambda *two: (add(*two), add(*two)[0]), start, items)[1]
-
-        # On a CPU a plain loop is as fast as a tree of sums, and compiles fifteen times sooner.
-        return lax.platform_dependent(
-            (values, self.timeline.is_first),
-            cpu=in_turn,
-            default=lambda items: lax.associative_scan(add, items)[0],
-        )
-
-
-def _take(values: Array, places: Array) -> Array:
-    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return running_sums(values, self.timeline.is_first)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.families import positive
 from jbridge._src.families.counts import CountFamily
 from jbridge._src.gaussian.base import Solver
 from jbridge._src.namespaces import namespace
+from jbridge._src.protocols import positive
 from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.family import Values
 from jbridge._src.protocols.inputs import Inputs

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.families import positive
 from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.namespaces import namespace
+from jbridge._src.protocols import positive
 from jbridge._src.protocols.distributions import Gamma, InverseGamma, inverse_gamma_log_density
 from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.inputs import Inputs, require_number

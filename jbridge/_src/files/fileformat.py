@@ -15,6 +15,7 @@ from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.part import built_in
 from jbridge._src.protocols.state import State
 from jbridge._src.runs.absent import Absent, AbsentFunction
+from jbridge._src.runs.plain import plain
 from jbridge._src.runs.problem import FIRST_LEVELS, Problem
 from jbridge._src.runs.record import Record, Schedule
 from jbridge._src.tables.data import Data
@@ -32,7 +33,7 @@ _COLUMN_PRIORS = ("slab", "intercept_prior", "unshrunk_prior")
 def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
     problem, schedule, state = record.problem, record.schedule, record.state
     data, encoding, parts = problem.data, problem.data.encoding, own.parts_of(record)
-    priors = {name: x for name, x in problem.priors.items() if name != "prior"}
+    priors = {name: x for name, x in problem.priors.items() if name not in parts}
     settings = shorthand.family_keywords(problem.family)[1]
     header = {
         "version": 2,
@@ -42,7 +43,7 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "standardize": problem.standardize,
         "unshrunk": problem.unshrunk,
         "priors": {name: values.pack(prior) for name, prior in priors.items()},
-        "own": {keyword: own.describe(part) for keyword, part in parts.items()},
+        "own": {keyword: own.describe(part, record) for keyword, part in parts.items()},
         "solver": problem.solver,
         "sampler": schedule.sampler.name,
         "seed": schedule.seed,
@@ -142,6 +143,11 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
     """The record with the user's functions and objects in place, if they are the ones it had."""
     problem, schedule, family = record.problem, record.schedule, record.problem.family
     priors, parts = shorthand.prior_keywords(problem.prior), own.parts_of(record)
+    if "prior" in code:
+        code = code | {"prior": shorthand.read_prior(code["prior"])}
+    if "prior" in code and "prior" in priors:  # it may lack the defaults that `fit` gave it
+        whole = dataclasses.replace(problem, family=code.get("family", family))
+        code["prior"] = whole.posed(plain(code["prior"]))
     for name, value in code.items():
         if name in parts:
             own.require_same(name, value, parts[name], record)

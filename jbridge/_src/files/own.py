@@ -12,9 +12,10 @@ from jbridge._src.model.shorthand import prior_keywords
 from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.moves.sweep import Sampler, sweep
 from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.part import require_part
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.runs.absent import Absent
 from jbridge._src.runs.record import Record
 
@@ -24,22 +25,31 @@ def parts_of(record: Record) -> dict[str, Any]:
     family, prior, sampler = record.problem.family, record.problem.prior, record.schedule.sampler
     is_own = {
         "family": not family.is_built_in,
-        "prior": "prior" in prior_keywords(prior),
+        "prior": "prior" in prior_keywords(prior) and _holds_code(prior),
         "sampler": isinstance(sampler, Absent) or not is_built_in(sampler),
     }
     parts = {"family": family, "prior": prior, "sampler": sampler}
     return {keyword: part for keyword, part in parts.items() if is_own[keyword]}
 
 
-def describe(part: Any) -> dict[str, Any]:
+def _holds_code(prior: Any) -> bool:
+    if isinstance(prior, Absent):
+        return True
+    priors = [block.prior for block in prior.blocks()]
+    return any(not x.is_built_in or any(map(callable, x.fields().values())) for x in priors)
+
+
+def describe(part: Any, record: Record) -> dict[str, Any]:
     if isinstance(part, Absent):
         return part.saved
     description = {"name": part.name, "text": repr(part)}
     if isinstance(part, Sampler):
         description |= {"moves": list(map(values.pack, part.moves)), "changed": part.is_changed}
     else:
-        parameters = list(map(values.pack_parameter, part.parameters()))
-        description |= {"object": values.pack(part), "parameters": parameters}
+        is_prior = isinstance(part, Prior)
+        declared = (part.placed(record.problem.placement) if is_prior else part).parameters()
+        description["object"] = values.pack(prior_keywords(part) if is_prior else part)
+        description["parameters"] = list(map(values.pack_parameter, declared))
         description |= {"class_shape": x} if (x := getattr(part, "class_shape", ())) else {}
     return json.loads(json.dumps(description))
 
@@ -58,9 +68,11 @@ def probe(part: Any, record: Record) -> np.ndarray:
             eta = eta.reshape(-1, *part.class_shape)
             heights = part.log_likelihood(eta, jax.numpy.asarray(data.y[rows]), given)
         else:
-            part = part.tied_to(None, 1)  # the family may be absent
             beta = jax.numpy.linspace(0.1, 3, len(problem.shrunk_names))
-            heights = part.log_density(beta, draw)[-5:]
+            setting = Setting(len(beta), lambda: 1.0)  # without the family, which may be absent
+            part = part.placed(problem.placement).bound(Inputs(beta.dtype), setting)
+            each = part.log_density(beta, draw)
+            heights = np.concatenate([each[block.index][-5:] for block in part.blocks()])
         return np.append(heights, part.log_prior(draw))
 
 
@@ -79,7 +91,7 @@ def require_same(keyword: str, part: Any, old: Any, record: Record) -> None:
     elif not isinstance(part, Sampler):
         raise TypeError(f"sampler must be the object that the run used, but is {part!r}.")
     # Its text may hold a function's address, which differs from process to process.
-    new, saved = (describe(each) | {"text": None} for each in (part, old))
+    new, saved = (describe(each, record) | {"text": None} for each in (part, old))
     if new != saved or not values_agree(probe(part, record), probe(old, record)):
         raise ValueError(
             f"{keyword} differs from the one that the run used, {old!r}, in its class, its fields "

@@ -6,15 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.distributions import (
+    R2,
+    Beta,
+    Flat,
+    Gamma,
+    HalfCauchy,
+    InverseGamma,
+    Normal,
+)
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.part import BUILT_IN, Part
+from jbridge._src.protocols.placement import ByColumn
 from jbridge._src.runs.absent import AbsentFunction
 
 _DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "beta": (Beta, ("a", "b")),
     "flat": (Flat, ()),
     "gamma": (Gamma, ("shape", "rate")),
+    "half_cauchy": (HalfCauchy, ("scale",)),
     "inverse_gamma": (InverseGamma, ("shape", "scale")),
     "normal": (Normal, ("loc", "scale")),
     "r2": (R2, ("a", "b")),
@@ -45,6 +55,18 @@ def pack(value: Any) -> dict[str, Any]:
         return {"kind": "infinite"} if value == math.inf else {"kind": "number", "value": value}
     if value is None or isinstance(value, str | bool):
         return {"kind": "plain", "value": value}
+    if isinstance(value, dict | ByColumn):
+        return {
+            "kind": "dict",
+            "keys": pack(list(dict(value))),
+            "values": pack(list(dict(value).values())),
+        }
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == float:
+        return {"kind": "array", "value": value.tolist()}
+    if isinstance(value, list | tuple):
+        if all(x is None or type(x) in (str, int, bool) for x in value):  # most long ones
+            return {"kind": "plain", "value": list(value)}
+        return {"kind": "list", "items": list(map(pack, value))}
     # Anything else is a field of a user's own class, which is only ever compared.
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
     return {"kind": "other", "value": [repr(x.tolist()) for x in leaves if x.dtype != object]}
@@ -55,6 +77,12 @@ def unpack(packed: dict[str, Any], function_values: Any = None) -> Any:
         return BUILT_IN[packed["name"]](**{x: unpack(each) for x, each in packed["fields"].items()})
     if packed["kind"] == "function":
         return AbsentFunction(packed["name"], function_values())
+    if packed["kind"] == "dict":
+        return dict(zip(unpack(packed["keys"]), unpack(packed["values"]), strict=True))
+    if packed["kind"] == "list":
+        return tuple(map(unpack, packed["items"]))
+    if packed["kind"] == "array":
+        return np.array(packed["value"], float)
     if packed["kind"] == "infinite":
         return math.inf
     if packed["kind"] in ("number", "plain"):

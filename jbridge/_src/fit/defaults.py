@@ -11,15 +11,12 @@ from jbridge._src.model.propriety import rank_if_exact
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables.merging import has_more_distinct_rows
 from jbridge._src.tables.scaling import response_sd
 
 
 def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     """With `must_be_proper`, an exact fit never makes the default posterior improper."""
-    prior = problem.prior
-    prior = prior.with_defaults(prior.default_priors(problem.standardize, _is_wide(problem)))
-    problem = dataclasses.replace(problem, prior=prior)
+    problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
     return dataclasses.replace(
         problem,
         family=_with_noise_prior(problem, must_be_proper),
@@ -27,21 +24,13 @@ def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     )
 
 
-def _is_wide(problem: Problem) -> bool:
-    """Whether p ≥ n, however the rows are written. Repeats of a continuous y add no new row."""
-    data, width = problem.data, int(problem.scaling.kept.sum())
-    is_continuous = problem.family.gives("rescaled")
-    is_short = width >= data.counts.sum() * (1 - 1e-9)
-    return bool(is_short or (is_continuous and not has_more_distinct_rows(data, width)))
-
-
 def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:
     data, family = problem.data, problem.family
     sd = response_sd(data, family.is_robust) * math.sqrt(data.mean_precision)
     vague, proper = (family.with_defaults(family.default_priors(sd, x)) for x in (False, True))
     if not family.gives("rescaled"):  # it has no noise for an exact fit to drive to 0
-        return proper if problem.standardize and _is_wide(problem) else vague
-    if problem.prior.noise_repulsion is None or not vague.is_improper_if_exact(np.inf, 0):
+        return proper if problem.standardize and problem.is_wide else vague
+    if not problem.prior.noise_repulsion or not vague.is_improper_if_exact(np.inf, 0):
         return proper if must_be_proper or problem.may_fit_exactly else vague
     if not proper.is_improper_if_exact(np.inf, 0) and _is_pinned(problem):
         warn(

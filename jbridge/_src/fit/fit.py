@@ -1,7 +1,7 @@
 """`jbridge.fit`: from a table to a posterior, in one call."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jax.sharding import Mesh
@@ -38,7 +38,7 @@ def fit(
     weights: Any = None,
     precision: Any = None,
     offset: Any = None,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, tuple[Any, Prior]] | None = None,
     alpha: Any = shorthand.DEFAULT_ALPHA,
     nu: Any = None,
     tau: Any = None,
@@ -89,7 +89,8 @@ def fit(
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
-            `priors.Penalty`. It is a prior for the standardised problem.
+            `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
+            `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.
         alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `R2(1, 1)` if
             p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.

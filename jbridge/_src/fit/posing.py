@@ -12,11 +12,11 @@ from jbridge._src.fit.defaults import with_defaults
 from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
 from jbridge._src.model.propriety import require_independent
-from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.part import P
 from jbridge._src.protocols.prior import Prior
+from jbridge._src.runs.plain import as_plain, plain
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
@@ -43,9 +43,8 @@ def pose(
     checks.require_flag("intercept", intercept)
     checks.require_flag("standardize", standardize)
     family = plain(family.for_classes(data.classes) if data.classes else family)
-    require_distinct_names(family, prior)
     priors = _by_place(column_priors, [data.encoding.names[j] for j in unshrunk])
-    priors = {name: _as_plain(value) for name, value in priors.items()}
+    priors = {name: as_plain(value) for name, value in priors.items()}
     _check_column_priors(data, unshrunk, priors)
     _check_response(data, family)
 
@@ -68,35 +67,9 @@ def pose(
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
     problem = with_defaults(problem, must_be_proper=is_estimator)
+    require_distinct_names(family, problem.placed_prior)
     _check_flat_columns(problem)
     return dataclasses.replace(problem, data=data, merges_rows=is_estimator)
-
-
-def plain(part: P) -> P:
-    """With its numbers as floats or new arrays, so that a saved run builds the very same model.
-
-    They are checked now, before any is rescaled, so that an error quotes the number given.
-    """
-    if not part.is_built_in:
-        return part
-    fields = dataclasses.fields(part)  # type: ignore[arg-type]
-    part = part.replace(
-        **{x.name: _as_plain(getattr(part, x.name)) for x in fields if not x.metadata}
-    )
-    if isinstance(part, Family):
-        with jax.enable_x64(True):
-            part.checked(Inputs(np.dtype(float)))
-    return part
-
-
-def _as_plain(prior: Any) -> Any:
-    if isinstance(prior, R2 | Beta | Gamma | InverseGamma | Normal):
-        return type(prior)(*map(_as_plain, vars(prior).values()))
-    checks.refuse_mask("A prior", prior)
-    values = np.asarray(prior)
-    if values.dtype.kind not in "biuf":
-        return prior  # a function, or something for the model to refuse
-    return values.astype(np.float64) if values.ndim else float(values)
 
 
 def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str, Any]) -> None:

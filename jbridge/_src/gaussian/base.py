@@ -135,8 +135,10 @@ class DenseSolver(Solver):
         return matmul(self.matrix, coefficients)
 
     def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
+        if not places or len(places) > max(16, self.shape[1] // 8):  # a copy would cost more
+            return super().predict_part(coefficients, places)
         index = np.array(places, dtype=int)
-        return matmul(self.columns_at(index), coefficients[index]) if places else 0.0
+        return matmul(self.columns_at(index), coefficients[index])
 
     def columns_at(self, index: np.ndarray) -> Array:
         return self.matrix[:, index]

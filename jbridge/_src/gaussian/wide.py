@@ -4,7 +4,7 @@ The draw is that of Bhattacharya, Chakraborty and Mallick (arXiv:1506.04778). It
 prior, so unshrunk columns, whose prior may be flat, are drawn first with the rest integrated out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,9 +80,14 @@ class Wide(base.DenseSolver):
     ) -> Solution:
         return self.solve_given(self.row_covariance(prior), likelihood, prior, normals)
 
-    def row_covariance(self, prior: DiagonalPrior) -> Array:
-        """The upper triangle of Xθ's prior covariance from the shrunk columns: the O(n²p) part."""
-        return self.outer_gram(self._variance(prior))
+    def row_covariance(self, prior: DiagonalPrior, index: Any = None) -> Array:
+        """The upper triangle of Xθ's prior covariance from the shrunk columns: the O(n²p) part.
+
+        With an `index`, from those columns alone.
+        """
+        if index is None:
+            return self.outer_gram(self._variance(prior))
+        return base.upper_gram(self.columns_at(index), self._variance(prior)[index])
 
     def outer_gram(self, variance: Array) -> Array:
         """The upper triangle of X diag(variance) X′."""

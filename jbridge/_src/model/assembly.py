@@ -1,5 +1,8 @@
 """`jbridge.model`: checking a family, a prior and a design, and joining them."""
 
+import functools
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,7 +17,8 @@ from jbridge._src.model.model import Model, read_response
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family, RowKeyword
 from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, filled
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.placement import Placement
+from jbridge._src.protocols.prior import Prior, Setting
 
 
 def model(
@@ -22,7 +26,7 @@ def model(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, tuple[Any, Prior]] | None = None,
     intercept: bool = False,
     intercept_prior: Normal | Flat | None = None,
     unshrunk: Any = None,
@@ -43,7 +47,9 @@ def model(
         X: Shape (n, p): dense, SciPy sparse or JAX BCOO.
         y: Shape (n,).
         family: A `Family`, or the name of one in `jbridge.families`.
-        prior: A `Prior` for the shrunk coefficients. By default `priors.Bridge()`.
+        prior: A `Prior` for the shrunk coefficients. By default `priors.Bridge()`. Or blocks,
+            `{name: (columns, prior)}`, each with parameters of its own, such as `tau_name`. The
+            columns None are all the others, which by default are a bridge block named "rest".
         intercept: Whether to add one.
         intercept_prior: A `Normal`, or `Flat()`, the default.
         unshrunk: The numbers of the columns that are not shrunk.
@@ -104,8 +110,14 @@ def assemble(
     unshrunk_prior: Any = None,
     slab: Any = None,
     noise_unit: float = 1.0,
+    placement: Placement | None = None,
+    spread: Any = None,
 ) -> Model:
-    """`model`, with no shorthand and no warnings. A prior sees the noise times `noise_unit`."""
+    """`model`, with no shorthand and no warnings.
+
+    A prior sees the noise's variance times `noise_unit`, X's columns by their `placement`, and
+    `spread` as y's sd if that is given.
+    """
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
     rows, weights = X.shape[:1], 1 if weights is None else weights
     weights = inputs.array(
@@ -125,7 +137,6 @@ def assemble(
         if name in per_row or not rule.is_optional
     }
     family = family.for_response(Inputs(inputs.dtype).response(y, weights), weights)
-    require_distinct_names(family, prior)
     family.check_offset(inputs, offset)
     checks.require_flag("intercept", intercept)
     intercept = intercept and not family.has_own_intercept
@@ -136,7 +147,14 @@ def assemble(
     y = read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
     every = columns.for_classes(*family.class_shape) if family.class_shape else columns
-    checked_prior = prior.checked(inputs).tied_to(checked_family, every.num_shrunk, noise_unit)
+    features = [j for j in columns.unshrunk if j < X.shape[1]]
+    placement = placement or Placement.numbered(X.shape[1])
+    prior = prior.placed(placement.shrinking(features, math.prod(family.class_shape)))
+    require_distinct_names(family, prior)
+    error = functools.partial(_standard_error, family, y, offset, weights, per_row, spread)
+    checked_prior = prior.bound(
+        inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)
+    )
 
     if columns.flat and not checks.is_traced(X, weights):
         level = (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
@@ -156,6 +174,23 @@ def assemble(
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     likelihood = checked_family.bind(*jax.device_put((y, weights, offset, per_row)), basis=basis)
     return Model(likelihood, checked_prior, every, stored, valid, valid).with_response(y)
+
+
+def _standard_error(
+    family: Family, y: Any, offset: Any, weights: Any, per_row: dict[str, Any], spread: Any
+) -> Any:
+    """σ/√n. If σ is to be estimated, y's sd stands in for it."""
+    count, precision = (weights * per_row.get("trials", 1)).sum(), per_row.get("precision", 1)
+    if not any(each.units and each.kind == "sampled" for each in family.parameters()):
+        fixed = family.values(dict.fromkeys(family.sampled, weights.sum()))  # which go unused
+        return (
+            family.noise_variance(fixed) * weights.sum() / (weights * precision).sum() / count
+        ) ** 0.5
+    if spread is None:
+        shares = weights * precision / (weights * precision).sum()
+        residuals = y - offset - (shares * (y - offset)).sum()
+        spread = (shares * residuals**2).sum() ** 0.5
+    return spread / count**0.5
 
 
 def require_distinct_names(family: Family, prior: Prior) -> None:

@@ -18,6 +18,7 @@ from jbridge._src.gaussian.base import DiagonalPrior
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.prior import as_index
 from jbridge._src.pytree import pytree, static
 
 
@@ -31,6 +32,7 @@ class Columns:
     flat: tuple[int, ...] = static()  # those of them whose prior is flat
     has_slab: bool = static()
     class_shape: tuple[int, ...] = static(default=())
+    scope: tuple[int, ...] = static(default=())  # if not empty, the only places seen as shrunk
 
     @classmethod
     def build(
@@ -80,6 +82,13 @@ class Columns:
             self, precision=precision, mean=mean, class_shape=(count,), **changes
         )
 
+    def narrowed(self, among_shrunk: tuple[int, ...] | None) -> "Columns":
+        """As one block of the prior sees them."""
+        if among_shrunk is None:
+            return self
+        places = np.arange(self.size)[self.shrunk][list(among_shrunk)]
+        return dataclasses.replace(self, scope=tuple(places.tolist()))
+
     @property
     def size(self) -> int:
         return (self.num_features + self.has_intercept) * math.prod(self.class_shape)
@@ -94,11 +103,13 @@ class Columns:
 
     @property
     def num_shrunk(self) -> int:
-        return self.size - len(self.unshrunk)
+        return len(self.scope) or self.size - len(self.unshrunk)
 
     @property
     def shrunk(self) -> slice | np.ndarray:
         """An index, into θ or the flattened `beta`, of the shrunk coefficients."""
+        if self.scope:
+            return as_index(self.scope)
         if self.num_shrunk == math.prod(self.beta_shape):
             return slice(self.num_shrunk)
         return np.delete(np.arange(self.size), self.unshrunk)
@@ -122,7 +133,7 @@ class Columns:
 
     def spread(self, shrunk_values: Array, elsewhere: float) -> Array:
         """A vector like θ, from one value for each shrunk coefficient."""
-        if not self.unshrunk:
+        if self.num_shrunk == self.size:
             return shrunk_values
         return (
             jnp.full(self.size, elsewhere, shrunk_values.dtype).at[self.shrunk].set(shrunk_values)

@@ -51,9 +51,12 @@ class Model:
     temperature: Array | None = None  # the power on the likelihood, if it is not 1
     prepared: dict[str, Any] = dataclasses.field(default_factory=dict)  # by moves, from X alone
     memo: Memo | None = static(default=None)
+    has_rows: bool = static(default=True)  # or only statistics
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
+        if not self.has_rows:
+            raise ValueError("This model has statistics and no rows. Call gram_model again.")
         inputs, known = Inputs(self.dtype), (self.likelihood.weights, self.likelihood.per_row)
         weights, per_row = known if checks.is_traced(known) else jax.device_get(known)
         y = read_response(inputs, self.family, y, weights, per_row, self.columns)

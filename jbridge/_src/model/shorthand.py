@@ -1,9 +1,11 @@
 """Keywords such as `alpha=` and `quantile=`, as shorthand for a family and a prior."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from jbridge._src import checks
+from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.priors.penalty import Penalty
 from jbridge._src.protocols.family import Family
@@ -34,6 +36,8 @@ def read_prior(prior: Any = None, **keywords: Any) -> Prior:
         if keywords:
             names = " and ".join(f"{name}=" for name in keywords)
             raise ValueError(f"Give prior= or {names}, not both: prior= holds the whole prior.")
+        if isinstance(prior, Mapping):
+            return Blockwise.from_dict(prior)
         prior = require_part("prior", prior, Prior)
         prior.require_complete()
         return prior
@@ -81,9 +85,12 @@ def require_applies(keyword: str, family: str, own: Any) -> None:
 
 def prior_keywords(prior: Prior) -> dict[str, Any]:
     """The inverse of `read_prior`."""
-    if type(prior) not in _PRIOR_FIELDS:
+    if isinstance(prior, Blockwise):
+        return {"prior": prior.as_dict()}
+    fields = _PRIOR_FIELDS.get(type(prior), {})
+    if not fields or not given(prior.fields()).keys() <= set(fields.values()):
         return {"prior": prior}
-    return given({name: getattr(prior, x) for name, x in _PRIOR_FIELDS[type(prior)].items()})
+    return given({name: getattr(prior, x) for name, x in fields.items()})
 
 
 def family_keywords(family: Family) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -4,6 +4,7 @@ from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.moves.random_walk import RandomWalk
+from jbridge._src.moves.within import Within
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parametric import Parametric
 
@@ -26,8 +27,17 @@ class Hyperparameters(Group):
         require_rho(self.rho or 0)
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
-        moves = moves_of(model.prior) + moves_of(model.family)
+        moves = prior_moves(model) + moves_of(model.family)
         return moves if self.rho is None else tuple(x and x.relaxed(self.rho) for x in moves)
+
+
+def prior_moves(model: Model, name: str | None = None) -> tuple[Move | None, ...]:
+    """Those of every block; or only those with that name."""
+    moves: list[Move | None] = []
+    for block in model.prior.blocks():
+        own = tuple(x for x in moves_of(block.prior) if name is None or (x and x.name == name))
+        moves += [Within(block.name, own)] * any(own) if block.name else own
+    return tuple(moves)
 
 
 def moves_of(part: Parametric) -> tuple[Move | None, ...]:

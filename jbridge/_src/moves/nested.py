@@ -150,10 +150,16 @@ class Nested(Move):
         """
         rho, shape = self.inner_rho, (self.num_sweeps, len(problem.places))
         height = jnp.finfo(model.dtype).max / 4  # the border's corner, as in `draw_bordered`
+        columns, places = model.columns, problem.places
+        if columns.num_shrunk < math.prod(columns.beta_shape):
+            places = columns.spread(jnp.arange(columns.num_shrunk), 0)[places]
+        noise, redraw = model.prior.redrawing(
+            key, self.num_sweeps, places, model.shrunk(position), position
+        )
 
         def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
             (beta, precision), (noise, normals) = carry, inputs
-            precision = once(_redraw(noise, model, position, problem.places, beta, precision))
+            precision = once(redraw(noise, beta, precision))
             ridge = jnp.append(precision - problem.stand_in, height)
             factor = lapack.cholesky(problem.bordered + jnp.diag(ridge))
             pivots = jnp.diagonal(factor)
@@ -161,7 +167,6 @@ class Nested(Move):
             return ((1 - rho) * draw + rho * beta, precision), jnp.stack([pivots[:-1], precision])
 
         normals = normals.reshape(shape) * (math.sqrt(1 - rho**2) / (1 - rho))
-        noise = model.prior.redraw_noise(key, shape, position)
         (beta, _), trace = lax.scan(sweep, start, (noise, normals))
         return beta, trace[:, 0], trace[:, 1]
 
@@ -188,20 +193,12 @@ def _mark(gram: Array) -> Array:
 
 
 def _order(model: Model, variance: Array) -> Array:
-    """The unshrunk coefficients, then the shrunk ones by rising variance."""
-    return jnp.argsort(model.columns.spread(jnp.nan_to_num(variance), -1)).astype(jnp.int32)
-
-
-def _redraw(
-    noise: Any, model: Model, position: Position, places: Array, beta: Array, precision: Array
-) -> Array:
-    """The local precisions of the coefficients at `places`, given that they are now `beta`."""
-    if model.prior.gives("redraw_precision"):
-        return model.prior.redraw_precision(noise, beta, position, precision)
-    # The prior may treat each coefficient differently, so it sees them all.
-    moved = model.columns.split(model.columns.join(position).at[places].set(beta))
-    drawn = normal_mixture.draw_local_precision(noise, model, {**position, **moved})
-    return model.columns.spread(drawn, 0)[places]
+    """The unshrunk coefficients, then the shrunk ones by rising variance, in whole groups."""
+    variance, numbers = jnp.nan_to_num(variance), model.prior.latent_numbers(len(variance))
+    if numbers is None:
+        return jnp.argsort(model.columns.spread(variance, -1)).astype(jnp.int32)
+    largest = jnp.zeros_like(variance).at[numbers].max(variance)[numbers]
+    return jnp.lexsort([model.columns.spread(x, -1) for x in (numbers, largest)]).astype(jnp.int32)
 
 
 def _outer_sum(corner: Array) -> Array:

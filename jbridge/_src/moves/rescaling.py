@@ -9,15 +9,17 @@ from jax import Array
 from jbridge._src import checks
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.prior import Block
 from jbridge._src.protocols.state import Info, State
-from jbridge._src.random import metropolis
+from jbridge._src.random import bits, metropolis
 
 
 class Rescaling(Move):
     """Random-walk steps from (β, τ) to (cβ, cτ), for when most columns are noise.
 
     Given β, τ can move by only 1/√p. This leaves β/τ alone, so the prior of β drops out, and each
-    step costs O(n). It needs a bridge prior whose ν is sampled.
+    step costs O(n). It needs a bridge or a horseshoe whose scale is sampled. Blocks take turns.
 
     Args:
         num_steps: How many steps it takes.
@@ -33,30 +35,62 @@ class Rescaling(Move):
         checks.require_count("num_steps", self.num_steps, 1)
 
     def require_supported(self, model: Model) -> None:
-        if not model.prior.can_rescale:
-            raise ValueError("Rescaling needs the bridge prior, with a prior on nu.")
+        if not scaled_blocks(model):
+            raise ValueError(
+                "Rescaling needs the bridge prior, with a prior on nu, or a horseshoe with one on "
+                "tau."
+            )
 
     def step_sizes(self, model: Model) -> dict[str, Any]:
-        return {self.name: 2.4 / math.sqrt(min(model.solver.shape))}
+        rows, columns = model.solver.shape
+        counts = {x.suffix: len(x.columns or range(columns)) for x in scaled_blocks(model)}
+        return {self.name + x: 2.4 / math.sqrt(min(rows, count)) for x, count in counts.items()}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        position, columns = state.position, model.columns
-        theta, predictor = columns.join(position), model.predictor(position)
-        shrunk_part = predictor - model.solver.predict_part(theta, columns.unshrunk)
+        position, predictor, rates = state.position, model.predictor(state.position), {}
+        parts = _parts(model, position, predictor)
+        for i, block in enumerate(scaled_blocks(model)):
+            name, part = self.name + block.suffix, parts[block.name]
+            own_key = bits.fold_in(key, i) if block.name else key
+            position, end, rates[name] = self._walk(
+                own_key, model, block, position, (predictor, part), state.step_size[name]
+            )
+            predictor += jnp.expm1(end) * part
+        model.remember(position, predictor)
+        return state._replace(position=position), Info(acceptance_rate=rates)
+
+    def _walk(
+        self, key: Array, model: Model, block: Block, position: Any, line: Any, step_size: Array
+    ) -> tuple[dict[str, Array], Array, Array]:
+        """The new position, log c, and the acceptance rate. `line` is η and the block's part."""
+        columns, own = model.columns.narrowed(block.columns), block.view(position)
+        theta = columns.join(position)
         slab_energy = (columns.precision * theta**2)[columns.shrunk].sum() / 2
-        change = model.likelihood.log_ratio_along(predictor, shrunk_part, position)
+        change = model.likelihood.log_ratio_along(line[0], line[1], position)
 
         def log_density(log_factor: Array) -> tuple[Array, None]:
-            height = model.prior.rescale(position, jnp.exp(log_factor))[1]
+            height = block.prior.rescale(own, jnp.exp(log_factor))[1]
             height += model.tempered(change(jnp.expm1(log_factor)))
             return height - slab_energy * jnp.expm1(2 * log_factor), None
 
-        scales = jnp.full(self.num_steps, state.step_size[self.name], model.dtype)
+        scales = jnp.full(self.num_steps, step_size, model.dtype)
         end, _, chances = metropolis.walk_with_aux(
             key, log_density, jnp.zeros((), model.dtype), scales
         )
-        factor = jnp.exp(end)
-        position = position | model.prior.rescale(position, factor)[0]
-        position |= columns.split(theta.at[columns.shrunk].multiply(factor))
-        model.remember(position, predictor + jnp.expm1(end) * shrunk_part)
-        return state._replace(position=position), Info(acceptance_rate={self.name: chances.mean()})
+        position = position | block.outward(block.prior.rescale(own, jnp.exp(end))[0])
+        position |= columns.split(theta.at[columns.shrunk].multiply(jnp.exp(end)))
+        return position, end, chances.mean()
+
+
+def scaled_blocks(model: Model) -> list[Block]:
+    return [block for block in model.prior.blocks() if block.prior.can_rescale]
+
+
+def _parts(model: Model, position: Position, predictor: Array) -> dict[str, Any]:
+    """Each block's part of the predictor. The largest one's is what the rest leave."""
+    columns, theta = model.columns, model.columns.join(position)
+    *others, largest = sorted(model.prior.blocks(), key=lambda block: len(block.columns or ()))
+    places = {block.name: columns.narrowed(block.columns).scope for block in others}
+    parts = {name: model.solver.predict_part(theta, own) for name, own in places.items()}
+    rest = sum(parts.values(), model.solver.predict_part(theta, columns.unshrunk))
+    return parts | {largest.name: predictor - rest}

@@ -22,7 +22,7 @@ from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
-from jbridge._src.moves.rescaling import Rescaling
+from jbridge._src.moves.rescaling import Rescaling, scaled_blocks
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
@@ -47,7 +47,7 @@ class Tuned(Group):
         # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
         is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
         most_rows = columns * (1 if is_cheap else 10)
-        is_rescaled = model.prior.can_rescale and not isinstance(main, NormalMixture | Box)
+        is_rescaled = bool(scaled_blocks(model)) and not isinstance(main, NormalMixture | Box)
         is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.y.size <= most_rows
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (

@@ -1,12 +1,10 @@
 """The hyperparameters' moves as functions of a position. Each does nothing if its own is fixed."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.model.model import Model
-from jbridge._src.moves.hyperparameters import moves_of
+from jbridge._src.moves.hyperparameters import moves_of, prior_moves
 from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
@@ -28,8 +26,9 @@ def update_alpha(
         The new position, and an `Info` with `acceptance_rate["alpha"]`. Tune `step_size` for 0.44.
     """
     walk_key, nu_key = bits.split(key)
-    position, info = _run(_named("alpha", model), walk_key, model, position, step_size)
-    if "alpha" in model.sampled and isinstance(getattr(model.prior, "nu", None), Gamma):
+    position, info = _run(prior_moves(model, "alpha"), walk_key, model, position, step_size)
+    priors = [block.prior for block in model.prior.blocks() if "alpha" in block.prior.sampled]
+    if any(isinstance(getattr(prior, "nu", None), Gamma) for prior in priors):
         position, nu_info = update_nu(nu_key, model, position)
         info = merge(info, nu_info)
     return position, info
@@ -47,18 +46,18 @@ def update_nu(
     Returns:
         The new position, and an `Info`.
     """
-    return _run(_named("nu", model), key, model, position, step_size)
+    return _run(prior_moves(model, "nu"), key, model, position, step_size)
 
 
 def update_tau(
     key: Array, model: Model, position: Position, step_size: Array | float | None = None
 ) -> Update:
-    """Move the τ of a `penalty` by four random-walk Metropolis steps on its logarithm, given β.
+    """Move the τ of a horseshoe or a `penalty` by four random-walk steps on its log, given β.
 
     Returns:
         The new position, and an `Info` with `acceptance_rate["tau"]`. Tune `step_size` for 0.44.
     """
-    return _run(_named("tau", model), key, model, position, step_size)
+    return _run(prior_moves(model, "tau"), key, model, position, step_size)
 
 
 def update_noise(key: Array, model: Model, position: Position) -> Update:
@@ -69,29 +68,24 @@ def update_noise(key: Array, model: Model, position: Position) -> Update:
     Returns:
         The new position, and an `Info`.
     """
-    moves, infos = moves_of(model.family), [Info(jnp.int32(0))]
-    for i, move in enumerate(moves):
-        position, info = _run(
-            move, key if len(moves) == 1 else bits.fold_in(key, i), model, position
-        )
-        infos.append(info)
-    return dict(position), merge(*infos)
-
-
-def _named(name: str, model: Model) -> Move | None:
-    return next((move for move in moves_of(model.prior) if move and move.name == name), None)
+    return _run(moves_of(model.family), key, model, position)
 
 
 def _run(
-    move: Move | None,
+    moves: tuple[Move | None, ...],
     key: Array,
     model: Model,
     position: Position,
     step_size: Array | float | None = None,
 ) -> Update:
-    if move is None:
-        return dict(position), Info(jnp.int32(0))
-    sizes: Any = move.step_sizes(model) | ({} if step_size is None else {move.name: step_size})
-    state = State(dict(position), sizes, jnp.int32(0), move.init(position, model))
-    state, info = move.step(key, state, model)
-    return state.position, info
+    position, infos = dict(position), [Info(jnp.int32(0))]
+    for i, move in enumerate(moves):
+        if move is not None:
+            sizes = {
+                x: size if step_size is None else step_size
+                for x, size in move.step_sizes(model).items()
+            }
+            state = State(position, sizes, jnp.int32(0), move.init(position, model))  # type: ignore[arg-type]
+            state, info = move.step(key if len(moves) == 1 else bits.fold_in(key, i), state, model)
+            position, infos = state.position, [*infos, info]
+    return position, merge(*infos)

@@ -3,10 +3,11 @@
 For each draw the latents are drawn afresh, which makes everything Gaussian. The other
 coefficients are then integrated out, and this one's own latent too. What is left is a Gaussian
 times the prior itself, so the cusp at zero is exact, and collinearity does not make it spiky.
-A difference between two shrunk levels has no prior of its own, so its latents are kept.
+A difference between two levels, or one of a group, has no prior of its own, so its latents stay.
 Under a prior that is no normal mixture, the other coefficients are held at their draws.
 """
 
+import functools
 import math
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array
 from jbridge._src.gaussian.base import DiagonalPrior, Quadratic
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import draw_local_precision
+from jbridge._src.protocols.prior import Block
 from jbridge._src.random import bits
 from jbridge._src.runs.problem import Problem
 
@@ -43,11 +45,16 @@ def marginal_density(
 
     spread = values.std() if values.size > 1 else abs(values[0])
     grid = _grid(values.min() - 3 * spread, values.max() + 3 * spread)
-    is_shrunk = place not in model.columns.unshrunk
     key = jax.random.fold_in(jax.random.key(seed), np.uint32(2**32 - 1))
     firsts = [i for i, span in enumerate(scaling.factors) if column in range(*span)]
     first = int(problem.entries([scaling.kept.sum() + firsts[0]])[code]) if firsts else None
-    density = _average(key, model, positions, place, first, is_shrunk, grid, spread**-2)
+    shrunk = np.arange(model.columns.size)[model.columns.shrunk].tolist()
+    own = shrunk.index(place) if place in shrunk else None
+    numbers = model.prior.latent_numbers(len(shrunk))
+    is_shared = numbers is not None and own is not None and (numbers == numbers[own]).sum() > 1
+    keeps_latents = model.prior.gives("draw_precision") and bool(first is not None or is_shared)
+    block = None if own is None else _block_of(model, own)
+    density = _average(key, model, positions, place, first, block, grid, spread**-2, keeps_latents)
     return grid * unit, np.asarray(density) / unit
 
 
@@ -60,20 +67,26 @@ def _grid(low: float, high: float) -> np.ndarray:
     return np.sort(np.r_[even, -near, 0, near].clip(low, high))
 
 
-@jax.jit
+def _block_of(model: Model, place: int) -> tuple[Block, int]:
+    """The block of a shrunk coefficient, and its place there."""
+    block = next(x for x in model.prior.blocks() if x.columns is None or place in x.columns)
+    return block, place if block.columns is None else block.columns.index(place)
+
+
+@functools.partial(jax.jit, static_argnums=8)
 def _average(
     key: Array,
     model: Model,
     positions: dict[str, Array],
     place: Array,
     first: Array | None,
-    is_shrunk: Array,
+    block: tuple[Block, Array] | None,
     grid: Array,
     stand_in: Array,
+    keeps_latents: bool,
 ) -> Array:
     """Of θ[place], less θ[first] if that is given."""
-
-    is_mixture, is_gaussian = model.prior.gives("draw_precision"), model.family.gives("augment")
+    is_gaussian = model.family.gives("augment")
     if not is_gaussian:
         typical = jax.tree.map(lambda x: x.mean(axis=0), positions)
         curvature = abs(model.likelihood.slope_and_curvature(model.predictor(typical), typical)[1])
@@ -83,15 +96,17 @@ def _average(
         values = grid if first is None else grid + theta[first]
         distance = values - theta[place]
         if not is_gaussian:
-            height = _along_line(key, model, position, place, first, curvature, stand_in, distance)
-        elif first is not None and is_mixture:
+            line = curvature, stand_in, distance
+            height = _along_line(key, model, position, place, first, keeps_latents, *line)
+        elif keeps_latents:
             mean, variance = _difference(key, model, position, place, first, stand_in)
             height = -((grid - mean) ** 2) / (2 * variance)
         else:
             precision, slope = _gaussian_factor(key, model, position, place, stand_in)
             height = slope * distance - precision * distance**2 / 2
-        if first is None or not is_mixture:
-            height += jnp.where(is_shrunk, _log_prior(model, position, place, values), 0)
+        if block is not None and not keeps_latents:
+            (own, inside), beta = block, model.shrunk(position)[block[0].index]
+            height += own.prior.log_density_at(inside, values, beta, own.view(position))
         density = jnp.exp(height - height.max())
         return total + density / jnp.trapezoid(density, grid), None
 
@@ -105,6 +120,7 @@ def _along_line(
     position: dict[str, Array],
     place: Array,
     first: Array | None,
+    keeps_latents: bool,
     curvature: Array,
     stand_in: Array,
     distance: Array,
@@ -118,7 +134,7 @@ def _along_line(
     contrast = model.columns.centred(own if first is None else own.at[first].set(-1))
     if model.prior.gives("draw_precision"):
         full = model.columns.gaussian_prior(draw_local_precision(key, model, position))
-        is_replaced = own * (first is None)  # by the prior itself
+        is_replaced = own * (not keeps_latents)  # by the prior itself
         prior = full._replace(precision=jnp.where(is_replaced, prior.precision, full.precision))
         pushed = DiagonalPrior(
             prior.precision + stand_in * own, 1000 * jnp.sqrt(stand_in) * contrast
@@ -135,19 +151,6 @@ def _along_line(
     slope = direction @ (prior.linear - prior.precision * theta)
     bend = prior.precision @ direction**2
     return jnp.interp(distance, nodes, heights) + distance * (slope - distance * bend / 2)
-
-
-def _log_prior(model: Model, position: dict[str, Array], place: Array, grid: Array) -> Array:
-    """Along one coefficient. A prior of the user's may treat each differently, so it sees all."""
-    if model.prior.is_built_in:
-        return model.prior.log_density(grid, position)
-    own = jnp.arange(model.columns.size)[model.columns.shrunk] == place
-
-    def at(value: Array) -> Array:
-        beta = jnp.where(own, value, model.shrunk(position))
-        return jnp.where(own, model.prior.log_density(beta, position), 0).sum()
-
-    return jax.vmap(at)(grid)
 
 
 def _gaussian_factor(
@@ -185,15 +188,16 @@ def _difference(
     model: Model,
     position: dict[str, Array],
     place: Array,
-    first: Array,
+    first: Array | None,
     stand_in: Array,
 ) -> tuple[Array, Array]:
-    """The mean and variance of θ[place] − θ[first], given every latent."""
+    """The mean and variance of θ[place], less any θ[first], given every latent."""
     (latent_key, local_key), solver = bits.split(key), model.solver
     likelihood, theta = model.augment(latent_key, position), model.columns.join(position)
     prior = model.columns.gaussian_prior(draw_local_precision(local_key, model, position))
     no_noise, origin = jnp.zeros(solver.num_normals), jnp.zeros_like(theta)
-    contrast, push = origin.at[place].set(1).at[first].set(-1), 1000 * jnp.sqrt(stand_in)
+    contrast, push = origin.at[place].set(1), 1000 * jnp.sqrt(stand_in)
+    contrast = contrast if first is None else contrast.at[first].set(-1)
     silent = Quadratic(likelihood.weights, jnp.zeros_like(likelihood.response))
     pushed = solver.solve(silent, prior._replace(linear=push * contrast), no_noise, origin)
     mean = solver.solve(likelihood, prior, no_noise, theta)

@@ -399,7 +399,7 @@ def conclude(result: running.Result) -> Posterior:
 
 def _check_fit(record: Record) -> None:
     family, data = record.problem.family, record.problem.data
-    record.problem.prior.check_draws(record.draws)
+    record.problem.placed_prior.check_draws(record.draws)
     if family.gives("caution"):
         rows, data = np.flatnonzero(data.counts), data.present
         eta = prediction.mean_predictor(record.draws, data.rows)

@@ -1,6 +1,6 @@
 """`jbridge.load`: reading back what `Posterior.save` wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jbridge._src.files import archive, fileformat
@@ -18,7 +18,7 @@ def load(
     nu: Callable[..., Any] | None = None,
     tau: Callable[..., Any] | None = None,
     family: Family | None = None,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, tuple[Any, Prior]] | None = None,
     sampler: Sampler | None = None,
     df: Callable[..., Any] | None = None,
     concentration: Callable[..., Any] | None = None,
@@ -29,7 +29,8 @@ def load(
         path: The file.
         penalty, nu, tau, df, concentration: Any that `fit` was given as a function. Without them
             the run can be summarised and can predict, but `extend` and `marginal` need them.
-        family, prior, sampler: Any of these that was your own. Without them the run can be
+        family, prior, sampler: Any of these that was your own, or held a function and has no
+            keyword above. Without them the run can be
             summarised and plotted. Prediction needs the family, and `extend` all three.
 
     Raises:

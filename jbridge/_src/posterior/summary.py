@@ -4,15 +4,17 @@ import dataclasses
 import html
 import math
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jbridge._src.messages import printable
-from jbridge._src.model.shorthand import family_keywords
+from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
 from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.posterior import diagnostics
-from jbridge._src.protocols.distributions import Flat, InverseGamma, Normal
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
 from jbridge._src.runs.absent import Absent
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
@@ -156,6 +158,7 @@ def _describe(record: Record) -> list[str]:
     return [
         *lines,
         f"Priors: {', '.join(filter(None, priors))}",
+        *_describe_blocks(record),
         *_describe_noise(problem),
         f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
         f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
@@ -178,7 +181,7 @@ def _describe_noise(problem: Problem) -> list[str]:
 def _describe_prior(problem: Problem, keyword: str) -> str:
     name, prior = keyword.removesuffix("_prior"), problem.priors[keyword]
     if keyword == "prior":
-        return f"beta ~ {prior!r}"
+        return "" if isinstance(prior, dict) else f"beta ~ {_describe_part(prior)}"
     if callable(prior):
         label = getattr(prior, "__name__", "a function")
         return f"penalty = {label}" if name == "penalty" else f"{name} ~ exp({label})"
@@ -192,8 +195,39 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
         name = problem.family.subject(name)
     if isinstance(prior, Normal) and name == "intercept" and problem.standardize:
         name += " at the columns' means"
-    numbers = ", ".join(map(_describe_numbers, vars(prior).values()))
-    return f"{name} ~ {type(prior).__name__}({numbers})"
+    return f"{name} ~ {_describe_field(prior)}"
+
+
+def _describe_blocks(record: Record) -> Iterator[str]:
+    problem = record.problem
+    if not isinstance(problem.priors.get("prior"), dict):
+        return
+    scaling = problem.scaling
+    firsts = [start for start, _ in scaling.factors]
+    scales = np.append(scaling.beta_scale, scaling.beta_scale[firsts])[problem.placement.owners]
+    for posed, block in zip(problem.prior.blocks(), problem.placed_prior.blocks(), strict=True):
+        line = f"Block {block.name} ({len(block.columns):,}) ~ {_describe_part(posed.prior)}"
+        draws, units = block.view(record.draws), scales[block.index]
+        is_plain = isinstance(block.prior, Bridge) and "prior" not in prior_keywords(posed.prior)
+        if is_plain and np.all(draws["alpha"] == 2) and np.ptp(units) == 0:
+            sd = np.quantile(draws["tau"] * units[0] / math.sqrt(2), [0.5, 0.05, 0.95])
+            line += "; their sd is {:.3g} (90%: {:.3g} to {:.3g}) in the data's units".format(*sd)
+        yield line
+
+
+def _describe_part(prior: Any) -> str:
+    if not prior.is_built_in:
+        return repr(prior)
+    fields = (f"{name}={_describe_field(x)}" for name, x in given(prior.fields()).items())
+    return f"{type(prior).__name__}({', '.join(fields)})"
+
+
+def _describe_field(value: Any) -> str:
+    if isinstance(value, DISTRIBUTIONS):
+        return f"{type(value).__name__}({', '.join(map(_describe_numbers, vars(value).values()))})"
+    if isinstance(value, str) or callable(value):
+        return getattr(value, "__name__", repr(value))
+    return "by column" if np.iterable(value) else _describe_numbers(value)
 
 
 def _describe_numbers(values: Any) -> str:

@@ -1,5 +1,6 @@
 """The bridge prior."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax.scipy.special import gammaln
 from jbridge._src import checks, failures
 from jbridge._src.failures import Failure, range_failure
 from jbridge._src.messages import warn
+from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_moves import UpdateNu, WalkAlpha
 from jbridge._src.priors.explained import TiedR2
 from jbridge._src.protocols import distributions
@@ -21,12 +23,19 @@ from jbridge._src.protocols.distributions import R2, Beta, Gamma
 from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.placement import Placement, as_hashable
+from jbridge._src.protocols.prior import Prior, Redraw, Setting
 from jbridge._src.protocols.state import Info
 from jbridge._src.random import bits, elementary, metropolis, mixture, triangles
 from jbridge._src.random.exponential_power import exponential_power
 from jbridge._src.random.gamma import gamma
-from jbridge._src.random.mixture import ClosedForm, Exponent, abs_power, value_of
+from jbridge._src.random.mixture import (
+    ClosedForm,
+    Exponent,
+    abs_power,
+    differentiable_abs_power,
+    value_of,
+)
 
 
 class Bridge(Prior):
@@ -37,6 +46,11 @@ class Bridge(Prior):
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `Gamma(2, 2)`.
             When `fit` standardises, it is `R2(1, 1)` if p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`.
         tau: A number, instead of `nu`.
+        relative_scale: A positive number for each column, whose scale is then τ times that. Or a
+            dict by column, in which those left out have 1.
+        groups: A label for each column, or a dict of them. The coefficients with one label have
+            density ∝ exp(−ν‖β‖^α), and so are shrunk together. A column with no label, or None,
+            is alone. In `fit`, "factors" groups the levels of each categorical column.
 
     Example:
         >>> lasso = jbridge.priors.Bridge(alpha=1, tau=2.0)
@@ -49,6 +63,12 @@ class Bridge(Prior):
     alpha: Any = 0.5
     nu: Any = None
     tau: Any = None
+    relative_scale: Any = None
+    groups: Any = dataclasses.field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if type(self) is Bridge:
+            vars(self)["groups"] = as_hashable(self.groups)
 
     @classmethod
     def example(cls) -> Self:
@@ -75,7 +95,8 @@ class Bridge(Prior):
         else:
             require_number("nu", nu, "a number, a jbridge.Gamma or R2, or a log density function")
             nu = inputs.positive("nu", nu)
-        return self.replace(alpha=alpha, nu=nu, tau=tau)
+        scales = relative.checked(inputs, self.relative_scale)
+        return self.replace(alpha=alpha, nu=nu, tau=tau, relative_scale=scales)
 
     def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
         if self.tau is not None or not standardize:
@@ -84,11 +105,19 @@ class Bridge(Prior):
         is_dense = isinstance(self.alpha, numbers.Real) and float(self.alpha) >= 1
         return {"nu": R2(1.0, 1.0) if is_wide or is_dense else Gamma(1.0, 0.1)}
 
-    def tied_to(self, family: Any, size: int, noise_unit: float = 1.0) -> Self:
-        if not isinstance(self.nu, R2):
-            return self
-        a, b = jnp.asarray(self.nu.a), jnp.asarray(self.nu.b)
-        return self.replace(nu=TiedR2(a, b, family, jnp.asarray(noise_unit, a.dtype), size))
+    def placed(self, placement: Placement) -> Self:
+        # Imported here because it is a subclass.
+        from jbridge._src.priors.grouped import GroupedBridge
+
+        prior = self.replace(relative_scale=relative.placed(self.relative_scale, placement))
+        return prior if self.groups is None else GroupedBridge.from_labels(prior, placement)  # type: ignore[return-value]
+
+    def bound(self, inputs: Inputs, setting: Setting) -> Self:
+        prior = self.checked(inputs)
+        if not isinstance(prior.nu, R2):
+            return prior
+        unit = inputs.on_device(np.asarray(setting.noise_unit, inputs.dtype))
+        return prior.replace(nu=TiedR2(prior.nu.a, prior.nu.b, setting.family, unit, setting.size))
 
     @property
     def noise_repulsion(self) -> Any:
@@ -131,11 +160,29 @@ class Bridge(Prior):
             return self.tau ** -value_of(self.exponent(position))
         return position["nu"] if "nu" in self.sampled else self.nu
 
+    def magnitudes(self, beta: Array) -> Array:
+        """The sizes that the density falls with, as exp(−ν size^α)."""
+        return abs(relative.divided(beta, self._scales))
+
+    def log_volume(self, alpha: Array, size: int) -> Array:
+        """The part of the log of the normalising constant that depends on α alone."""
+        return size * gammaln(1 + 1 / alpha)
+
+    def log_variance(self, alpha: Array, size: int) -> Array:
+        """The log of the sum of the coefficients' variances, at ν = 1."""
+        total = size if self._scales is None else (self._scales**2).sum()
+        return jnp.log(total).astype(alpha.dtype) + gammaln(3 / alpha) - gammaln(1 / alpha)
+
     def log_density(self, beta: Array, position: Position) -> Array:
-        values = self.values(position)
+        values, scales = self.values(position), self._scales
         alpha, nu = values["alpha"], values["nu"]
         log_height = jnp.log(nu) / alpha - jnp.log(2) - gammaln(1 + 1 / alpha)
-        return log_height - nu * mixture.differentiable_abs_power(beta, alpha)
+        height = log_height - nu * differentiable_abs_power(relative.divided(beta, scales), alpha)
+        return height if scales is None else height - jnp.log(scales)
+
+    def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
+        alone = self.replace(relative_scale=relative.at(self._scales, place))
+        return alone.log_density(values, position)
 
     def log_prior(self, position: Position) -> Array | float:
         total = self.nu_log_density(position["nu"], position) if "nu" in self.sampled else 0.0
@@ -145,7 +192,7 @@ class Bridge(Prior):
 
     def nu_log_density(self, nu: Array, position: Position) -> Array:
         if isinstance(self.nu, TiedR2):
-            return self.nu.log_density(nu, value_of(self.exponent(position)), position)
+            return self.nu.log_density(nu, self, position)
         if isinstance(self.nu, R2):
             raise ValueError("R2 depends on the family and on p, so use model.prior instead.")
         if isinstance(self._nu, Gamma):
@@ -160,7 +207,8 @@ class Bridge(Prior):
         uniforms = bits.uniform(key, (4,), beta.dtype)
         position = {"alpha": 0.2 + 0.7 * uniforms[3]} if isinstance(self.alpha, Beta) else {}
         exponent, factor = self.exponent(position), jnp.exp(2 * uniforms[:3] - 1)[1]
-        shape, rate = beta.size / value_of(exponent), abs_power(beta, exponent).sum()
+        shape = beta.size / value_of(exponent)
+        rate = abs_power(self.magnitudes(beta), exponent).sum()
         if isinstance(self.nu, Gamma):
             position["nu"] = factor * (self.nu.shape + shape) / (self.nu.rate + rate)
         elif isinstance(self.nu, R2):
@@ -172,14 +220,22 @@ class Bridge(Prior):
         return position
 
     def draw_precision(self, key: Array, beta: Array, position: Position) -> Array:
-        return mixture.draw_precision(key, beta, self.exponent(position), self.rate(position))
-
-    def redraw_noise(self, key: Array, shape: tuple[int, int], position: Position) -> Any:
-        return mixture.redraw_noise(key, self.exponent(position), shape, position["beta"].dtype)
-
-    def redraw_precision(self, noise: Any, beta: Array, position: Position, old: Array) -> Array:
         exponent, rate = self.exponent(position), self.rate(position)
-        return mixture.redraw_precision(noise, beta, exponent, rate, old)
+        drawn = mixture.draw_precision(key, self.magnitudes(beta), exponent, rate)
+        return relative.divided(drawn, self._scales, 2)
+
+    def redrawing(
+        self, key: Array, count: int, places: Array, beta: Array, position: Position
+    ) -> tuple[Any, Redraw]:
+        exponent, rate = self.exponent(position), self.rate(position)
+        scales = relative.at(self._scales, places)
+
+        def redraw(noise: Any, few: Array, old: Array) -> Array:
+            new = mixture.attempt_precision(noise, relative.divided(few, scales), exponent, rate)
+            new = relative.divided(new, scales, 2)
+            return new if self.has_closed_form else jnp.where(jnp.isnan(new), old, new)
+
+        return mixture.attempt_noise(key, exponent, (count, len(places)), beta.dtype), redraw
 
     def draw_bound(self, key: Array, beta: Array, position: Position) -> Array:
         return self.draw_slice(key, beta, position, {})[0]
@@ -188,14 +244,15 @@ class Bridge(Prior):
         self, key: Array, beta: Array, position: Position, memory: dict[str, Array]
     ) -> tuple[Array, Info]:
         exponent, nu = self.exponent(position), self.rate(position)
-        alpha, energy = jnp.asarray(value_of(exponent), beta.dtype), nu * abs_power(beta, exponent)
+        alpha = jnp.asarray(value_of(exponent), beta.dtype)
+        energy = nu * abs_power(self.magnitudes(beta), exponent)
         uniforms = bits.uniform(key, (4, *beta.shape), beta.dtype)
         drawn = triangles.slice_given_beta(uniforms, energy, alpha)
         if memory and not self.sampled:
             is_current = jnp.all(self._conditions(beta, position) == memory["omega_given"])
             stepped = triangles.slice_given_omega(uniforms, energy, alpha, memory["omega"])
             drawn = jax.tree.map(lambda *two: jnp.where(is_current, *two), stepped, drawn)
-        bound = elementary.power(drawn.level / nu, 1 / alpha)
+        bound = relative.multiplied(elementary.power(drawn.level / nu, 1 / alpha), self._scales)
         failure = failures.first(
             failures.flag(alpha > 1, Failure.INVALID_INPUT), range_failure(bound)
         )
@@ -253,15 +310,20 @@ class Bridge(Prior):
     def draw_given(self, key: Array, noise: Position) -> dict[str, Array]:
         position = self.draw_parameters(key)
         if isinstance(self.nu, TiedR2):
-            alpha = value_of(self.exponent(position))
-            position["nu"] = self.nu.draw(bits.split(key)[1], alpha, noise)
+            position["nu"] = self.nu.draw(bits.split(key)[1], self, {**noise, **position})
         return position
 
     def simulate(self, key: Array, size: int, position: Position) -> Array:
         values = self.values(position)
-        return values["tau"] * exponential_power(key, values["alpha"], (size,))
+        standard = exponential_power(key, values["alpha"], (size,))
+        return relative.multiplied(values["tau"] * standard, self._scales)
 
     def power_form(self, size: int) -> tuple[Array | float, Callable[[Array], Array]]:
+        if self.groups is not None or self.relative_scale is not None:
+            raise ValueError(
+                "posterior_mode takes no groups and no relative_scale. For the second, multiply "
+                "X's columns by it, and then the mode."
+            )
         if isinstance(self.alpha, Beta):
             raise ValueError("posterior_mode needs a fixed alpha, but this model gives it a prior.")
         if self.walks_nu:
@@ -288,9 +350,20 @@ class Bridge(Prior):
         return isinstance(self.nu, R2) or callable(self.nu)
 
     @property
+    def _scales(self) -> Any:
+        if isinstance(self.groups, tuple | str):
+            raise ValueError(
+                "A prior with groups must know its coefficients. Use model.prior, or the functions "
+                "for priors in jbridge.updates."
+            )
+        return self.relative_scale
+
+    @property
     def _nu(self) -> Any:
         return Gamma(2.0, 2.0) if self.nu is None and self.tau is None else self.nu
 
     def _conditions(self, beta: Array, position: Position) -> Array:
         values = self.values(position)
-        return jnp.append(beta, jnp.stack([values["nu"], values["alpha"]]))
+        return jnp.append(
+            relative.divided(beta, self._scales), jnp.stack([values["nu"], values["alpha"]])
+        )

@@ -37,7 +37,7 @@ class WalkAlpha(Move):
     def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
         prior: Any = model.prior
         position, p = state.position, model.columns.num_shrunk
-        log_sizes = once(elementary.log(abs(model.shrunk(position))))
+        log_sizes = once(elementary.log(prior.magnitudes(model.shrunk(position))))
 
         def total(alpha: Array) -> Array:
             return jnp.exp(alpha * log_sizes).sum()
@@ -53,7 +53,7 @@ class WalkAlpha(Move):
             alpha = jax.nn.sigmoid(logit)
             # The exponents are a and b, not a − 1 and b − 1: α(1 − α) is the logit's Jacobian.
             height = prior.alpha.a * jnp.log(alpha) + prior.alpha.b * jnp.log1p(-alpha)
-            height -= p * gammaln(1 + 1 / alpha)
+            height -= prior.log_volume(alpha, p)
             if isinstance(prior.nu, Gamma):
                 shape = prior.nu.shape + p / alpha
                 return height + gammaln(shape) - shape * jnp.log(prior.nu.rate + total(alpha))
@@ -89,7 +89,7 @@ class UpdateNu(Move):
         prior: Any = model.prior
         position, exponent = state.position, prior.exponent(state.position)
         count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)
-        total = abs_power(model.shrunk(position), exponent).sum()
+        total = abs_power(prior.magnitudes(model.shrunk(position)), exponent).sum()
         if isinstance(prior.nu, Gamma):
             shape, rate = prior.nu.shape + count, prior.nu.rate + total
             if self.rho is None or "alpha" in position:  # whose walk left ν stale

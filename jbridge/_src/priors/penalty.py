@@ -1,7 +1,6 @@
 """The prior exp(−φ(|β|/τ)) for a user's increasing function φ."""
 
-import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jbridge._src import checks
+from jbridge._src.priors.scale_walk import WalkTau
 from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.prior import Prior
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 # Zero, then ten points a decade from 10⁻¹² to 10¹⁸, whose square float32 can still hold.
 GRID = np.r_[0, np.logspace(-12, 18, 301)]
@@ -75,6 +71,9 @@ class Penalty(Prior):
         """Less the constant that normalises exp(−φ)."""
         return -jnp.log(self.values(position)["tau"]) - self.energy(beta, position)
 
+    def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
+        return self.log_density(values, position)
+
     def log_prior(self, position: Position) -> Array | float:
         return (
             jnp.asarray(self.tau(position["tau"]), position["tau"].dtype) if self.sampled else 0.0
@@ -117,25 +116,6 @@ class Penalty(Prior):
         first, last = np.array([0, jnp.iinfo(integer).bits - 1], integer)
         pattern = lax.fori_loop(first, last, set_bit, jnp.zeros(level.shape, integer))
         return lax.bitcast_convert_type(pattern, level.dtype)
-
-
-class WalkTau(Move):
-    """Random-walk steps on log τ, given β."""
-
-    name = "tau"
-
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
-        return {"tau": max(2.4 / math.sqrt(model.columns.num_shrunk), 0.2)}
-
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
-        position, beta = state.position, model.shrunk(state.position)
-        tau, acceptance, failure = metropolis.walk_log(
-            key,
-            lambda tau: model.prior.log_joint(beta, {"tau": tau}),
-            position["tau"],
-            state.step_size["tau"],
-        )
-        return state._replace(position=position | {"tau": tau}), Info(failure, {"tau": acceptance})
 
 
 def _check_on_grid(inputs: Inputs, penalty: Penalty) -> None:

@@ -51,6 +51,13 @@ class R2:
 
 
 @pytree
+class HalfCauchy:
+    """Density proportional to 1 / (1 + (x / scale)²) for x > 0. A prior for a horseshoe's `tau`."""
+
+    scale: Any
+
+
+@pytree
 class Normal:
     """Mean `loc` and standard deviation `scale`. A prior for the intercept or unshrunk columns."""
 
@@ -63,9 +70,17 @@ class Flat:
     """Constant density. A prior for the intercept or unshrunk columns."""
 
 
+DISTRIBUTIONS = (Beta, Flat, Gamma, HalfCauchy, InverseGamma, Normal, R2)
+
+
 def gamma_log_density(prior: Gamma, x: Array) -> Array:
     constant = xlogy(prior.shape, prior.rate) - gammaln(prior.shape)
     return jnp.where(x > 0, constant + xlogy(prior.shape - 1, x) - prior.rate * x, -math.inf)
+
+
+def half_cauchy_log_density(prior: HalfCauchy, x: Array) -> Array:
+    inside = -jnp.log(math.pi / 2 * prior.scale) - jnp.log1p((x / prior.scale) ** 2)
+    return jnp.where(x > 0, inside, -math.inf)
 
 
 def inverse_gamma_log_density(prior: InverseGamma, x: Array) -> Array:

@@ -86,6 +86,9 @@ class Inputs:
     def scalar(self, name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> Array:
         return jax.device_put(self.array(name, value, (), holds, allowed))
 
+    def on_device(self, arrays: Any) -> Any:
+        return jax.device_put(arrays)
+
     def positive(self, name: str, value: Any) -> Array:
         return self.scalar(name, value, checks.is_positive, "positive and finite")
 

@@ -61,7 +61,8 @@ class Parametric(Part):
     def require_complete(self) -> None:
         parent = next((cls for cls in type(self).__mro__ if cls in BUILT_IN.values()), None)
         for method in ("log_likelihood", "log_density", "log_prior", "parameters"):
-            if parent and getattr(type(self), method, None) is not getattr(parent, method, None):
+            is_changed = getattr(type(self), method, None) is not getattr(parent, method, None)
+            if parent and is_changed and not self.is_built_in:
                 raise UnsuitableError(
                     f"{type(self).__name__} changes {method}(), but inherits updates that are "
                     f"exact only for {parent.__name__}'s. Subclass jbridge.Family or Prior instead."

@@ -1,16 +1,65 @@
 """The protocol of a shrinkage prior."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jbridge._src.failures import Failure, flag
+from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.parametric import Parametric
+from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.state import Info
+from jbridge._src.pytree import pytree, static
 from jbridge._src.random import bits
+
+# From some randomness, a few coefficients and their precisions, to new precisions.
+Redraw = Callable[[Any, Array, Array], Array]
+
+
+class Setting(NamedTuple):
+    """What a prior may depend on in the model that holds it."""
+
+    size: int  # how many coefficients it has
+    standard_error: Callable[[], Any]  # roughly, of the coefficient of a column with variance 1
+    family: Any = None  # or None, for a noise of variance 1
+    noise_unit: float = 1.0  # what the family's variance is multiplied by
+
+
+@pytree
+class Block:
+    """Some of the shrunk coefficients, and their prior."""
+
+    prior: Any
+    name: str = static(default="")
+    # As the user gave them; in a model, rising places among the shrunk. None is all that are left.
+    columns: Any = static(default=None)
+
+    @property
+    def suffix(self) -> str:
+        return self.name and f"_{self.name}"
+
+    @property
+    def index(self) -> slice | np.ndarray:
+        return slice(None) if self.columns is None else as_index(self.columns)
+
+    def view(self, position: Mapping[str, Any]) -> Position:
+        """With its parameters under the names that its prior knows."""
+        names = {each.name: each.name + self.suffix for each in self.prior.parameters()}
+        return {**position, **{x: position[full] for x, full in names.items() if full in position}}
+
+    def outward(self, entries: Mapping[str, Any]) -> dict[str, Any]:
+        return {name + self.suffix: value for name, value in entries.items()}
+
+
+def as_index(places: tuple[int, ...]) -> slice | np.ndarray:
+    """A slice, if these rising places have no gap, since XLA reads that with no gather."""
+    is_run = places[-1] - places[0] == len(places) - 1
+    return slice(places[0], places[-1] + 1) if is_run else np.array(places)
 
 
 class Prior(Parametric):
@@ -51,9 +100,28 @@ class Prior(Parametric):
     def log_joint(self, beta: Array, position: Position) -> Array:
         return self.log_density(beta, position).sum() + self.log_prior(position)
 
-    def tied_to(self, family: Any, size: int, noise_unit: float = 1.0) -> Self:
-        """As a model with this family and this many shrunk coefficients holds it."""
+    def posed(self, placement: Placement, standardize: bool, is_wide: bool, count: float) -> Self:
+        """With `fit`'s defaults, for data of `count` observations."""
+        return self.with_defaults(self.default_priors(standardize, is_wide))
+
+    def placed(self, placement: Placement) -> Self:
+        """With whatever it was given for each column spread over its coefficients."""
         return self
+
+    def bound(self, inputs: Inputs, setting: Setting) -> Self:
+        """Once it is `placed`, as a model holds it."""
+        return self.checked(inputs)
+
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block(self),)
+
+    def latent_numbers(self, size: int) -> Array | None:
+        """If coefficients can share a latent precision, the number of each one's, below `size`."""
+        return None
+
+    def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
+        """Along one coefficient that shares no latent. The prior may treat each differently."""
+        return jax.vmap(lambda x: self.log_density(beta.at[place].set(x), position)[place])(values)
 
     @property
     def noise_repulsion(self) -> Any:
@@ -71,13 +139,25 @@ class Prior(Parametric):
     def check_draws(self, draws: dict[str, Any]) -> None:
         """Warn of anything in a finished run that would mislead."""
 
-    def redraw_noise(self, key: Array, shape: tuple[int, int], position: Position) -> Any:
-        """For `shape[0]` calls of `redraw_precision` on `shape[1]` coefficients."""
-        return bits.split(key, shape[0])
+    def redrawing(
+        self, key: Array, count: int, places: Array, beta: Array, position: Position
+    ) -> tuple[Any, Redraw]:
+        """A Gibbs step for the precisions at `places`, and the randomness for `count` of them.
 
-    def redraw_precision(self, noise: Any, beta: Array, position: Position, old: Array) -> Array:
-        """A Gibbs step from `old`, for any few coefficients of a prior that treats all alike."""
-        raise self.lacks("redraw_precision")
+        A place may be past the end, and then what it gets is ignored. A step may keep an old
+        precision where an attempt is rejected, since that chance does not depend on the old value.
+        """
+
+        def redraw(key: Array, few: Array, old: Array) -> Array:
+            drawn = self.draw_precision(key, beta.at[places].set(few, mode="drop"), position)
+            return jnp.broadcast_to(drawn, beta.shape).astype(old.dtype).at[places].get(mode="clip")
+
+        return bits.split(key, count), redraw
+
+    @property
+    def sticks_at_zero(self) -> bool:
+        """Whether it has a pole there, which a coefficient is slow to leave."""
+        return False
 
     @property
     def has_closed_form(self) -> bool:

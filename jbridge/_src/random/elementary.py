@@ -49,7 +49,7 @@ _FAR_TAIL = (
 # fmt: on
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -59,7 +59,7 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
 def _log1p_near_zero(x: Array) -> Array:
     """log(1 + x) for 1 + x in [√½, √2], as 2 atanh(x / (2 + x))."""
     ratio = x / (2 + x)
-    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    return ratio * polynomial(_ATANH_SERIES, ratio * ratio)
 
 
 def _split_exponent(x: Array) -> tuple[Array, Array]:
@@ -110,14 +110,14 @@ def power(x: Array, exponent: Array | float) -> Array:
 @jax.jit
 def exp_remainder(x: Array) -> Array:
     """exp(x) − 1 − x, without cancellation near zero."""
-    series = x * x * _polynomial(_EXP_REMAINDER_SERIES, x)
+    series = x * x * polynomial(_EXP_REMAINDER_SERIES, x)
     return jnp.where(abs(x) < 0.5, series, jnp.exp(x) - 1 - x)
 
 
 @jax.jit
 def log_sinc(x: Array) -> Array:
     """log(sin(x) / x) for x in [0, π), without cancellation near zero."""
-    return once(log1p(once(x * x * _polynomial(_SINC_SERIES, x * x))))
+    return once(log1p(once(x * x * polynomial(_SINC_SERIES, x * x))))
 
 
 @jax.jit
@@ -129,8 +129,8 @@ def normal_quantile(p: Array) -> Array:
     numerator, denominator = (
         jnp.where(
             is_central,
-            _polynomial(centre, 0.180625 - centred * centred),
-            jnp.where(is_near, _polynomial(near, depth - 1.6), _polynomial(far, depth - 5)),
+            polynomial(centre, 0.180625 - centred * centred),
+            jnp.where(is_near, polynomial(near, depth - 1.6), polynomial(far, depth - 5)),
         )
         for centre, near, far in zip(_CENTRE, _NEAR_TAIL, _FAR_TAIL, strict=True)
     )

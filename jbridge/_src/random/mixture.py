@@ -66,22 +66,18 @@ def draw_precision(key: Array, x: Array, exponent: Exponent, rate: Array) -> Arr
     return once(_by_rejection(rejection.pooled, key, x, exponent, rate))
 
 
-def redraw_noise(key: Array, exponent: Exponent, shape: tuple[int, int], dtype: Any) -> Any:
-    """The randomness for `shape[0]` calls of `redraw_precision`, which is cheaper drawn at once."""
+def attempt_noise(key: Array, exponent: Exponent, shape: tuple[int, int], dtype: Any) -> Any:
+    """The randomness for `shape[0]` calls of `attempt_precision`. It is cheaper drawn at once."""
     if not isinstance(exponent, ClosedForm):
         return bits.split(key, shape[0])
     return tuple(jnp.moveaxis(x, 1, 0) for x in _variates(key, exponent, shape, dtype))
 
 
-def redraw_precision(noise: Any, x: Array, exponent: Exponent, rate: Array, old: Array) -> Array:
-    """`draw_precision` with no loop: a rejected attempt keeps its old precision.
-
-    That is a valid Gibbs step, since the chance of rejection does not depend on the old value.
-    """
+def attempt_precision(noise: Any, x: Array, exponent: Exponent, rate: Array) -> Array:
+    """`draw_precision` with no loop: NaN where its one attempt was rejected."""
     if isinstance(exponent, ClosedForm):
         return _closed_form(noise, x, exponent, rate)
-    new = _by_rejection(rejection.single, noise, x, exponent, rate)
-    return jnp.where(jnp.isnan(new), old, new)
+    return _by_rejection(rejection.single, noise, x, exponent, rate)
 
 
 def _by_rejection(schedule: Any, key: Array, x: Array, exponent: Array, rate: Array) -> Array:

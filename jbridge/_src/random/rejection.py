@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src.random import bits
+from jbridge._src.segments import take
 
 MAX_ATTEMPTS = 10_000
 _MIN_LANES = 32
@@ -101,9 +102,6 @@ def _run_pool(propose: Proposal, valid: Array, *columns: Array) -> Array:
     lane = lax.iota(jnp.int32, num_lanes)
     # Gathering rows of two tables is quicker than gathering from each column.
     counters, table = jnp.stack(columns[:3], axis=1), jnp.stack(columns[3:], axis=1)
-
-    def take(array: Array, indices: Array) -> Array:
-        return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def is_open(carry: tuple[Array, Array]) -> Array:
         attempts_made, result = carry

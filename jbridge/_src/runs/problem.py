@@ -1,6 +1,7 @@
 """A regression as the user posed it, and the scaled model that the samplers see."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,10 +12,12 @@ from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior
-from jbridge._src.runs.absent import require_present
+from jbridge._src.runs.absent import Absent, require_present
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import has_more_distinct_rows, merge_rows
+from jbridge._src.tables.placing import placement_of
 from jbridge._src.tables.scaling import Scaling
 
 Draws = dict[str, np.ndarray]
@@ -81,9 +84,32 @@ class Problem:
         return not has_more_distinct_rows(self.data, self.scaling.width + self.intercept)
 
     @property
+    def is_wide(self) -> bool:
+        """Whether p ≥ n, however the rows are written. Repeats of a continuous y add no new row."""
+        data, width = self.data, int(self.scaling.kept.sum())
+        is_continuous = self.family.gives("rescaled")
+        is_short = width >= data.counts.sum() * (1 - 1e-9)
+        return bool(is_short or (is_continuous and not has_more_distinct_rows(data, width)))
+
+    @property
+    def placement(self) -> Placement:
+        """Of the shrunk coefficients."""
+        whole = placement_of(self.data.encoding, self.scaling)
+        return whole.shrinking(self._scaled_unshrunk, math.prod(self.family.class_shape))
+
+    def posed(self, prior: Prior) -> Prior:
+        """That prior with `fit`'s defaults."""
+        count = float(self.data.counts.sum())
+        return prior.posed(self.placement, self.standardize, self.is_wide, count)
+
+    @functools.cached_property
+    def placed_prior(self) -> Prior:
+        return self.prior if isinstance(self.prior, Absent) else self.prior.placed(self.placement)
+
+    @property
     def parameters(self) -> list[Parameter]:
         """The family's and the prior's."""
-        declared = [*self.family.parameters(), *self.prior.parameters()]
+        declared = [*self.family.parameters(), *self.placed_prior.parameters()]
         names = self.shrunk_names if any(each.shape for each in declared) else ()
         return [each.sized(len(names), names) for each in declared]
 
@@ -105,12 +131,14 @@ class Problem:
             self.prior,
             data.per_row,
             intercept=self.intercept,
-            unshrunk=[self.scaled_place(j) for j in self.unshrunk if scaling.kept[j]],
+            unshrunk=self._scaled_unshrunk,
             weights=data.weights,
             offset=data.offset / scaling.y_scale,
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
+            placement=placement_of(data.encoding, scaling),
+            spread=1.0 if self.standardize else None,
             **self._scaled_column_priors(),
         )
 
@@ -147,6 +175,10 @@ class Problem:
             if each.units:
                 result[each.name] = result[each.name] / unit**each.units
         return result
+
+    @property
+    def _scaled_unshrunk(self) -> list[int]:
+        return [self.scaled_place(j) for j in self.unshrunk if self.scaling.kept[j]]
 
     def _swapped(self, beta: np.ndarray) -> np.ndarray:
         """A `Scaling` takes the columns last, where any classes are."""

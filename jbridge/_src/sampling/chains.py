@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jbridge._src import failures
 from jbridge._src.model.model import Model
+from jbridge._src.model.start import initial_position
 from jbridge._src.moves import group
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
 from jbridge._src.sampling import adaptation, devices, moments
-from jbridge._src.sampling.start import initial_position
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1

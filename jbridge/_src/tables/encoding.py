@@ -16,7 +16,8 @@ from jbridge._src.tables.columns import Column
 from jbridge._src.tables.gaps import Gaps, require_none
 from jbridge._src.tables.labels import Label
 
-_MAX_DENSE_ENTRIES = 2**27  # a larger design that is nearly all indicators is kept sparse
+# A design that is nearly all indicators is kept sparse beyond either of these.
+_MAX_DENSE_ENTRIES, _MAX_DENSE_INDICATORS = 2**27, 1000
 
 
 class Unweighted(NamedTuple):
@@ -135,20 +136,24 @@ class Encoding:
         column = column.item() if getattr(column, "shape", None) == () else column
         if isinstance(column, str):
             if column in self.levels:
-                return [self.names.index(name) for name in self._names_of(column)]
-            if column in self.names:
-                return [self.names.index(column)]
+                return list(dict(self.spans())[column])
+            if column in self._numbers:
+                return [self._numbers[column]]
             close = difflib.get_close_matches(column, [*self.levels, *self.names], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"X has {listed(self.names)}."
             raise ValueError(f"There is no column {column!r}. {hint}")
         is_number = isinstance(column, int) and not isinstance(column, bool)
-        is_label = str(column) in self.sources
+        is_label = str(column) in self._numbers or str(column) in self.levels
         if not is_number or not -len(self.names) <= column < len(self.names):
             hint = f" For the one with that label, pass {str(column)!r}." * is_label
             raise ValueError(f"There is no column {column!r} among X's {len(self.names)}.{hint}")
         if is_label and self.names[column] != str(column):
             alignment.warn_of_clash(column, self.names[column], f"pass {str(column)!r}")
         return [column % len(self.names)]
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name: j for j, name in reversed(list(enumerate(self.names)))}
 
     def _names_of(self, source: str) -> list[str]:
         if source not in self.levels:
@@ -168,27 +173,32 @@ class Encoding:
     def _code_columns(self, table: list[Column], used: Any, copies: int) -> Any:
         num_rows, width = len(table[0].values), len(self.names)
         pairs = zip(self.spans(), table, strict=True)
-        if num_rows * width > _MAX_DENSE_ENTRIES and width > 10 * len(table):
+        is_large = num_rows * width > _MAX_DENSE_ENTRIES or width > _MAX_DENSE_INDICATORS
+        if is_large and width > 4 * len(table):
             from scipy.sparse import csr_array, hstack
 
-            parts = [self._part(name, column, used, csr_array) for (name, _), column in pairs]
+            parts = [csr_array(self._part(name, column, used)) for (name, _), column in pairs]
             return hstack(parts, "csr")
         matrix = _allocate(num_rows, width, copies)
         for (source, span), column in pairs:
-            matrix[:, span.start : span.stop] = self._part(source, column, used, np.asarray)
+            part = self._part(source, column, used)
+            matrix[:, span.start : span.stop] = part.toarray() if source in self.levels else part
         return matrix
 
-    def _part(self, source: str, column: Column, used: Any, convert: Any) -> Any:
+    def _part(self, source: str, column: Column, used: Any) -> Any:
+        """One column's part of the design, which for a factor is sparse."""
         if source not in self.levels:
-            return convert(column.numbers(used)[:, None])
-        levels, codings = self.levels[source], [np.eye(len(self.levels[source]))]
+            return column.numbers(used)[:, None]
+        from scipy.sparse import csr_array, eye_array, vstack
+
+        levels, codings = self.levels[source], [eye_array(len(self.levels[source]))]
         known = levels
         for each in self.unweighted:
             if each.source == source:
-                known, codings = known + each.labels, [*codings, np.array([each.shares])]
-        codings.append(np.full((1, len(levels)), np.nan))
+                known, codings = known + each.labels, [*codings, csr_array([each.shares])]
+        codings.append(csr_array(np.full((1, len(levels)), np.nan)))
         codes = np.minimum(column.codes(known, used), len(levels))
-        return convert(np.vstack(codings)[:, -len(self._names_of(source)) :])[codes]
+        return vstack(codings, "csr")[:, -len(self._names_of(source)) :][codes]
 
     def _code_sparse(self, matrix: Any, used: Any) -> Any:
         if not columns.is_real(matrix.dtype):

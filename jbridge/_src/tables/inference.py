@@ -11,7 +11,7 @@ from jbridge._src.tables.columns import Column
 from jbridge._src.tables.encoding import Encoding, Unweighted, as_matrix, require_matrix, title
 from jbridge._src.tables.labels import Label
 
-MAX_CATEGORIES = 1000
+_MAX_RARE_TEXTS = 1000
 _MIN_IDENTIFIERS = 20  # fewer distinct texts than this may be a tiny table's categories
 
 
@@ -89,11 +89,11 @@ def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:
             raise ValueError(
                 f"{column.title} has a different text in every row, like an identifier. Drop it."
             )
-    if len(levels) > MAX_CATEGORIES:
-        raise ValueError(
-            f"{column.title} has {len(levels):,} categories, and the limit is {MAX_CATEGORIES:,}. "
-            "Drop it, merge its rare categories, or code X as a SciPy sparse matrix."
-        )
+        if len(levels) > max(_MAX_RARE_TEXTS, num_rows / 2):
+            raise ValueError(
+                f"{column.title} has {len(levels):,} categories in {used.sum():,} rows, like an "
+                "identifier. Drop it, or if it is meant as a factor give it a categorical dtype."
+            )
     if num_rows >= _MIN_IDENTIFIERS and 2 * len(levels) > num_rows:
         warn(
             f"{column.title} has {len(levels):,} categories in {used.sum():,} rows, like an "

@@ -1,11 +1,13 @@
 """Dispersed starting positions, on the scale of the data."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.model.model import Model, require_single
-from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.random import bits, elementary
 
 
@@ -30,15 +32,27 @@ def _initial_position(key: Array, model: Model) -> dict[str, Array]:
     uniforms = bits.uniform(key, (4 + model.solver.num_normals,), model.dtype)
     ridge_factor = jnp.exp(2 * uniforms[:3] - 1)[0]  # between 1/e and e
     position = _ridge_draw(model, ridge_factor, elementary.normal_quantile(uniforms[4:]))
-    prior, family = model.prior, model.family
-    if prior.sampled and prior.gives("start"):
-        position |= prior.start(key, model.shrunk(position))
+    position |= start_prior(key, model, position)
+    family = model.family
     if family.sampled and family.gives("start"):
         position |= family.start(key, model.predictor(position), model.likelihood)
-    for i, (name, parameter) in enumerate(model.sampled.items()):
-        if name not in position:
-            position[name] = _near_middle(bits.fold_in(key, i), parameter, model)
-    return position
+    return _completed(key, model, position, family.sampled)
+
+
+def start_prior(key: Array, model: Model, position: Position) -> dict[str, Array]:
+    """The prior's sampled parameters, for the coefficients in `position`."""
+    prior = model.prior
+    has_start = prior.sampled and prior.gives("start")
+    own = prior.start(key, model.shrunk(position)) if has_start else {}
+    return _completed(key, model, own, prior.sampled)
+
+
+def _completed(key: Array, model: Model, position: Position, names: Any) -> dict[str, Array]:
+    return {
+        name: _near_middle(bits.fold_in(key, i), parameter, model)
+        for i, (name, parameter) in enumerate(model.sampled.items())
+        if name in names and name not in position
+    } | dict(position)
 
 
 def _near_middle(key: Array, parameter: Parameter, model: Model) -> Array:

@@ -1,0 +1,170 @@
+"""The bridge on the lengths of groups of coefficients. `Bridge(groups=)` becomes one in a model."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jbridge._src import checks
+from jbridge._src.priors import relative
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.placement import Placement
+from jbridge._src.protocols.prior import Redraw
+from jbridge._src.pytree import pytree, static
+from jbridge._src.random import bits, mixture
+from jbridge._src.random.gamma import gamma
+from jbridge._src.segments import sum_by_segment, take
+
+
+@pytree
+class Grouping:
+    numbers: Any  # each coefficient's group
+    order: Any  # which sorts `numbers`, or None if they are sorted
+    kinds: Any  # each coefficient's place in `sizes`
+    sizes: tuple[int, ...] = static()  # the distinct ones
+    counts: tuple[int, ...] = static()  # of the groups of each size
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "Grouping":
+        sizes, kinds, counts = np.unique(
+            np.bincount(numbers), return_inverse=True, return_counts=True
+        )
+        order = None if (np.diff(numbers) >= 0).all() else np.argsort(numbers, kind="stable")
+        numbers, order, kinds = jax.tree.map(np.int32, (numbers, order, kinds[numbers]))
+        return cls(numbers, order, kinds, tuple(sizes.tolist()), tuple(counts.tolist()))
+
+    def totals(self, values: Array) -> Array:
+        numbers = self.numbers
+        if self.order is not None:
+            values, numbers = take(values, self.order), take(numbers, self.order)
+        return sum_by_segment(values, numbers, sum(self.counts))
+
+    def by_size(self, function: Callable[[Array], Array], dtype: Any) -> Array:
+        """For each coefficient, a function of its group's size."""
+        return take(function(jnp.array(self.sizes, dtype)), self.kinds)
+
+
+class GroupedBridge(Bridge):
+    """A group of k has density ν^(k/α) exp(−ν‖β‖^α) Γ(1 + k/2) / (π^(k/2) Γ(1 + k/α))."""
+
+    groups: Any = None  # a `Grouping`, which unlike the labels is traced
+
+    @classmethod
+    def from_labels(cls, bridge: Bridge, placement: Placement) -> "GroupedBridge":
+        grouping = Grouping.of(_numbers(bridge.groups, placement))
+        return cls(**bridge.fields() | {"groups": grouping})
+
+    def placed(self, placement: Placement) -> Self:
+        labels = np.asarray(self.groups.numbers)
+        return Bridge(**self.fields() | {"groups": labels}).placed(placement)  # type: ignore[return-value]
+
+    def checked(self, inputs: Inputs) -> Self:
+        return super().checked(inputs).replace(groups=inputs.on_device(self.groups))
+
+    def magnitudes(self, beta: Array) -> Array:
+        return jnp.sqrt(self.groups.totals(super().magnitudes(beta) ** 2))
+
+    def log_volume(self, alpha: Array, size: int) -> Array:
+        sizes, counts = (jnp.array(x, alpha.dtype) for x in (self.groups.sizes, self.groups.counts))
+        return (counts * gammaln(1 + sizes / alpha)).sum()
+
+    def log_variance(self, alpha: Array, size: int) -> Array:
+        each = self.groups.by_size(
+            lambda k: gammaln((k + 2) / alpha) - gammaln(k / alpha) - jnp.log(k), alpha.dtype
+        )
+        scales = self.relative_scale
+        return jax.nn.logsumexp(each if scales is None else each + 2 * jnp.log(scales))
+
+    def log_density(self, beta: Array, position: Position) -> Array:
+        """Each coefficient's equal share of its group's."""
+        values, groups = self.values(position), self.groups
+        alpha, nu = values["alpha"], values["nu"]
+        squares = groups.totals(relative.divided(beta, self.relative_scale) ** 2)
+        energy = take(nu * mixture.differentiable_abs_power(squares, alpha / 2), groups.numbers)
+        height = groups.by_size(lambda k: gammaln(1 + k / 2) - gammaln(1 + k / alpha), nu.dtype)
+        height = (height - energy) / groups.by_size(lambda k: k, nu.dtype)
+        scales = 1.0 if self.relative_scale is None else self.relative_scale
+        return height + jnp.log(nu) / alpha - math.log(math.pi) / 2 - jnp.log(scales)
+
+    def draw_precision(self, key: Array, beta: Array, position: Position) -> Array:
+        exponent, rate = self.exponent(position), self.rate(position)
+        each = mixture.draw_precision(key, self.magnitudes(beta), exponent, rate)
+        return relative.divided(take(each, self.groups.numbers), self.relative_scale, 2)
+
+    def redrawing(
+        self, key: Array, count: int, places: Array, beta: Array, position: Position
+    ) -> tuple[Any, Redraw]:
+        """Only for whole groups: a precision that is shared with any other coefficient stays."""
+        exponent, rate, groups = self.exponent(position), self.rate(position), self.groups
+        scales = relative.at(self.relative_scale, places)
+        numbers = groups.numbers.at[places].get(mode="fill", fill_value=-1)
+        is_together = numbers[:, None] == numbers[None, :]
+        sizes = groups.by_size(lambda k: k, jnp.int32).at[places].get(mode="clip")
+        is_whole, leaders = is_together.sum(axis=1) == sizes, is_together.argmax(axis=1)
+
+        def redraw(noise: Any, few: Array, old: Array) -> Array:
+            squares = jnp.where(is_together, relative.divided(few, scales)[None, :] ** 2, 0)
+            new = mixture.attempt_precision(noise, jnp.sqrt(squares.sum(axis=1)), exponent, rate)
+            new = relative.divided(take(new, leaders), scales, 2)
+            return jnp.where(is_whole & ~jnp.isnan(new), new, old)
+
+        return mixture.attempt_noise(key, exponent, (count, len(places)), beta.dtype), redraw
+
+    def latent_numbers(self, size: int) -> Array:
+        return self.groups.numbers
+
+    def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
+        """For a coefficient that is in a group by itself."""
+        alone = Bridge(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
+        return alone.log_density_at(place, values, beta, position)
+
+    def simulate(self, key: Array, size: int, position: Position) -> Array:
+        values, groups, (length_key, way_key) = self.values(position), self.groups, bits.split(key)
+        alpha, dtype = values["alpha"], values["nu"].dtype
+        sizes = groups.totals(jnp.ones(size, dtype))
+        way = bits.normal(way_key, (size,), dtype)
+        lengths = values["tau"] * gamma(length_key, sizes / alpha) ** (1 / alpha)
+        factors = take(lengths / jnp.sqrt(groups.totals(way**2)), groups.numbers)
+        return relative.multiplied(factors * way, self.relative_scale)
+
+    def require_box(self) -> None:
+        raise ValueError(
+            "The triangle sampler bounds each coefficient alone, so it does not work with groups. "
+            'Use sampler="auto".'
+        )
+
+    def prefers_box(self) -> bool:
+        return False
+
+
+def _numbers(labels: Any, placement: Placement) -> np.ndarray:
+    """From 0, in order of appearance. A column with no label is a group by itself."""
+    if checks.is_traced(labels):
+        raise TypeError("The sizes of the groups are compiled in, so groups cannot be traced.")
+    if isinstance(labels, str):
+        checks.require_choice("groups, if it is text,", labels, ["factors"])
+        if placement.names is None:
+            raise ValueError(
+                "Only fit knows of factors. Here, give groups a label for each column."
+            )
+        factors = {j: i for i, columns in enumerate(placement.factors) for j in columns.tolist()}
+        each = [factors.get(j) for j in placement.owners.tolist()]
+    else:
+        each = placement.spread("groups", labels, None)
+    seen: dict[Any, int] = {}
+    numbers = []
+    for label, column in zip(each, placement.owners.tolist(), strict=True):
+        if label is not None and not (isinstance(label, str | int | float) and label == label):
+            raise ValueError(
+                f"groups must label column {placement.title(column)} with text or a number, or "
+                f"None to leave it alone, but has {label!r}."
+            )
+        numbers.append(seen.setdefault((column,) if label is None else label, len(seen)))
+    return np.array(numbers)
