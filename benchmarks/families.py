@@ -52,7 +52,11 @@ def cox_row(name: str, data_dir: Any, ours: int, theirs: int) -> list[Any]:
     )
 
 
-def nuts(X: np.ndarray, y: np.ndarray, num_samples: int, seed: int) -> measure.Result:
+def nuts(X: np.ndarray, y: np.ndarray, known: Any, num_samples: int, seed: int) -> measure.Result:
+    """It is given a start and a dense mass matrix from the `known` draws, which are ours.
+
+    That is much to its advantage: left to adapt them, it takes many times as long.
+    """
     import numpyro
     from numpyro import distributions as dist
 
@@ -67,14 +71,20 @@ def nuts(X: np.ndarray, y: np.ndarray, num_samples: int, seed: int) -> measure.R
         numpyro.sample("y", dist.NegativeBinomial2(jnp.exp(theta[0] + X @ beta), size), obs=y)
 
     with jax.enable_x64(True):
-        start = {"theta": np.r_[np.log(y.mean()), np.full(X.shape[1], 0.01)]}
-        # A dense mass, since the columns are correlated.
-        strategy = numpyro.infer.init_to_value(values=start)
-        kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=strategy)
+        positive = np.dstack([known["nu"], known["concentration"]])
+        free = np.dstack([np.log(positive), known["intercept"], known["beta"]])
+        start = {"nu": positive[0, -1, 0], "size": positive[0, -1, 1], "theta": free[0, -1, 2:]}
+        kernel = numpyro.infer.NUTS(
+            model,
+            dense_mass=[tuple(start)],
+            inverse_mass_matrix={tuple(start): np.cov(np.concatenate(free).T)},
+            adapt_mass_matrix=False,
+            init_strategy=numpyro.infer.init_to_value(values=start),
+        )
 
         @jax.jit
         def chain(key: jax.Array) -> Any:
-            options = {"num_warmup": 300, "num_samples": num_samples, "progress_bar": False}
+            options = {"num_warmup": 50, "num_samples": num_samples, "progress_bar": False}
             mcmc = numpyro.infer.MCMC(kernel, **options)
             mcmc.run(key)
             return mcmc.get_samples()
@@ -95,8 +105,8 @@ def count_row(name: str, data_dir: Any, ours: int, theirs: int) -> list[Any]:
     )
     if not importlib.util.find_spec("numpyro"):
         return row(name, timing, None, megabytes)
-    peer = functools.partial(nuts, X, y, theirs)
-    return row(name, timing, measure.race({name: peer}, 300, 1, bulk=False)[name], megabytes)
+    peer = functools.partial(nuts, X, y, timing.draws, theirs)
+    return row(name, timing, measure.race({name: peer}, 50, 1, bulk=False)[name], megabytes)
 
 
 def row(
@@ -129,7 +139,7 @@ def on_one_core(function: Any, *arguments: Any) -> list[Any]:
 
 WORKLOADS = {
     "sorlie": (cox_row, 3000, 1500),
-    "bikeshare": (count_row, 300, 300),
+    "bikeshare": (count_row, 1500, 500),
     "sparse": (cox_row, 1000, 200),
 }
 

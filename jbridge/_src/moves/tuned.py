@@ -30,6 +30,7 @@ from jbridge._src.protocols.state import Info, State
 _MIN_BLOCK_SAVING = 20
 # With fewer, inner sweeps cost so large a share that σ², which cannot gain, mixes worse a second.
 _MIN_NESTED_COLUMNS = {True: 80, False: 150}  # by whether the precisions have a closed form
+_MIN_STICKY_COLUMNS = 40  # for a prior with a pole, whose coefficients gain far more
 _MIN_RESCALED_COLUMNS = 50
 _MIN_CARRIED_ENTRIES = 200_000  # of X: below this a pass over it is as cheap as checking for one
 _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build up
@@ -111,13 +112,15 @@ def _main_move(model: Model) -> Move:
         return EachClass()
     if not family.gives("augment") or (family.is_smooth and is_dense):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
-        return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 1.8)
+        return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 2.1)
     if family.is_least_squares and is_dense and saving(model) >= _MIN_BLOCK_SAVING:
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
     if not isinstance(solver, Cholesky):
         return OverRelaxation(-0.5)
+    if prior.sticks_at_zero and size >= _MIN_STICKY_COLUMNS:
+        return Nested(min(size // 4, 28), int(np.clip(size // 10, 4, 10)))
     if size < _MIN_NESTED_COLUMNS[prior.has_closed_form]:
         return OverRelaxation(-0.75 if size >= 40 else -0.65)
     # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
