@@ -24,11 +24,13 @@ OTHERS = [
 ]
 
 
-def compare(name: str, X: np.ndarray, y: np.ndarray, sampler: str, solver: str) -> float | None:
+def compare(
+    name: str, X: np.ndarray, y: np.ndarray, sampler: str, solver: str, **lengths: int
+) -> float | None:
     """The largest z-score over its limit, or None if the run failed loudly."""
     model = references.build_model(name, X, y, solver=solver)
     try:
-        run = jbridge.sample(jax.random.key(0), model, sampler, num_samples=10_000)
+        run = jbridge.sample(jax.random.key(0), model, sampler, **{"num_samples": 10_000} | lengths)
     except jbridge.SamplingError:
         return None
     scores = references.z_scores(name, run.draws)

@@ -21,9 +21,16 @@ local latents out, so draw those after them, and use them at once:
 in place of a model.
 """
 
-from jbridge._src.moves.box import draw_bound, update_beta_in_box
-from jbridge._src.moves.normal_mixture import draw_local_precision, update_beta
-from jbridge._src.moves.updates import update_alpha, update_noise, update_nu, update_tau
+from jbridge._src.moves.updates import (
+    draw_bound,
+    draw_local_precision,
+    update_alpha,
+    update_beta,
+    update_beta_in_box,
+    update_noise,
+    update_nu,
+    update_tau,
+)
 from jbridge._src.moves.without_data import draw_prior_precision, init_prior, update_prior
 
 __all__ = [

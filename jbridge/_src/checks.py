@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,7 +20,7 @@ def is_traced(*values: Any) -> bool:
 def require(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> Flag:
     """Check `holds(value)` elementwise: raise if concrete, else return whether it held."""
     refuse_mask(name, value)
-    value = value if is_traced(value) else np.asarray(value)
+    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     with np.errstate(invalid="ignore"):
         good = holds(value)
     if is_traced(good):

@@ -31,8 +31,8 @@ _EXPLANATIONS = {
     ),
     Failure.LOST_PRECISION: (
         "{dtype} precision is too low to draw the coefficients: columns are nearly collinear, or "
-        "the noise is nearly zero. Standardise the data, drop duplicate columns, or use a "
-        "stronger prior."
+        "the noise is nearly zero, or the data are too many. Standardise the data, drop duplicate "
+        "columns, or use a stronger prior."
     ),
     Failure.NOT_CONVERGED: (
         "conjugate gradients did not reach their tolerance in {dtype} precision. Standardise the "
@@ -59,6 +59,14 @@ def range_failure(*positive: Array) -> Array:
     """NOT_FINITE unless everything is positive and finite."""
     in_range = jnp.stack([((x > 0) & (x < jnp.inf)).all() for x in positive]).all()
     return flag(~in_range, Failure.NOT_FINITE)
+
+
+def height_failure(height: Array) -> Array:
+    """LOST_PRECISION if a log density is too large for its differences to decide a step."""
+    if height.dtype == jnp.float64:
+        return jnp.int32(Failure.NONE)
+    is_coarse = abs(height) * jnp.finfo(height.dtype).eps > 0.1
+    return flag(is_coarse & jnp.isfinite(height), Failure.LOST_PRECISION)
 
 
 def first(*failures: Array) -> Array:

@@ -3,6 +3,7 @@
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _ASSUMED_BYTES = 2**40  # where the system does not say
@@ -38,10 +39,16 @@ def _read(path: Path) -> str:
         return ""
 
 
-def require_room(what: str, num_bytes: int, advice: str) -> None:
-    available = total_bytes()
+def device_bytes(device: Any) -> int | None:
+    """What JAX may use of an accelerator's memory. None for a CPU."""
+    return None if device is None else (device.memory_stats() or {}).get("bytes_limit")
+
+
+def require_room(what: str, num_bytes: int, advice: str, device: Any = None) -> None:
+    own = device_bytes(device)
+    available, holder = (own, device.device_kind) if own else (total_bytes(), "this machine")
     if num_bytes > available:
         raise MemoryError(
-            f"{what} would take {num_bytes / 1e9:,.1f} GB, but this machine has "
+            f"{what} would take {num_bytes / 1e9:,.1f} GB, but {holder} has "
             f"{available / 1e9:,.1f} GB. {advice}"
         )

@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbridge._src import loops
+
 
 def take(values: Array, places: Array) -> Array:
     """`values[places]`, without the checks that would cost as much again."""
@@ -31,7 +33,7 @@ def running_sums(values: Array, is_first: Array) -> Array:
 
     def in_turn(values: Array, is_first: Array) -> Array:
         start = jnp.zeros((), values.dtype), jnp.bool_(True)
-        return lax.scan(lambda *two: (_add(*two), _add(*two)[0]), start, (values, is_first))[1]
+        return loops.scan(lambda *two: (_add(*two), _add(*two)[0]), start, (values, is_first))[1]
 
     # On a CPU a plain loop is as fast as a tree of sums, and compiles fifteen times sooner.
     return lax.platform_dependent(values, is_first, cpu=in_turn, default=running_sums_as_tree)

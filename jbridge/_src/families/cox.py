@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks
+from jbridge._src import checks, loops
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.family import Family, RowKeyword, Values
@@ -149,7 +149,7 @@ class PartialLikelihood(Likelihood):
             count, tied = (jnp.where(has_events, x, 1) for x in (line.events, tied))
             return log(tied / count) + log_rising(1 + count * (totals / tied - 1), count) / count
 
-        return lax.cond((has_events & (line.events != 1)).any(), efron, lambda: log(totals))
+        return loops.cond((has_events & (line.events != 1)).any(), efron, lambda: log(totals))
 
     def slope_and_curvature(self, predictor: Array, position: Position) -> tuple[Array, Array]:
         slope = jax.grad(self.log_density)(predictor, position)

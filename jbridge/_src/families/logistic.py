@@ -19,7 +19,7 @@ class Logistic(BinomialFamily):
     """y ~ Binomial(trials, sigmoid(eta)).
 
     `trials` is a keyword of the model or of `fit`: whole numbers, by default 1. `trials * weights`
-    may be at most 1,000,000, and a Gibbs sweep's time grows with the largest. The Hamiltonian
+    may be at most 1,000,000, and a Gibbs sweep's time grows with their sum. The Hamiltonian
     move's does not.
 
     If the classes can be separated, which is nearly always so when p ≥ n, the posterior keeps the
@@ -46,7 +46,8 @@ class Logistic(BinomialFamily):
         return _given(polya_gamma(key, weights * values["trials"], eta), y, weights, values)
 
     def augment_cost(self, weights: Array, values: Values) -> Array | int:
-        return namespace(weights)[0].ceil(weights * values["trials"]).max()
+        xp = namespace(weights)[0]
+        return xp.ceil(xp.ceil(weights * values["trials"]).mean())
 
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         return _given(weights * values["trials"] / 4, y, weights, values)

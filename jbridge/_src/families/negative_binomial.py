@@ -99,15 +99,18 @@ class NegativeBinomial(CountFamily):
 
 @pytree
 class WithFactorials(Likelihood):
-    """They would cost as much as all the rest of a step on r, so they are summed once."""
+    """They would cost as much as all the rest of a step on r, so they are kept."""
 
     family: NegativeBinomial
     log_factorials: Any = None
 
     def with_response(self, y: Array, solver: Solver) -> Self:
         each = jax.scipy.special.gammaln(jnp.where(self.weights > 0, y, 0) + 1)
-        return dataclasses.replace(self, y=y, log_factorials=(self.weights * each).sum())
+        return dataclasses.replace(self, y=y, log_factorials=each)
+
+    def cancelled(self) -> Array:
+        return jnp.linalg.norm(self.weights * self.log_factorials)
 
     def log_density(self, predictor: Array, position: Position) -> Array:
         rows = self.family.log_varying(predictor + self.offset, self.y, self.values(position))
-        return (self.weights * jnp.where(self.weights > 0, rows, 0)).sum() - self.log_factorials
+        return (self.weights * jnp.where(self.weights > 0, rows - self.log_factorials, 0)).sum()

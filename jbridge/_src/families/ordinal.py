@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import loops
+from jbridge._src.failures import height_failure
 from jbridge._src.families.classes import ClassFamily
 from jbridge._src.gaussian import lapack
 from jbridge._src.namespaces import namespace
@@ -181,6 +183,6 @@ class UpdateCutpoints(Move):
         start = position["cutpoints"]
         normals = bits.normal(key, (2, len(start)), model.dtype)
         steps = np.array([False, True]), normals, bits.uniform(key, (2,), model.dtype, stream=1)
-        (end, _), chances = jax.lax.scan(attempt, (start, expand(start)), steps)
-        info = Info(acceptance_rate={self.name: chances[1]})
+        (end, (height, *_)), chances = loops.scan(attempt, (start, expand(start)), steps)
+        info = Info(height_failure(height), {self.name: chances[1]})
         return state._replace(position=position | {"cutpoints": end}), info

@@ -1,12 +1,13 @@
 """What a likelihood hands to a solver, and what every solver does with it."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jbridge._src import loops
 from jbridge._src.failures import Failure, flag
 from jbridge._src.fusion import once
 
@@ -15,7 +16,9 @@ EXACT = lax.Precision.HIGHEST
 _GRAM_CHUNK = 1024
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Any, right: Any) -> Any:
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):  # which compiles nothing
+        return left @ right
     return jnp.matmul(left, right, precision=EXACT)
 
 
@@ -40,7 +43,7 @@ def upper_gram(rows: Array, weights: Array, is_transposed: bool = False) -> Arra
 
         count, first = divmod(width - 1, _GRAM_CHUNK)
         rest = piece(count * _GRAM_CHUNK, first + 1)
-        return lax.fori_loop(0, count, lambda i, x: x + piece(i * _GRAM_CHUNK, _GRAM_CHUNK), rest)
+        return loops.fori_loop(0, count, lambda i, x: x + piece(i * _GRAM_CHUNK, _GRAM_CHUNK), rest)
     rows = rows.T if is_transposed else rows
     scale, half = once(jnp.sqrt(weights))[None, :], len(rows) // 2
     top, bottom = rows[:half] * scale, rows[half:] * scale
@@ -89,6 +92,11 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def work(self) -> int:
         """Roughly the multiplications in one `solve`."""
+
+    @property
+    def scratch(self) -> int:
+        """Generously, how many numbers one chain holds at once."""
+        return 64 * sum(self.shape)
 
     @abc.abstractmethod
     def predict(self, coefficients: Array) -> Array:
@@ -154,7 +162,7 @@ class DenseSolver(Solver):
         def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
             return total + row[0] * row[1] ** 2, None
 
-        return lax.scan(add, jnp.zeros_like(self.matrix[0]), (weights, self.matrix))[0]
+        return loops.scan(add, jnp.zeros_like(self.matrix[0]), (weights, self.matrix))[0]
 
 
 def is_resolved(coefficients: Array, precision: Array) -> Array:

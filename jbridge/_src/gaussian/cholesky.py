@@ -36,6 +36,12 @@ class Cholesky(base.DenseSolver):
         rows, columns = self.shape
         return columns**3 // 6 + (rows * columns**2 if self.bordered_gram is None else 0)
 
+    @property
+    def scratch(self) -> int:
+        rows, columns = self.shape
+        weighted = 2 * rows * columns * (self.bordered_gram is None)
+        return super().scratch + 8 * columns**2 + weighted
+
     def information(self, weights: Array) -> Array:
         if self.bordered_gram is None:
             return super().information(weights)

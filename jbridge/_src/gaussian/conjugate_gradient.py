@@ -7,9 +7,9 @@ mean A⁻¹h. Finding it takes only products with X and X′.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import failures
+from jbridge._src import failures, loops
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base
@@ -53,6 +53,10 @@ class ConjugateGradient(base.Solver):
     @property
     def work(self) -> int:
         return 500 * self.matrix.size
+
+    @property
+    def scratch(self) -> int:
+        return super().scratch + 4 * (len(self.matrix.rows) + len(self.transpose.rows))
 
     def predict(self, coefficients: Array) -> Array:
         slopes = coefficients[: len(self.scale)] / self.scale
@@ -114,7 +118,7 @@ class ConjugateGradient(base.Solver):
         residual = residual_at(guess)
         direction = preconditioner * residual
         start = _Iterate(jnp.int32(0), guess, residual, direction, matmul(direction, residual))
-        solution = lax.while_loop(is_open, improve, start).solution
+        solution = loops.while_loop(is_open, improve, start).solution
 
         # Rounding makes the recurrence's residual too hopeful, so judge by the true one. With a
         # signal millions of times the noise, that is allowed the rounding of a direct solve.

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jbridge._src.gaussian import base
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution
+from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
 from jbridge._src.pytree import pytree
 
 
@@ -50,9 +51,10 @@ def is_orthogonal(matrix: Any) -> Any:
     It multiplies fixed random vectors by X′X, which costs O(np) and forms no p × p matrix.
     """
     xp = matrix.__array_namespace__()
-    norms = xp.sqrt(xp.einsum("ij,ij->j", matrix, matrix))[:, None]
+    with jax.default_matmul_precision("highest"):  # a GPU's default errs by 25 tolerances
+        norms = xp.sqrt(xp.einsum("ij,ij->j", matrix, matrix))[:, None]
     divisor = xp.where(norms > 0, norms, 1)
     probes = np.random.default_rng(0).standard_normal((len(norms), 3)).astype(matrix.dtype)
-    image = matrix.T @ (matrix @ (probes / divisor)) / divisor
+    image = matmul(matrix.T, matmul(matrix, probes / divisor)) / divisor
     error = abs(image - xp.where(norms > 0, probes, 0)).max()
     return error <= np.finfo(matrix.dtype).eps ** (2 / 3)

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jbridge._src.pytree import pytree, static
+from jbridge._src.segments import sum_by_segment
 
 _MAX_CHUNK_WIDTH = 16
 
@@ -22,7 +23,7 @@ class ChunkedRows:
 
     columns: Array  # (chunk, width); padding points one past the last column
     values: Array | None  # (chunk, width); None when all are 1, which saves reading them
-    rows: Array  # (chunk,)
+    rows: Array  # (chunk,), sorted
     num_rows: int = static()
 
     @classmethod
@@ -32,7 +33,8 @@ class ChunkedRows:
         width = int(2 ** np.floor(np.log2(np.clip(lengths.mean() / 2, 1, _MAX_CHUNK_WIDTH))))
         chunks_per_row = -(-lengths // width)
         rows = np.repeat(np.arange(len(lengths), dtype=np.uint32), chunks_per_row)
-        rows = np.pad(rows, (0, _rounded_up(len(rows)) - len(rows)))
+        spare = _rounded_up(len(rows)) - len(rows)
+        rows = np.pad(rows, (0, spare), constant_values=len(lengths) - 1)
         row_starts = (np.cumsum(chunks_per_row) - chunks_per_row) * width
         places = np.arange(matrix.nnz) + np.repeat(row_starts - matrix.indptr[:-1], lengths)
 
@@ -53,6 +55,7 @@ class ChunkedRows:
         is_padding = (rows >= shape[0]) | (columns >= shape[1])
         columns = jnp.where(is_padding, shape[1], columns).astype(jnp.uint32)
         rows = jnp.where(is_padding, 0, rows).astype(jnp.uint32)
+        rows, columns, values = lax.sort((rows, columns, values), num_keys=1)
         return cls(columns[:, None], values[:, None], rows, shape[0])
 
     @property
@@ -68,8 +71,7 @@ class ChunkedRows:
             if self.values is not None:
                 term *= self.values[:, i] ** (2 if squared else 1)
             sums += term
-        result = jnp.zeros(self.num_rows, vector.dtype)
-        return result.at[self.rows].add(sums, mode="promise_in_bounds")
+        return sum_by_segment(sums, self.rows, self.num_rows)
 
 
 def _rounded_up(count: int) -> int:

@@ -33,6 +33,11 @@ class Stacked(Solver):
         return self.inner.work * self.count
 
     @property
+    def scratch(self) -> int:
+        whole = 8 * self.shape[1] ** 2 * (self.name == "cholesky")  # the Hessian of all classes
+        return self.inner.scratch * self.count + whole
+
+    @property
     def axes(self) -> Array:
         return jnp.kron(self.inner.axes, jnp.eye(self.count, dtype=self.inner.axes.dtype))  # type: ignore[attr-defined]
 

@@ -1,8 +1,9 @@
 """Updating θ under its Gaussian conditional, truncated to the box |θ| ≤ bound."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jbridge._src import loops
 from jbridge._src.gaussian import base
 from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
 from jbridge._src.gaussian.cholesky import Cholesky
@@ -66,5 +67,5 @@ def _sweep_axes(
         return (jnp.clip(theta + distance * axis, -bound, bound), misfit - distance * image), None
 
     start = (current, likelihood.response - solver.predict(current))
-    (theta, _), _ = lax.scan(move, start, (bits.split(key, len(current)), solver.axes, images))
+    (theta, _), _ = loops.scan(move, start, (bits.split(key, len(current)), solver.axes, images))
     return theta

@@ -75,6 +75,11 @@ class Wide(base.DenseSolver):
         rows, columns = self.shape
         return rows**2 * columns + rows**3
 
+    @property
+    def scratch(self) -> int:
+        rows, columns = self.shape
+        return super().scratch + 2 * rows * columns + 10 * rows**2
+
     def solve(
         self, likelihood: Quadratic, prior: DiagonalPrior, normals: Array, guess: Array
     ) -> Solution:

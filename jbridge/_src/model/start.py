@@ -23,7 +23,7 @@ def initial_position(key: Array, model: Model) -> dict[str, Array]:
         ['beta', 'nu', 'sigma2']
     """
     require_single(model)
-    return _initial_position(key, model)
+    return _initial_position(bits.spend(key), model)
 
 
 @jax.jit

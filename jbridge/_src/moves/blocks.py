@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import checks, failures
+from jbridge._src import checks, failures, loops
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import DenseSolver, Solution, matmul
 from jbridge._src.model.model import Model
@@ -67,7 +67,7 @@ class Blocks(Move):
             ratio = model.likelihood.curvature(predictor)[0] * (shrunk_part**2).mean()
             return state.memory["signal"] + (ratio - state.memory["signal"]) / 4
 
-        signal = lax.cond(done % 8 == 0, update, lambda: state.memory["signal"])
+        signal = loops.cond(done % 8 == 0, update, lambda: state.memory["signal"])
         return state._replace(memory={"signal": signal})
 
     def backup_period(self, state: State, model: Model) -> Array:
@@ -116,7 +116,7 @@ class Blocks(Move):
 
         residual = likelihood.response - model.predictor(position)
         firsts = _first_columns(columns.size, size)
-        residual, changes = lax.scan(visit, residual, (firsts, inverses, pulls, noises))
+        residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))
         theta += joined(changes)
 
         pivots, diagonal = (joined(jnp.diagonal(x, 0, 1, 2)) for x in (factors, precisions))

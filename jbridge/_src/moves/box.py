@@ -41,7 +41,7 @@ class Box(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         slice_key, beta_key = bits.as_pair(key)
-        bound, slice_info = _draw_bound(slice_key, model, state.position, state.memory)
+        bound, slice_info = draw_bound(slice_key, model, state.position, state.memory)
         position, beta_info = update_beta_in_box(beta_key, model, state.position, bound)
         memory = state.memory and model.prior.carry(model.shrunk(position), position, slice_info)
         return state._replace(position=position, memory=memory), merge(slice_info, beta_info)
@@ -65,19 +65,7 @@ class TriangleState(State):
         return self.memory.get("box", {}).get("omega_given")
 
 
-def draw_bound(key: Array, model: Model, position: Position) -> tuple[Array, Info]:
-    """Draw the triangle sampler's latents given β, as each shrunk coefficient's bound bⱼ ≥ |βⱼ|.
-
-    The bound is good for one `update_beta_in_box`, and only until α, ν or τ changes.
-
-    Returns:
-        The bounds, and an `Info` whose `latents` hold ω and its mixture component.
-    """
-    Box().require_supported(model)
-    return _draw_bound(key, model, position, {})
-
-
-def _draw_bound(
+def draw_bound(
     key: Array, model: Model, position: Position, memory: dict[str, Array]
 ) -> tuple[Array, Info]:
     beta = model.shrunk(position)
@@ -88,14 +76,6 @@ def _draw_bound(
 def update_beta_in_box(
     key: Array, model: Model, position: Position, bound: Array
 ) -> tuple[dict[str, Array], Info]:
-    """Update β and the intercept under the likelihood, truncated to |βⱼ| ≤ bound.
-
-    Any latent variables of the likelihood are drawn afresh first.
-
-    Returns:
-        The new position, and an `Info`.
-    """
-    Box().require_supported(model)
     if not model.family.gives("augment"):
         return slice_in_box(key, model, position, bound)
     assert isinstance(model.solver, Cholesky | Diagonal)

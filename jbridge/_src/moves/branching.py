@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jbridge._src import loops
 
 
 def rarely(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -14,7 +16,7 @@ def rarely(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     def chosen() -> Any:
         return jax.tree.map(lambda new, old: jnp.where(is_needed, new, old), compute(), otherwise)
 
-    return lax.cond(_any(is_needed), chosen, lambda: otherwise)
+    return loops.cond(_any(is_needed), chosen, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap

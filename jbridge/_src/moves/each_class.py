@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import failures
+from jbridge._src import failures, loops
 from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
@@ -52,7 +52,7 @@ class EachClass(Move):
             return predictors.at[code].set(solver.inner.predict(theta)), (theta, reports)
 
         inputs = classes, keys[:-2], prior, solver.by_class(model.columns.join(position))
-        _, (theta, (failure, residual)) = lax.scan(visit, model.predictor(position).T, inputs)
+        _, (theta, (failure, residual)) = loops.scan(visit, model.predictor(position).T, inputs)
 
         # The data cannot see a shift that all classes share, so one at a time they would crawl.
         total = prior.precision.sum(axis=0)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import checks, failures
+from jbridge._src import checks, failures, loops
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, metric
@@ -109,7 +109,8 @@ class Hamiltonian(Move):
         if has_whole_hessian(model):
             start = model.columns.centred(start[0]), model.columns.centred(start[1])
         angles = jnp.full(self.num_steps, size).at[0].set(size / 2)
-        end = rotate(*lax.scan(leap, start, angles)[0], size / 2)
+        theta, velocity = loops.scan(leap, start, angles)[0]
+        end = rotate(theta, velocity, size / 2)
 
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
         old = once(heights(before))
@@ -121,6 +122,7 @@ class Hamiltonian(Move):
             failures.flag(jnp.isnan(old).any(), Failure.NOT_FINITE),  # it could never leave
             failures.range_failure(local),
             base.precision_failure(gaussian.is_sound),
+            _rounding_failure(model, frozen, start[0], old),
         )
         divergences = jnp.int32(~(log_ratio > -_DIVERGENT))
         info = Info(failure, {self.name: chance}, counts={"divergences": divergences})
@@ -132,8 +134,8 @@ class Hamiltonian(Move):
         count = done - jnp.where(done > total // 2, total // 2, total // 8)
         seen = _observe(model, position, memory["seen"], jnp.where(is_settling, 1, count))
         is_due = is_settling | windows.is_one_of(done, total, 8, 4, 2, 1)
-        fit = lax.cond(is_due, lambda: _fit(model, seen), lambda: memory["fit"])
-        position = lax.cond(
+        fit = loops.cond(is_due, lambda: _fit(model, seen), lambda: memory["fit"])
+        position = loops.cond(
             is_settling, lambda: _newton(model, position, fit, done), lambda: position
         )
 
@@ -149,6 +151,17 @@ class Hamiltonian(Move):
         period = jnp.where(share < 0.5, 1, jnp.where(share < 0.8, 4, 0))
         cost = model.family.augment_cost(likelihood.weights, likelihood.per_row)
         return period.astype(jnp.int32) * jnp.asarray(cost, jnp.int32)
+
+
+def _rounding_failure(model: Model, frozen: metric.Frozen, theta: Array, heights: Array) -> Array:
+    """Whether float32 is too coarse for θ, or for the test of acceptance."""
+    if model.dtype == jnp.float64:
+        return jnp.int32(Failure.NONE)
+    information = jnp.diagonal(frozen["gram"]) if "gram" in frozen else frozen["diagonal"]
+    return failures.first(
+        base.precision_failure(base.is_resolved(theta, information)),
+        failures.height_failure(jnp.linalg.norm(heights)),  # rows round independently
+    )
 
 
 def _predict(model: Model, theta: Array) -> Array:

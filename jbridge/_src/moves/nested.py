@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import checks, failures
+from jbridge._src import checks, failures, loops
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import matmul
@@ -73,7 +73,7 @@ class Nested(Move):
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         beta, count = model.shrunk(state.position), done - total // 8
         moments = windows.track_variance(state.memory["moments"], beta, count)
-        order = lax.cond(
+        order = loops.cond(
             windows.is_one_of(done, total, 4, 2, 1),
             lambda: _order(model, moments["variance"]),
             lambda: state.memory["order"],
@@ -167,7 +167,7 @@ class Nested(Move):
             return ((1 - rho) * draw + rho * beta, precision), jnp.stack([pivots[:-1], precision])
 
         normals = normals.reshape(shape) * (math.sqrt(1 - rho**2) / (1 - rho))
-        (beta, _), trace = lax.scan(sweep, start, (noise, normals))
+        (beta, _), trace = loops.scan(sweep, start, (noise, normals))
         return beta, trace[:, 0], trace[:, 1]
 
 

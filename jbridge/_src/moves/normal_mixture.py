@@ -60,11 +60,6 @@ def require_mixture(model: Model) -> None:
 
 
 def draw_local_precision(key: Array, model: Model, position: Position) -> Array:
-    """Draw the local scales given β and the prior's parameters, as each shrunk one's precision.
-
-    For the bridge that is 2Sⱼ/τ², where Sⱼ is positive stable of index α/2, tilted by (βⱼ/τ)². It
-    is good for one `update_beta`, and only until a parameter of the prior changes.
-    """
     require_mixture(model)
     beta = model.shrunk(position)
     precision = model.prior.draw_precision(key, beta, position)
@@ -74,13 +69,6 @@ def draw_local_precision(key: Array, model: Model, position: Position) -> Array:
 def update_beta(
     key: Array, model: Model, position: Position, local_precision: Array
 ) -> tuple[dict[str, Array], Info]:
-    """Draw β and the intercept from their Gaussian conditional, given the local scales.
-
-    Any latent variables of the likelihood are drawn afresh first.
-
-    Returns:
-        The new position, and an `Info`.
-    """
     latent_key, normal_key = bits.split(key)
     solution = model.solver.solve(
         model.augment(latent_key, position),

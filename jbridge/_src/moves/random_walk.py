@@ -59,7 +59,12 @@ class RandomWalk(Move):
         end, height, chances = metropolis.walk_with_aux(walk_key, log_density, start, scales)
         value = jnp.where(jnp.all(end == start), position[name], domain.constrain(end))
         is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))
-        info = Info(failures.flag(~is_inside, Failure.OUTSIDE_PRIOR), {name: chances.mean()})
+        cancelled = model.likelihood.cancelled() if name in model.family.sampled else 0
+        failure = failures.first(
+            failures.flag(~is_inside, Failure.OUTSIDE_PRIOR),
+            failures.height_failure(abs(height) + cancelled),
+        )
+        info = Info(failure, {name: chances.mean()})
         return state._replace(position=position | {name: value}), info
 
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jbridge._src import loops
 from jbridge._src.failures import Failure, flag
 from jbridge._src.gaussian.truncated import room_along
 from jbridge._src.model.model import Model
@@ -42,11 +43,11 @@ def slice_in_box(
             return count + 1, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t), t, is_inside
 
         first = jnp.int32(1), *ends, jnp.zeros((), model.dtype), jnp.bool_(False)
-        *_, t, is_found = lax.while_loop(lambda x: ~x[4] & (x[0] < _MAX_SHRINKS), shrink, first)
+        *_, t, is_found = loops.while_loop(lambda x: ~x[4] & (x[0] < _MAX_SHRINKS), shrink, first)
         # The clip undoes rounding only.
         return (jnp.clip(theta + t * axis, -bound, bound), predictor + t * image), is_found
 
     start = model.columns.join(position), model.predictor(position)
-    (theta, _), is_found = lax.scan(move, start, (bits.split(key, len(bound)), solver.axes))
+    (theta, _), is_found = loops.scan(move, start, (bits.split(key, len(bound)), solver.axes))
     info = Info(flag(~is_found.all(), Failure.NOT_FINITE))
     return {**position, **model.columns.split(theta)}, info

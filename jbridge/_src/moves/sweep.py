@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, failures
-from jbridge._src.failures import Failure
+from jbridge._src import checks
 from jbridge._src.model.model import Memo, Model, require_single
 from jbridge._src.moves.group import Group
+from jbridge._src.moves.vouching import vouched
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.part import require_part
 from jbridge._src.protocols.state import Info, State
+from jbridge._src.random import bits
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -56,15 +57,9 @@ class Sweep(Group):
         self.require_supported(model)
         model = dataclasses.replace(model.at_temperature(temperature), memo=Memo())
         state = state._replace(position=model.as_position(state.position, check_values=False))
-        state, info = self.step(key, state, model)
-        failure = failures.first(failures.flag(~model.valid, Failure.INVALID_INPUT), info.failure)
-        # A failed sweep leaves NaN, so that ignoring `info` cannot hide it.
-        position = state.position | {
-            "beta": jnp.where(failure == 0, state.position["beta"], jnp.nan)
-        }
-        return state._replace(position=position, sweep=state.sweep + 1), info._replace(
-            failure=failure
-        )
+        state, info = self.step(bits.spend(key), state, model)
+        position, info = vouched(state.position, info, model.valid, ["beta"])
+        return state._replace(position=position, sweep=state.sweep + 1), info
 
     def sampler(self) -> "Sampler":
         parts = self.first_state, self.build_kernel, self.require_supported

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import failures
-from jbridge._src.failures import Failure
 from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.model import shorthand
 from jbridge._src.model.columns import Columns
@@ -17,12 +15,14 @@ from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_prior
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.normal_mixture import draw_local_precision
+from jbridge._src.moves.vouching import blanked, vouched
 from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.protocols.state import Info, State
+from jbridge._src.random import bits
 
 AnyPrior = Prior | Mapping[str, tuple[Any, Prior]]
 
@@ -38,7 +38,7 @@ def init_prior(key: Array, prior: AnyPrior, coefficients: Any) -> dict[str, Arra
         coefficients: An array of any shape, not all 0.
     """
     model, beta = _model_of(prior, coefficients)
-    return start_prior(key, model, {"beta": beta})
+    return start_prior(bits.spend(key), model, {"beta": beta})
 
 
 def update_prior(
@@ -67,10 +67,9 @@ def update_prior(
     for name in (step_size or {}).keys() - sizes.keys():
         raise ValueError(f"step_size has {name!r}, but this prior's walks are {sorted(sizes)}.")
     state = State(own, {**sizes, **(step_size or {})}, jnp.int32(0), move.init(own, model))
-    state, info = move.step(key, state, model)
-    failure = failures.first(failures.flag(~model.valid, Failure.INVALID_INPUT), info.failure)
-    moved = {x: jnp.where(failure == 0, state.position[x], jnp.nan) for x in model.prior.sampled}
-    return {**position, **moved}, info._replace(failure=failure)
+    state, info = move.step(bits.spend(key), state, model)
+    moved = {name: state.position[name] for name in model.prior.sampled}
+    return vouched({**position, **moved}, info, model.valid, moved)
 
 
 def draw_prior_precision(
@@ -82,8 +81,8 @@ def draw_prior_precision(
     input that is not allowed gives NaN.
     """
     model, beta = _model_of(prior, coefficients)
-    precision = draw_local_precision(key, model, _position_of(model, beta, position))
-    return jnp.where(model.valid, precision, jnp.nan).reshape(np.shape(coefficients))
+    precision = draw_local_precision(bits.spend(key), model, _position_of(model, beta, position))
+    return blanked(precision, model.valid).reshape(np.shape(coefficients))
 
 
 class _Silent(Family):

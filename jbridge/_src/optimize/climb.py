@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbridge._src import loops
 from jbridge._src.model.model import Model
 
 _MAX_STEPS = 2000  # in each round
@@ -88,7 +89,7 @@ def climb(model: Model, theta: Array, is_free: Array) -> tuple[Array, Array]:
         return ~state[2] & (state[3] <= last_smoothing + _NUM_ROUNDS)
 
     first = (theta, first_width, jnp.bool_(False), jnp.int32(0))
-    theta, _, converged, _ = lax.while_loop(is_unfinished, run_round, first)
+    theta, _, converged, _ = loops.while_loop(is_unfinished, run_round, first)
     return theta, converged
 
 
@@ -145,5 +146,5 @@ def _minimize(cost: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
 
     value, gradient = jax.value_and_grad(cost)(start)
     first = (start, value, gradient, optimizer.init(start), jnp.int32(0), jnp.int32(0))
-    x, _, gradient, *_ = lax.while_loop(is_unfinished, step, first)
+    x, _, gradient, *_ = loops.while_loop(is_unfinished, step, first)
     return x, abs(gradient).max() < eps**0.2

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, matrices
+from jbridge._src import checks, loops, matrices
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import matmul
 from jbridge._src.model import design
@@ -155,7 +155,7 @@ def _iterate(X: Array, y: Array, settings: _Settings, progress: _Progress) -> _P
         change = jnp.where(beta == progress.beta, 0, abs(beta - progress.beta) / abs(beta))
         return _Progress(beta, change.max(), progress.iteration + 1)
 
-    progress = lax.while_loop(is_unfinished, step, progress)
+    progress = loops.while_loop(is_unfinished, step, progress)
     if next_size < 0:
         return progress
     # If the loop ended for another reason, the smaller ones take no step and change nothing.

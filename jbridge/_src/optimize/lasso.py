@@ -4,8 +4,9 @@ Instead a pass of coordinate descent chooses the signs, and Newton's method solv
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jbridge._src import loops
 from jbridge._src.gaussian.base import matmul
 from jbridge._src.optimize.ridge import Ridge
 
@@ -28,12 +29,12 @@ def lasso(
         return jnp.where(room <= length, 0, beta + length * step), length < 1
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solved, _ = lax.while_loop(lambda state: state[1], newton, (state[0], jnp.bool_(True)))
+        solved, _ = loops.while_loop(lambda state: state[1], newton, (state[0], jnp.bool_(True)))
         beta = _soft_threshold_each(X, y, nu, solved)
         return beta, (norms**2 * abs(beta - solved) > allowed).any(), state[2] + 1
 
     first = (jnp.where(norms > 0, start, 0), jnp.bool_(True), jnp.int32(0))
-    beta, is_moving, _ = lax.while_loop(
+    beta, is_moving, _ = loops.while_loop(
         lambda state: state[1] & (state[2] < max_iterations), iterate, first
     )
     return beta, ~is_moving
@@ -47,4 +48,4 @@ def _soft_threshold_each(X: Array, y: Array, nu: Array, beta: Array) -> Array:
         new = jnp.where(abs(pull) <= nu, 0, (pull - jnp.sign(pull) * nu) / squared_norm)
         return residual - (new - old) * column, new
 
-    return lax.scan(update, y - matmul(X, beta), (X.T, beta))[1]
+    return loops.scan(update, y - matmul(X, beta), (X.T, beta))[1]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks
+from jbridge._src import checks, loops
 from jbridge._src.gaussian import lapack
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
@@ -106,7 +106,9 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
         return _choose(trial < 0, new, zero), _choose(is_better, new, best)
 
     nothing = _Candidate(jnp.zeros_like(columns.mean), jnp.zeros((), model.dtype), jnp.bool_(False))
-    zero, best = lax.fori_loop(jnp.int32(-1), jnp.int32(num_starts), try_start, (nothing, nothing))
+    zero, best = loops.fori_loop(
+        jnp.int32(-1), jnp.int32(num_starts), try_start, (nothing, nothing)
+    )
     theta, height, height_at_zero = (
         jnp.where(model.valid, x, jnp.nan) for x in (best.theta, best.logdensity, zero.logdensity)
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jbridge._src.failures import range_failure
+from jbridge._src.failures import first, height_failure, range_failure
 from jbridge._src.fusion import once
 from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.move import Move
@@ -67,7 +67,9 @@ class WalkAlpha(Move):
         end, acceptance = metropolis.walk(key, log_density, start, state.step_size["alpha"])
         alpha = jnp.where(end == start, position["alpha"], jax.nn.sigmoid(end))
         moved = {"alpha": alpha, "nu": nu_at(alpha)} if prior.walks_nu else {"alpha": alpha}
-        info = Info(range_failure(alpha, 1 - alpha), {"alpha": acceptance})
+        largest_term = p / alpha * jnp.log(p / alpha)
+        failure = first(range_failure(alpha, 1 - alpha), height_failure(largest_term))
+        info = Info(failure, {"alpha": acceptance})
         return state._replace(position=position | moved), info
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks
+from jbridge._src import checks, loops
 from jbridge._src.priors.scale_walk import WalkTau
 from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.protocols.move import Move
@@ -114,7 +114,7 @@ class Penalty(Prior):
             return jnp.where(jnp.isfinite(t) & (self.phi(t) <= level), trial, pattern)
 
         first, last = np.array([0, jnp.iinfo(integer).bits - 1], integer)
-        pattern = lax.fori_loop(first, last, set_bit, jnp.zeros(level.shape, integer))
+        pattern = loops.fori_loop(first, last, set_bit, jnp.zeros(level.shape, integer))
         return lax.bitcast_convert_type(pattern, level.dtype)
 
 

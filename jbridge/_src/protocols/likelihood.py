@@ -41,6 +41,10 @@ class Likelihood:
         rows = self.family.log_likelihood(predictor + self.offset, self.y, self.values(position))
         return (self.weights * jnp.where(self.weights > 0, rows, 0)).sum()
 
+    def cancelled(self) -> Array | float:
+        """The size of what cancels within `log_density`, whose rounding error is left behind."""
+        return 0.0
+
     def row_heights(self, predictor: Array, position: Position) -> Array:
         """Each row's term of `log_density`, less any part that is free of the predictor."""
         rows = self.family.log_kernel(predictor + self.offset, self.y, self.values(position))

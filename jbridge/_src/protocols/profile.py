@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jbridge._src import loops
+
 _MAX_STEPS, _MAX_LENGTH = 100, 2.0
 
 
@@ -33,10 +35,10 @@ def profile(likelihood: Any, predictor: Array) -> Array:
         def is_too_long(step: Array) -> Array:
             return ~(height(free + step) >= level) & (step @ slope > tolerance)
 
-        return free + lax.while_loop(is_too_long, lambda step: step / 4, step), gain, count + 1
+        return free + loops.while_loop(is_too_long, lambda step: step / 4, step), gain, count + 1
 
     tolerance = jnp.finfo(start.dtype).eps ** 0.5
     state = start, jnp.ones((), start.dtype), jnp.int32(0)
-    best = lax.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_STEPS), newton, state)[0]
+    best = loops.while_loop(lambda x: (x[1] > tolerance) & (x[2] < _MAX_STEPS), newton, state)[0]
     # At a maximum the parameters' own change adds nothing to the gradient.
     return height(lax.stop_gradient(best), predictor)

@@ -48,8 +48,20 @@ def key_words(key: Array) -> Words:
     if jax.random.key_impl(key) == IMPLEMENTATION:
         data = jax.random.key_data(key)
     else:
-        data = jax.random.bits(key, (2,), jnp.uint32)
+        data = jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
     return data[0], data[1]
+
+
+def spend(key: Array) -> Array:
+    """The key, which `jax_debug_key_reuse` will now count as used. Public functions call this."""
+    if not (
+        jax.debug_key_reuse.value
+        and jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key)
+    ):
+        return key
+    words = key_words(key)
+    jax.random.bits(key, (0,), jnp.uint32)
+    return jax.random.wrap_key_data(jnp.stack(words), impl=IMPLEMENTATION)
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jbridge._src.checks import is_positive, require
 from jbridge._src.random import bits, elementary
@@ -11,13 +11,16 @@ from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.gamma import gamma
 
 
-def exponential_power(key: Array, alpha: ArrayLike, shape: Shape = None) -> Array:
+def exponential_power(
+    key: Array, alpha: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
+) -> Array:
     """Draw with density exp(−|x|^alpha) / (2 Γ(1 + 1/alpha)).
 
     Args:
         key: A JAX random key.
         alpha: Positive and finite.
         shape: The result's shape. By default, that of `alpha`.
+        dtype: float32 or float64. By default, that of the parameters.
 
     Returns:
         The draws. A traced `alpha` out of range gives NaN; a concrete one is an error.
@@ -28,7 +31,7 @@ def exponential_power(key: Array, alpha: ArrayLike, shape: Shape = None) -> Arra
         0.5
     """
     require("alpha", alpha, is_positive, "positive and finite")
-    return _draw(key, *broadcast(shape, alpha=alpha))
+    return _draw(bits.spend(key), *broadcast(shape, dtype, alpha=alpha))
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jbridge._src.checks import is_positive, require
 from jbridge._src.random import bits
@@ -25,7 +25,11 @@ def half_stable(time: Array, root_tilt: Array, normal: Array, uniform: Array) ->
 
 
 def inverse_gaussian(
-    key: Array, mean: ArrayLike, concentration: ArrayLike, shape: Shape = None
+    key: Array,
+    mean: ArrayLike,
+    concentration: ArrayLike,
+    shape: Shape = None,
+    dtype: DTypeLike | None = None,
 ) -> Array:
     """Draw with density proportional to x^(−3/2) exp(−concentration (x − mean)² / (2 mean² x)).
 
@@ -34,6 +38,7 @@ def inverse_gaussian(
         mean: Positive. Infinity gives the Lévy distribution.
         concentration: Positive and finite. The variance is mean³ / concentration.
         shape: The result's shape. By default, that of the parameters broadcast together.
+        dtype: float32 or float64. By default, that of the parameters.
 
     Returns:
         The draws. A traced parameter out of range gives NaN; a concrete one is an error.
@@ -45,7 +50,7 @@ def inverse_gaussian(
     """
     require("mean", mean, lambda x: x > 0, "positive")
     require("concentration", concentration, is_positive, "positive and finite")
-    return _draw(key, *broadcast(shape, mean=mean, concentration=concentration))
+    return _draw(bits.spend(key), *broadcast(shape, dtype, mean=mean, concentration=concentration))
 
 
 @jax.jit

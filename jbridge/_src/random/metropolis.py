@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import failures
+from jbridge._src import failures, loops
 from jbridge._src.failures import Failure
 from jbridge._src.random import bits, elementary
 
@@ -38,7 +38,7 @@ def walk_with_aux(
         return chosen, chance
 
     steps = (scales, elementary.normal_quantile(uniforms[0]), uniforms[1])
-    (end, (_, aux)), chances = lax.scan(step, (start, log_density(start)), steps)
+    (end, (_, aux)), chances = loops.scan(step, (start, log_density(start)), steps)
     return end, aux, chances
 
 
@@ -59,8 +59,10 @@ def walk_log(
         key, lambda x: log_density(start * jnp.exp(x)) + x, jnp.zeros_like(start), step_size
     )
     end = start * jnp.exp(shift)
-    outside = failures.flag(~jnp.isfinite(log_density(end)), Failure.OUTSIDE_PRIOR)
-    return end, acceptance, failures.first(failures.range_failure(end), outside)
+    height = log_density(end)
+    outside = failures.flag(~jnp.isfinite(height), Failure.OUTSIDE_PRIOR)
+    failure = failures.first(failures.range_failure(end), outside, failures.height_failure(height))
+    return end, acceptance, failure
 
 
 def best_on_grid(log_density: Callable[[Array], Array], centre: Array) -> Array:

@@ -10,15 +10,18 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import loops
 from jbridge._src.checks import is_finite, require
 from jbridge._src.fusion import once
 from jbridge._src.random import bits, elementary, rejection
 from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.inverse_gaussian import half_stable
+from jbridge._src.segments import sum_by_segment, take
 
 MAX_SHAPE = 1_000_000
+_MIN_LANES = 32
 
 # A piece exceeds the horizon with probability below 10⁻¹⁷, and up to it the terms left out of
 # the series sum to less than 10⁻¹⁷: both are below float64 rounding.
@@ -26,16 +29,19 @@ HORIZON = 32.0
 _NUM_TERMS = 26
 
 
-def polya_gamma(key: Array, b: ArrayLike, z: ArrayLike, shape: Shape = None) -> Array:
+def polya_gamma(
+    key: Array, b: ArrayLike, z: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
+) -> Array:
     """Draw from PG(b, z), whose mean is b tanh(z/2) / (2z).
 
-    Exact to rounding, for fractional `b` too. The time grows with the largest `b`.
+    Exact to rounding, for fractional `b` too. The time grows with the sum of ⌈b⌉.
 
     Args:
         key: A JAX random key.
         b: From 0 to 1,000,000. At 0 the draw is 0.
         z: Finite.
         shape: The result's shape. By default, that of the parameters broadcast together.
+        dtype: float32 or float64. By default, that of the parameters.
 
     Returns:
         The draws. A traced parameter out of range gives NaN; a concrete one is an error.
@@ -47,7 +53,7 @@ def polya_gamma(key: Array, b: ArrayLike, z: ArrayLike, shape: Shape = None) -> 
     """
     require("b", b, is_allowed_shape, f"from 0 to {MAX_SHAPE:,}")
     require("z", z, is_finite, "finite")
-    return _draw(key, *broadcast(shape, b=b, z=z))
+    return _draw(bits.spend(key), *broadcast(shape, dtype, b=b, z=z))
 
 
 def is_allowed_shape(b: Array) -> Array:
@@ -58,17 +64,29 @@ def is_allowed_shape(b: Array) -> Array:
 def _draw(key: Array, b: Array, z: Array) -> Array:
     valid = is_allowed_shape(b) & jnp.isfinite(z)
     num_pieces = jnp.where(valid, jnp.ceil(b), 0)
-    piece_shape, whole_pieces = b / num_pieces, num_pieces.astype(jnp.int32)
+    if not b.size:
+        return b
+    shapes, half_z = (b / num_pieces).ravel(), abs(z).ravel() / 2
+    counts, words = num_pieces.astype(jnp.int32).ravel(), bits.key_words(key)
+    lane = lax.iota(jnp.int32, max(b.size, _MIN_LANES))
 
-    def add_piece(i: Array, total: Array) -> Array:
-        is_needed = i < whole_pieces
-        piece = rejection.pooled(
-            _PROPOSAL, bits.fold_in(key, i), is_needed, piece_shape, abs(z) / 2
-        )
-        return total + jnp.where(is_needed, piece, 0)
+    # Each round shares its lanes among the variates that need more pieces, so one large b does not
+    # hold up the rest. A piece's key depends on its number alone, so the sharing changes no draw.
+    def add_pieces(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, total = carry
+        queue, num_waiting = rejection.queue_of(counts > done)
+        share = lax.div(jnp.int32(len(lane)), num_waiting)
+        place = lax.div(lane, share)
+        owner, number = take(queue, place.clip(max=num_waiting - 1)), done + lane - place * share
+        is_needed = (place < num_waiting) & (number < take(counts, owner))
+        own = bits.threefry(words, (jnp.uint32(0), number.astype(jnp.uint32)))
+        arrays = owner.astype(jnp.uint32), is_needed, take(shapes, owner), take(half_z, owner)
+        pieces = jnp.where(is_needed, rejection.pooled_at(_PROPOSAL, own, *arrays), 0)
+        return done + share, total + sum_by_segment(pieces, owner, b.size)
 
-    total = lax.fori_loop(jnp.int32(0), whole_pieces.max(initial=0), add_piece, jnp.zeros_like(b))
-    return jnp.where(valid, total / 4, jnp.nan)
+    start = jnp.int32(0), jnp.zeros(b.size, b.dtype)
+    total = loops.while_loop(lambda carry: carry[0] < counts.max(), add_pieces, start)[1]
+    return jnp.where(valid, total.reshape(b.shape) / 4, jnp.nan)
 
 
 def _propose(uniforms: Array, b: Array, half_z: Array) -> Array:

@@ -6,18 +6,20 @@ schedules here return the same draws, with or without `vmap`.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbridge._src import loops
 from jbridge._src.random import bits
 from jbridge._src.segments import take
 
 MAX_ATTEMPTS = 10_000
 _MIN_LANES = 32
+_ATTEMPTS_AT_ONCE = 4
 
 
 class Proposal(NamedTuple):
@@ -51,31 +53,56 @@ def masked(propose: Proposal, key: Array, valid: Array, *parameters: Array) -> A
 
     The arguments have one shape. The result is NaN where `valid` is false or attempts ran out.
     """
-    words, index = bits.key_words(key), bits.element_indices(valid.shape)
-    parameters = lax.stop_gradient(parameters)
-
-    def is_open(carry: tuple[Array, Array]) -> Array:
-        attempt, result = carry
-        return (attempt < MAX_ATTEMPTS) & jnp.any(valid & jnp.isnan(result))
-
-    def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        attempt, result = carry
-        candidate = _attempt(propose, words, index, attempt, parameters)
-        return attempt + 1, jnp.where(valid & jnp.isnan(result), candidate, result)
-
-    start = (jnp.int32(0), jnp.full_like(parameters[0], jnp.nan))
-    return lax.while_loop(is_open, one_round, start)[1]
+    index = bits.element_indices(valid.shape)
+    return _repeat(propose, 1, valid, *bits.key_words(key), index, *lax.stop_gradient(parameters))
 
 
 def pooled(propose: Proposal, key: Array, valid: Array, *parameters: Array) -> Array:
-    """Like `masked`, but each round shares all its lanes among the variates still open.
+    """Like `masked`, but on a CPU each round shares all its lanes among the variates still open.
 
     That takes about three rounds at 50% acceptance, where `masked` takes log₂(size). Under
     `vmap` the whole batch joins one pool.
     """
-    words = [jnp.broadcast_to(word, valid.shape) for word in bits.key_words(key)]
-    arrays = (valid, *words, bits.element_indices(valid.shape), *lax.stop_gradient(parameters))
-    return _pool_for(propose)(*(array.ravel() for array in arrays)).reshape(valid.shape)
+    index = bits.element_indices(valid.shape)
+    return pooled_at(propose, bits.key_words(key), index, valid, *parameters)
+
+
+def pooled_at(
+    propose: Proposal, words: bits.Words, index: Array, valid: Array, *parameters: Array
+) -> Array:
+    """`pooled`, where each variate may have a key and a number of its own."""
+
+    def in_pool(*arrays: Array) -> Array:
+        flat = (array.ravel() for array in jnp.broadcast_arrays(*arrays))
+        return _pool_for(propose)(*flat).reshape(valid.shape)
+
+    # An accelerator has lanes to spare, and waits for the host after each round. A pool would
+    # also mix the chains, which may lie on several devices.
+    in_place = partial(_repeat, propose, _ATTEMPTS_AT_ONCE)
+    arrays = valid, *words, index, *lax.stop_gradient(parameters)
+    return lax.platform_dependent(*arrays, cpu=in_pool, default=in_place)
+
+
+def _repeat(propose: Proposal, count: int, valid: Array, *arrays: Array) -> Array:
+    """Make `count` attempts at every variate in each round."""
+    first_word, second_word, index, *parameters = arrays
+
+    def attempt(number: Array) -> Array:
+        return _attempt(propose, (first_word, second_word), index, number, parameters)
+
+    def is_open(carry: tuple[Array, Array]) -> Array:
+        attempts_made, result = carry
+        return (attempts_made < MAX_ATTEMPTS) & jnp.any(valid & jnp.isnan(result))
+
+    def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        made, result = carry
+        numbers = made + lax.iota(jnp.int32, count)
+        for candidate in jax.vmap(attempt)(numbers) if count > 1 else [attempt(made)]:
+            result = jnp.where(valid & jnp.isnan(result), candidate, result)
+        return made + count, result
+
+    start = (jnp.int32(0), jnp.full_like(parameters[0], jnp.nan))
+    return loops.while_loop(is_open, one_round, start)[1]
 
 
 @cache
@@ -87,10 +114,19 @@ def _pool_for(propose: Proposal) -> Callable[..., Array]:
     @pool.def_vmap
     def join_pools(size: int, is_batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
         shape = (size, arrays[0].shape[-1])
-        flat = [jnp.broadcast_to(array, shape).ravel() for array in arrays]
-        return pool(*flat).reshape(shape), True
+        whole = [jnp.broadcast_to(array, shape) for array in arrays]
+        if any(loops.may_be_spread(array) for array in arrays):
+            return _repeat(propose, 1, *whole), True
+        return pool(*(array.ravel() for array in whole)).reshape(shape), True
 
     return pool
+
+
+def queue_of(is_waiting: Array) -> tuple[Array, Array]:
+    """The places of those waiting, in order; and how many there are, or 1 if none."""
+    size, rank = len(is_waiting), jnp.cumsum(is_waiting, dtype=jnp.int32)
+    slots = jnp.zeros(size, jnp.int32).at[jnp.where(is_waiting, rank - 1, size)]
+    return slots.set(lax.iota(jnp.int32, size), mode="drop"), jnp.maximum(rank[-1], 1)
 
 
 def _run_pool(propose: Proposal, valid: Array, *columns: Array) -> Array:
@@ -110,11 +146,9 @@ def _run_pool(propose: Proposal, valid: Array, *columns: Array) -> Array:
     def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts_made, result = carry
         waiting = valid & jnp.isnan(result)
-        rank = jnp.cumsum(waiting, dtype=jnp.int32)
-        queue = jnp.zeros(size, jnp.int32).at[jnp.where(waiting, rank - 1, size)]
-        num_waiting = jnp.maximum(rank[-1], 1)
+        queue, num_waiting = queue_of(waiting)
         turn = lax.div(lane, num_waiting)
-        owner = take(queue.set(lane[:size], mode="drop"), lane - turn * num_waiting)
+        owner = take(queue, lane - turn * num_waiting)
         attempt = attempts_made + turn
 
         first_word, second_word, index = take(counters, owner).T
@@ -128,4 +162,4 @@ def _run_pool(propose: Proposal, valid: Array, *columns: Array) -> Array:
         attempts_made += lax.div(jnp.int32(num_lanes), num_waiting)
         return attempts_made, jnp.where(waiting & (winner < num_lanes), won, result)
 
-    return lax.while_loop(is_open, one_round, (jnp.int32(0), unfilled))[1]
+    return loops.while_loop(is_open, one_round, (jnp.int32(0), unfilled))[1]

@@ -10,16 +10,22 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jbridge._src.checks import is_nonnegative, require
 from jbridge._src.fusion import once
-from jbridge._src.random import elementary, rejection
+from jbridge._src.random import bits, elementary, rejection
 from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.gamma import marsaglia_tsang
 
 
-def tilted_stable(key: Array, index: ArrayLike, tilt: ArrayLike, shape: Shape = None) -> Array:
+def tilted_stable(
+    key: Array,
+    index: ArrayLike,
+    tilt: ArrayLike,
+    shape: Shape = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
     """Draw S with Laplace transform E exp(−tS) = exp(tilt^index − (tilt + t)^index).
 
     Args:
@@ -27,6 +33,7 @@ def tilted_stable(key: Array, index: ArrayLike, tilt: ArrayLike, shape: Shape = 
         index: In (0, 1]. At 1, S is the constant 1.
         tilt: Non-negative and finite. At 0, S is positive stable.
         shape: The result's shape. By default, that of the parameters broadcast together.
+        dtype: float32 or float64. By default, that of the parameters.
 
     Returns:
         The draws. A traced parameter out of range gives NaN; a concrete one is an error.
@@ -38,7 +45,7 @@ def tilted_stable(key: Array, index: ArrayLike, tilt: ArrayLike, shape: Shape = 
     """
     require("index", index, lambda a: (a > 0) & (a <= 1), "in (0, 1]")
     require("tilt", tilt, is_nonnegative, "non-negative and finite")
-    return _draw(key, *broadcast(shape, index=index, tilt=tilt))
+    return _draw(bits.spend(key), *broadcast(shape, dtype, index=index, tilt=tilt))
 
 
 @jax.jit

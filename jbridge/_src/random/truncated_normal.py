@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jbridge._src.checks import require
-from jbridge._src.random import elementary, rejection
+from jbridge._src.random import bits, elementary, rejection
 from jbridge._src.random.arguments import Shape, broadcast
 
 # Inverting the distribution function loses digits on an interval narrower than this, in standard
@@ -17,7 +17,13 @@ _NARROW = {"float32": 0.25, "float64": 0.01}
 _TAIL = {"float32": 6.0, "float64": 25.0}
 
 
-def truncated_normal(key: Array, lower: ArrayLike, upper: ArrayLike, shape: Shape = None) -> Array:
+def truncated_normal(
+    key: Array,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    shape: Shape = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
     """Draw a standard normal conditioned to lie in [lower, upper].
 
     Args:
@@ -25,6 +31,7 @@ def truncated_normal(key: Array, lower: ArrayLike, upper: ArrayLike, shape: Shap
         lower: The lower bound, which may be −∞.
         upper: The upper bound, which may be ∞. At least `lower`.
         shape: The result's shape. By default, that of the bounds broadcast together.
+        dtype: float32 or float64. By default, that of the parameters.
 
     Returns:
         The draws. Traced bounds out of order give NaN; concrete ones are an error.
@@ -36,9 +43,11 @@ def truncated_normal(key: Array, lower: ArrayLike, upper: ArrayLike, shape: Shap
     """
     require("lower", lower, lambda x: x < math.inf, "a number below infinity")
     require("upper", upper, lambda x: x > -math.inf, "a number above minus infinity")
-    lower, upper = broadcast(shape, lower=lower, upper=upper)
+    lower, upper = broadcast(shape, dtype, lower=lower, upper=upper)
     require("upper - lower", upper - lower, lambda width: width >= 0, "non-negative")
-    return truncated_gaussian(key, jnp.ones_like(lower), jnp.zeros_like(lower), lower, upper)
+    return truncated_gaussian(
+        bits.spend(key), jnp.ones_like(lower), jnp.zeros_like(lower), lower, upper
+    )
 
 
 @jax.jit

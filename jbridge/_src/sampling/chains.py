@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import failures
+from jbridge._src import failures, loops
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import initial_position
 from jbridge._src.moves import group
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import adaptation, devices, moments
+from jbridge._src.sampling import adaptation, moments
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1
 _START = 2**32 - 1
-_GROUP_WORK = 50_000
 
 
 class Chains(NamedTuple):
@@ -104,11 +103,11 @@ def advance(
             # All share one schedule, so this is a true branch, and costs nothing later.
             is_warming = (chains.state.sweep <= chains.warmup_end)[0]
             if plan.sampler._sweep.learns(model):
-                chains = lax.cond(is_warming, learn, lambda chains, _: chains, chains, info)
+                chains = _if(is_warming, functools.partial(learn, chains, info), chains)
             info = _counted(info, ~is_warming)
             return chains, _accumulate(carry[1], info)
 
-        return lax.fori_loop(jnp.int32(0), count, step, (chains, so_far))
+        return loops.fori_loop(jnp.int32(0), count, step, (chains, so_far))
 
     def keep_draw(chains: Chains, count: Array) -> tuple[Chains, Any]:
         chains, info = run(chains, blank, count)
@@ -119,11 +118,11 @@ def advance(
         return (chains, info, moments.update(carry[2], observe(chains, info))), None
 
     if plan.keep == "draws":
-        chains, kept = lax.scan(keep_draw, chains, sweeps_per_draw)
+        chains, kept = loops.scan(keep_draw, chains, sweeps_per_draw)
         draws, info = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), kept)
         return chains, draws, info
     totals = moments.init(jax.eval_shape(observe, chains, blank), model.dtype)
-    (chains, info, totals), _ = lax.scan(keep_moments, (chains, blank, totals), sweeps_per_draw)
+    (chains, info, totals), _ = loops.scan(keep_moments, (chains, blank, totals), sweeps_per_draw)
     return (
         chains,
         moments.final(totals),
@@ -156,6 +155,10 @@ def _sweep(plan: Plan, model: Model, chain: Chains) -> tuple[Chains, Info]:
     return chain._replace(state=state, tuners=tuners), info
 
 
+def _if(is_true: Array, change: Callable[[], Chains], otherwise: Chains) -> Chains:
+    return loops.cond(is_true, change, lambda: otherwise)
+
+
 def _counted(info: Info, is_counted: Array) -> Info:
     return info._replace(
         counts={name: x * is_counted for name, x in info.counts.items()},
@@ -185,21 +188,3 @@ def _accumulate(earlier: Info, later: Info) -> Info:
         counts=jax.tree.map(jnp.add, earlier.counts, later.counts),
         moves={name: _accumulate(earlier.moves[name], each) for name, each in later.moves.items()},
     )
-
-
-def work(model: Model) -> int:
-    """A rough measure of the cost of one chain's sweep, in multiplications."""
-    rows, columns = model.solver.shape
-    num_latents = columns + (0 if model.family.is_least_squares else rows)
-    return model.solver.work + 50 * num_latents
-
-
-def group_size(model: Model, num_chains: int, platform: str) -> int:
-    """How many chains to vmap together. It depends on the problem, never on the core count.
-
-    On CPU, vmap only shares out the fixed cost of a sweep, so costly chains run alone and leave
-    more groups for the cores to share.
-    """
-    if platform != "cpu":
-        return num_chains
-    return devices.even_batch(num_chains, max(1, _GROUP_WORK // work(model)))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jbridge._src import checks
+
 
 def require_mesh(mesh: Any) -> None:
     if mesh is None:
@@ -26,8 +28,15 @@ def require_mesh(mesh: Any) -> None:
         raise ValueError("mesh has none of this process's devices. Build it from jax.devices().")
 
 
-def platform_of(mesh: Mesh | None) -> str:
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+def device_of(mesh: Mesh | None, arrays: Any = ()) -> Any:
+    """Where JAX would run an eager call on these arrays. One device stands for a whole mesh."""
+    if mesh is not None:
+        return mesh.local_devices[0]
+    for array in jax.tree.leaves(arrays):
+        if isinstance(array, jax.Array) and not checks.is_traced(array) and array.committed:
+            return next(iter(array.sharding.addressable_devices))
+    default = jax.default_device.value
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
 def share_of(count: int, mesh: Mesh | None) -> int:
@@ -61,6 +70,9 @@ def map_batches(
     batches = jax.tree.map(lambda x: x[places.reshape(num_batches, batch_size)], items)
 
     def on_device(shared: Any, batches: Any) -> Any:
+        if num_batches == num_devices:
+            result = function(shared, jax.tree.map(lambda x: x[0], batches))
+            return jax.tree.map(lambda x: x[None], result)
         return lax.map(lambda batch: function(shared, batch), batches)
 
     if mesh is None:

@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 
 from jbridge._src import checks, failures, processes
 from jbridge._src.model.model import Model
-from jbridge._src.sampling import chains, devices
+from jbridge._src.sampling import chains, devices, grouping
 from jbridge._src.sampling.chains import Chains, Plan
 
 _ROUND_SECONDS = 0.25
@@ -76,7 +76,7 @@ def run_chains(
     `on_progress` is told how many sweeps of each chain a round has just finished.
     """
     mesh, model = resources.mesh, plan.sampler._sweep.prepare(model)
-    size = chains.group_size(model, devices.share_of(num_chains, mesh), devices.platform_of(mesh))
+    size = grouping.size_on(devices.device_of(mesh), model, devices.share_of(num_chains, mesh))
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]
@@ -115,7 +115,7 @@ def run_chains(
     workers = min(resources.num_workers or _num_cores(), len(tasks))
     # The first round must be short too, or Ctrl-C would wait for it.
     rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
-    work = chains.work(model) * int(model.family.augment_cost(*rows))
+    work = grouping.work(model) * int(model.family.augment_cost(*rows))
     length = int(np.clip(1e7 // (size * work * len(tasks) / workers), 1, 1000))
     saved, done, total, interrupted = (0, current), 0, num_warmup + num_samples * thin, False
     pool = ThreadPoolExecutor(workers, "jbridge")

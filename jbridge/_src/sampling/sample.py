@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jbridge._src import checks, failures, memory, processes
@@ -16,7 +17,8 @@ from jbridge._src.moves.samplers import choose_sampler, is_built_in
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.protocols.state import Info, State
-from jbridge._src.sampling import chains, devices
+from jbridge._src.random import bits
+from jbridge._src.sampling import chains, devices, grouping
 from jbridge._src.sampling.moments import Moments
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
@@ -100,16 +102,13 @@ def sample(
         num_warmup = DEFAULT_WARMUP if state is None else 0
     if plan.keep == "draws":
         checks.require_count("num_samples", num_samples, 1)
-        require_room_for_draws(
-            num_chains, num_samples, model.declared, plan.record, model.dtype.itemsize
-        )
+        shapes = model.declared, plan.record, model.dtype.itemsize
+        require_room_for_draws(num_chains, num_samples, *shapes, devices.device_of(mesh, model))
     require_lengths(plan, num_chains, num_samples, num_warmup, thin)
 
     if state is not None:
         state, position = state._replace(position=position, custom=None), None
-    run = _sample(
-        key, model, state, position, num_warmup, thin, plan, num_chains, num_samples, mesh
-    )
+    run = _run(key, model, state, position, num_warmup, thin, plan, num_chains, num_samples, mesh)
     return _concluded(run, plan.sampler, model)
 
 
@@ -137,7 +136,7 @@ def warm_up(
     plan = make_plan(choose_sampler(sampler, model), (), "draws")
     require_lengths(plan, 1, 1, num_warmup, 1)
     start = None if initial_position is None else _per_chain(model, initial_position, 1, False)
-    run = _sample(key, model, None, start, num_warmup, 0, plan, 1, 1, None)
+    run = _run(key, model, None, start, num_warmup, 0, plan, 1, 1, None)
     return jax.tree.map(lambda x: x[0], _concluded(run, plan.sampler, model).state)
 
 
@@ -147,7 +146,12 @@ def make_plan(sampler: Sampler, record: Sequence[str], keep: str) -> chains.Plan
 
 
 def require_room_for_draws(
-    num_chains: int, num_samples: int, declared: Any, record: Sequence[str], itemsize: int
+    num_chains: int,
+    num_samples: int,
+    declared: Any,
+    record: Sequence[str],
+    itemsize: int,
+    device: Any = None,
 ) -> None:
     """`declared` are the parameters, with `beta` first. A recorded latent is about as long."""
     sizes = [math.prod(each.shape) for each in declared]
@@ -156,6 +160,7 @@ def require_room_for_draws(
         f"{num_chains:,} chains of {num_samples:,} draws",
         num_chains * num_samples * values * itemsize,
         "Lower num_samples, and raise thin to run as many sweeps.",
+        device,
     )
 
 
@@ -217,30 +222,61 @@ def _per_chain(
     return {name: jnp.asarray(value, model.dtype) for name, value in arrays.items()}
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8, 9))
-def _sample(
+def _run(
     key: Array,
     model: Model,
     state: Any,
     position: Any,
-    num_warmup: Array,
-    thin: Array,
+    num_warmup: int,
+    thin: int,
     plan: chains.Plan,
     num_chains: int,
     num_samples: int,
     mesh: Mesh | None,
 ) -> Run:
+    key = bits.spend(key) if state is None else key  # going on with the same key is meant
+    arrays = key, model, state, position, np.int32(num_warmup), np.int32(thin)
+    device, share = devices.device_of(mesh, arrays), devices.share_of(num_chains, mesh)
+    sizes = (grouping.size_on(device, model, share),) * 2
+    if mesh is None and checks.is_traced(arrays):  # where it will run is not known yet
+        sizes = (
+            grouping.size_on_cpu(model, share),
+            grouping.size_on_accelerator(model, share, device),
+        )
+    return _sample(_Layout(plan, num_chains, num_samples, mesh, *sizes), *arrays)
+
+
+class _Layout(NamedTuple):
+    plan: chains.Plan
+    num_chains: int
+    num_samples: int
+    mesh: Mesh | None
+    cpu_group: int
+    accelerator_group: int
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(
+    layout: _Layout, key: Array, model: Model, state: Any, position: Any, *lengths: Array
+) -> Run:
+    plan = layout.plan
+
     def run_group(shared: Any, group: Any) -> Run:
         model, num_warmup, thin = shared
         begin = functools.partial(chains.begin, plan.sampler, model, num_warmup)
-        counts = jnp.full(num_samples, thin).at[0].add(num_warmup)
+        counts = jnp.full(layout.num_samples, thin).at[0].add(num_warmup)
         ended, kept, info = chains.advance(plan, model, chains.over_chains(begin)(*group), counts)
         if plan.keep == "moments":
             return Run({}, ended.state, info, kept)
         return Run(kept, ended.state, info)
 
-    model = plan.sampler._sweep.prepare(model)
-    shared = (model, jnp.asarray(num_warmup, jnp.int32), jnp.asarray(thin, jnp.int32))
-    items = (chains.chain_keys(key, jnp.arange(num_chains)), state, position)
-    size = chains.group_size(model, devices.share_of(num_chains, mesh), devices.platform_of(mesh))
-    return devices.map_batches(run_group, shared, items, size, mesh)
+    def in_groups(size: int) -> Callable[[], Run]:
+        return lambda: devices.map_batches(run_group, shared, items, size, layout.mesh)
+
+    shared = plan.sampler._sweep.prepare(model), *lengths
+    items = chains.chain_keys(key, jnp.arange(layout.num_chains)), state, position
+    if layout.cpu_group == layout.accelerator_group:
+        return in_groups(layout.cpu_group)()
+    return lax.platform_dependent(
+        cpu=in_groups(layout.cpu_group), default=in_groups(layout.accelerator_group)
+    )

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import checks, failures
+from jbridge._src import checks, failures, loops
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.moves.samplers import stable
 from jbridge._src.random import bits
@@ -143,5 +143,5 @@ def _evidence(key: Array, model: Model, num_particles: int, num_sweeps: int) -> 
 
     state = algorithm.init(_sample_prior(bits.fold_in(key, 0), model, num_particles))
     start = (1, state, jnp.zeros((), model.dtype), jnp.zeros(num_particles, jnp.int32))
-    _, state, total, failure = lax.while_loop(is_open, step, start)
+    _, state, total, failure = loops.while_loop(is_open, step, start)
     return jnp.where((state.tempering_param >= 1) & jnp.isfinite(total), total, jnp.nan), failure

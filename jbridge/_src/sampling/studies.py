@@ -51,7 +51,7 @@ def map_datasets(
             "inputs must be arrays that share a leading axis with at least one item, but their "
             f"shapes are {jax.tree.map(np.shape, inputs)}."
         )
-    platform, ((count,),) = devices.platform_of(mesh), lengths
+    platform, ((count,),) = devices.device_of(mesh, inputs).platform, lengths
     if batch_size is None:
         batch_size = _DEFAULT_BATCH.get(platform, _DEFAULT_ACCELERATOR_BATCH)
     checks.require_count("batch_size", batch_size, 1)
