@@ -167,7 +167,7 @@ def timed_rows(cases: list[Case], sizes: Sizes) -> Iterator[list[Any]]:
 
     with ThreadPoolExecutor(num_cores()) as pool:  # to compile, before anything is timed
         list(pool.map(run, [case for case in cases if not case.is_compiled]))
-    for case in cases:
+    for case in sorted(cases, key=lambda case: case.is_compiled):
         draws, count, seconds = run(case)
         ess = ess_of_one_chain(draws, case.label[0] != "study")
         sweep = 1e6 * seconds / (sizes.num_warmup + sizes.num_samples)

@@ -76,7 +76,8 @@ def run_chains(
     `on_progress` is told how many sweeps of each chain a round has just finished.
     """
     mesh, model = resources.mesh, plan.sampler._sweep.prepare(model)
-    size = grouping.size_on(devices.device_of(mesh), model, devices.share_of(num_chains, mesh))
+    device = devices.device_of(mesh)
+    size = grouping.size_on(device, model, devices.share_of(num_chains, mesh))
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]
@@ -91,8 +92,10 @@ def run_chains(
         model, current = jax.device_put(jax.device_get((model, current)), devices.replicated(mesh))
     capacity = int(np.clip(_BUFFER_VALUES // (num_chains * model.columns.size), 32, 1024))
 
+    default = jax.default_device.value
+
     def call(task: Chains, counts: np.ndarray) -> Any:
-        with jax.enable_x64(True):  # threads do not inherit it
+        with jax.enable_x64(True), jax.default_device(default):  # threads inherit neither
             task, *results = _advance(plan, model, task, counts, size, mesh)
             return task, *jax.device_get(results)
 
