@@ -70,3 +70,11 @@ def grid_moments(log_density, *axes):
 def cusp_grid(limit, count=801):
     """Points on [−limit, limit] that crowd towards zero."""
     return limit * np.linspace(-1, 1, count) ** 3
+
+
+def assert_same_moments(draws, others):
+    """Two runs have the same means and sds, and mixed well enough for that to mean something."""
+    (first, first_error), (second, second_error) = mean_and_sd(draws), mean_and_sd(others)
+    error = np.hypot(first_error, second_error)
+    assert np.all(error < 0.1 * first[1]), "too few effective draws to judge"
+    assert abs((first - second) / error).max() < z_limit(error.size), (first, second)

@@ -13,8 +13,10 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import jbridge
+from examples.split_rows import load_part
 from experiments.datasets import load
 from tests import references
+from tests.monte_carlo import assert_same_moments
 
 ROOT = Path(__file__).parents[1]
 TIME_LIMIT = 300
@@ -52,12 +54,37 @@ def test_a_mesh_of_two_devices():
 
 
 @pytest.mark.slow
-def test_two_hosts_share_one_fit():
+def test_rows_split_over_devices():
+    assert run_together(["-m", "tests.on_split_rows"]) == ["done"]
+
+
+def on_two_hosts(program):
     with socket.socket() as placeholder:
         placeholder.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{placeholder.getsockname()[1]}"
-    command = ["examples/multi_host.py", "--coordinator", address, "--processes", "2", "--process"]
-    first, second = map(json.loads, run_together([*command, "0"], [*command, "1"]))
+    command = [program, "--coordinator", address, "--processes", "2", "--process"]
+    return map(json.loads, run_together([*command, "0"], [*command, "1"]))
+
+
+@pytest.mark.slow
+def test_two_hosts_each_load_their_own_rows():
+    first, second = on_two_hosts("examples/split_rows.py")
+    assert first == second and sorted(first) == ["gaussian", "logistic"]
+    X, responses = jax.tree.map(lambda *parts: np.concatenate(parts), load_part(0), load_part(1))
+    for family, draws in first.items():
+        model = jbridge.model(X, responses[family], family, intercept=True)
+        assert_same_moments(draws, jbridge.sample(jax.random.key(1), model, "stable").draws["beta"])
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_gpu_benchmark_runs_small():
+    assert "diabetes" in run_together(["-m", "benchmarks.gpu", "--small"])[0]
+
+
+@pytest.mark.slow
+def test_two_hosts_share_one_fit():
+    first, second = on_two_hosts("examples/multi_host.py")
     assert first == second and first["devices"] == 2
     means = np.array(first["chain means"])
     assert len(np.unique(means[:, 0])) == 5

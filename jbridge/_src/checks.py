@@ -17,6 +17,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_tracing() -> bool:
+    """Whether operations are being staged, as under `jit`, even those on concrete arrays."""
+    return is_traced(jax.device_put(False))
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], allowed: str) -> Flag:
     """Check `holds(value)` elementwise: raise if concrete, else return whether it held."""
     refuse_mask(name, value)

@@ -307,10 +307,3 @@ def test_bad_data_are_named_before_anything_compiles(entry, case):
 def test_every_pandas_input_must_share_the_index(name):
     with pytest.raises(ValueError, match=f"y and {name} have different indexes"):
         jbridge.fit(X, pd.Series(Y), **{name: pd.Series(abs(Y))[::-1]})
-
-
-@each_library
-def test_thousands_of_categories_are_refused(library):
-    frame = library.DataFrame({"street": [f"s{i // 2}" for i in range(6000)]})
-    with pytest.raises(ValueError, match="'street' of X has 3,000 categories"):
-        jbridge.fit(frame, np.arange(6000))

@@ -98,10 +98,23 @@ class SumOfSquares(ScaledLikelihood):
     remainder: Any = None
     correlation: Any = None
     total_weight: Any = None
+    spread: Any = None  # the variance of the scaled y
+    log_precisions: Any = None
 
     @property
     def weight(self) -> Array:
         return self.total_weight
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.projected) + (self.y is None or self.basis is not None)
+
+    def row_data(self) -> tuple[Array, ...]:
+        return (self.projected,)
+
+    def without_rows(self) -> Self:
+        nothing: Any = dict.fromkeys(("y", "weights", "offset", "basis"))
+        return dataclasses.replace(self, per_row={}, **nothing)
 
     @property
     def has_kinks(self) -> bool:
@@ -126,18 +139,19 @@ class SumOfSquares(ScaledLikelihood):
         return Quadratic(rate, self.projected, rate * self.correlation)
 
     def pilot(self) -> Quadratic:
-        variance = self.response_variance()
-        if "precision" in self.per_row:
-            variance *= jnp.average(self.per_row["precision"], weights=self.weights)
-        return Quadratic(1 / variance, self.projected)
+        return Quadratic(1 / self.spread, self.projected)
 
     def with_response(self, y: Array, solver: Solver) -> Self:
         scaled = self._scaled(y)
         projected = scaled if self.basis is None else matmul(scaled, self.basis)
         reached = scaled if self.basis is None else matmul(self.basis, projected)
+        xp, spread = namespace(scaled)[0], dataclasses.replace(self, y=y).response_variance()
+        precision = self.per_row.get("precision", xp.ones_like(y))
         return dataclasses.replace(
             self,
             y=y,
+            spread=spread * xp.average(precision, weights=self.weights),
+            log_precisions=(self.weights * xp.log(precision)).sum(),
             projected=projected,
             remainder=((scaled - reached) ** 2).sum(),
             correlation=solver.correlate(projected),
@@ -171,8 +185,4 @@ class SumOfSquares(ScaledLikelihood):
         return self.family.row_scale(self.weights, self.per_row) * (y - self.offset)
 
     def log_constant(self) -> Array:
-        if "precision" not in self.per_row:
-            return super().log_constant()
-        return (
-            super().log_constant() + (self.weights * jnp.log(self.per_row["precision"])).sum() / 2
-        )
+        return super().log_constant() + self.log_precisions / 2

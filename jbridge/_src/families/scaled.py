@@ -160,10 +160,6 @@ class ScaledLikelihood(Likelihood):
     family: ScaleFamily
 
     @property
-    def weight(self) -> Array:
-        return self.weights.sum()
-
-    @property
     def count(self) -> Array:
         return self.family.count(self.weight)
 

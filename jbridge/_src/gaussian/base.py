@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import loops
+from jbridge._src import loops, residence
 from jbridge._src.failures import Failure, flag
 from jbridge._src.fusion import once
 
@@ -23,8 +23,8 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def is_large(matrix: Array) -> bool:
-    """Whether a working copy of it is worth avoiding."""
-    return matrix.size > 2**23
+    """Whether to spare a working copy by reading it in pieces, which would gather a split one."""
+    return matrix.size > 2**23 and residence.num_row_parts(matrix) == 1
 
 
 def upper_gram(rows: Array, weights: Array, is_transposed: bool = False) -> Array:
@@ -51,6 +51,11 @@ def upper_gram(rows: Array, weights: Array, is_transposed: bool = False) -> Arra
     return jnp.block(
         [[matmul(top, top.T), corner], [jnp.zeros_like(corner.T), matmul(bottom, bottom.T)]]
     )
+
+
+def tall_gram(matrix: Array) -> Array:
+    upper = jnp.triu(upper_gram(matrix.T, jnp.ones(len(matrix), matrix.dtype)))
+    return upper + jnp.triu(upper, 1).T
 
 
 class Quadratic(NamedTuple):

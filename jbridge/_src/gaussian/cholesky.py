@@ -8,6 +8,7 @@ from jax import Array, lax
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
+from jbridge._src.namespaces import namespace
 from jbridge._src.pytree import pytree
 
 _MAX_BATCHED_COLUMNS = 48  # beyond this, a loop over chains is faster than a batch on CPU
@@ -24,12 +25,11 @@ class Cholesky(base.DenseSolver):
     axis_images: Array | None  # axes X′
 
     @classmethod
-    def build(cls, matrix: Array, equal_weights: bool) -> "Cholesky":
-        gram = matmul(matrix.T, matrix)
+    def build(cls, matrix: Array, equal_weights: bool, gram: Array) -> "Cholesky":
         axes = _whitening_axes(gram)
         if not equal_weights:
             return cls(matrix, axes, None, None)
-        return cls(matrix, axes, jnp.pad(gram, (0, 1)), matmul(axes, matrix.T))
+        return cls(matrix, axes, namespace(gram)[0].pad(gram, (0, 1)), matmul(axes, matrix.T))
 
     @property
     def work(self) -> int:
@@ -108,8 +108,9 @@ def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:
 
 def _whitening_axes(gram: Array) -> Array:
     """The inverse Cholesky factor, or the coordinate axes if the design has deficient rank."""
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    xp = namespace(gram)[0]
+    identity = xp.eye(len(gram), dtype=gram.dtype)
     factor = lapack.cholesky(gram)
     inverse = lapack.solve(factor, identity)
-    has_full_rank = base.is_sound_pivot(jnp.diagonal(factor), jnp.diagonal(gram)).all()
-    return jnp.where(has_full_rank, inverse, identity)
+    has_full_rank = base.is_sound_pivot(factor.diagonal(), gram.diagonal()).all()
+    return xp.where(has_full_rank, inverse, identity)

@@ -3,6 +3,8 @@
 jaxlib 0.10 splits a large batch of LAPACK calls over XLA's thread pool and blocks until they end.
 If every thread of the pool is doing that, for its own group of chains, none is left to run them,
 and the process deadlocks. So on CPU a batch is cut into pieces too small to be split.
+
+NumPy matrices go to SciPy, which compiles nothing.
 """
 
 import functools
@@ -12,7 +14,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jbridge._src import residence
 
 _MAX_MULTIPLICATIONS = 100_000
 
@@ -68,19 +74,41 @@ _qr = _in_small_batches(
 _solvers = {transpose: _solver(transpose) for transpose in (False, True)}
 
 
-def cholesky(lower: Array) -> Array:
+def cholesky(lower: Any) -> Any:
     """The factor L of a matrix given by its lower triangle; NaN if it is not positive definite."""
+    if isinstance(lower, np.ndarray):
+        try:
+            return np.linalg.cholesky(lower)
+        except np.linalg.LinAlgError:
+            return np.full_like(lower, np.nan)
     return _cholesky(lower)
 
 
-def solve(factor: Array, right: Array, transpose: bool = False) -> Array:
+def solve(factor: Any, right: Any, transpose: bool = False) -> Any:
     """L⁻¹ right, or L′⁻¹ right, for a vector or a matrix."""
+    if isinstance(factor, np.ndarray) and isinstance(right, np.ndarray):
+        from scipy.linalg import solve_triangular
+
+        return solve_triangular(factor, right, int(transpose), lower=True, check_finite=False)
     return _solvers[transpose](factor, right.reshape(len(right), -1)).reshape(right.shape)
 
 
-def qr(matrix: Array) -> tuple[Array, Array]:
+def qr(matrix: Any) -> tuple[Array, Array]:
     """The reduced QR factors."""
-    return _qr(matrix)
+    if isinstance(matrix, np.ndarray):
+        from scipy.linalg import qr
+
+        return qr(matrix, mode="economic", check_finite=False)
+    parts = residence.num_row_parts(matrix)
+    if parts == 1 or len(matrix) % parts:
+        return _qr(matrix)
+    # Each device factorises its own rows, and only their triangles are sent.
+    mesh, rows = jax.typeof(matrix).sharding.mesh, PartitionSpec(residence.ROW)
+    on_each = functools.partial(jax.shard_map, mesh=mesh, out_specs=rows, check_vma=False)
+    bases, triangles = on_each(_qr, in_specs=rows)(matrix)
+    rotations, triangle = _qr(triangles)
+    product = functools.partial(jnp.matmul, precision="highest")
+    return on_each(product, in_specs=(rows, rows))(bases, rotations), triangle
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jbridge._src import alignment, checks, matrices, processes
+from jbridge._src import alignment, checks, processes, residence
 from jbridge._src.gaussian.stacked import Stacked
-from jbridge._src.model import design, propriety, shorthand
+from jbridge._src.model import design, propriety, rows, shorthand
 from jbridge._src.model.columns import Columns
-from jbridge._src.model.model import Model, read_response
+from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family, RowKeyword
-from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, filled
+from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype
 from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior, Setting
 
@@ -86,11 +86,13 @@ def model(
         weights=weights,
         offset=offset,
         solver=solver,
+        keeps_design=True,
     )
     alignment.warn_of_indexes(X=X, y=y, weights=weights, offset=offset, **per_row)
     alignment.warn_of_numbered_columns(X, unshrunk)
     if weights is not None and not checks.is_traced(weights):
-        propriety.warn_unless_counts(np.broadcast_to(weights, result.likelihood.y.shape))
+        counts = np.broadcast_to(as_numbers("weights", weights), result.likelihood.y.shape)
+        propriety.warn_unless_counts(counts)
     return result
 
 
@@ -112,28 +114,21 @@ def assemble(
     noise_unit: float = 1.0,
     placement: Placement | None = None,
     spread: Any = None,
+    keeps_design: bool = False,
 ) -> Model:
     """`model`, with no shorthand and no warnings.
 
     A prior sees the noise's variance times `noise_unit`, X's columns by their `placement`, and
-    `spread` as y's sd if that is given.
+    `spread` as y's sd if that is given. `with_data` needs it to keep the design.
     """
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
-    rows, weights = X.shape[:1], 1 if weights is None else weights
-    weights = inputs.array(
-        "weights", weights, rows, checks.is_nonnegative, "non-negative and finite"
-    )
-    inputs.check("The sum of weights", weights.sum(), checks.is_positive, "positive")
-
-    def read_rows(name: str, values: Any, rule: RowKeyword) -> Any:
-        values = as_numbers(name, rule.default if values is None else values)
-        values = filled(values, weights, rule.default)
-        return inputs.array(name, values, rows, rule.holds, rule.allowed)
-
-    X, offset = design.read_design(inputs, X, weights), read_rows("offset", offset, RowKeyword(0))
+    weights, rules = rows.read_weights(inputs, weights, X.shape[0]), family.per_row()
+    given = {"X": X, "y": y, "offset": offset} | {name: per_row.get(name) for name in rules}
+    X = design.read_design(inputs, X, weights)
+    offset = rows.read_rows(inputs, "offset", offset, RowKeyword(0), weights)
     per_row = {
-        name: read_rows(name, per_row.get(name), rule)
-        for name, rule in family.per_row().items()
+        name: rows.read_rows(inputs, name, per_row.get(name), rule, weights)
+        for name, rule in rules.items()
         if name in per_row or not rule.is_optional
     }
     family = family.for_response(Inputs(inputs.dtype).response(y, weights), weights)
@@ -144,7 +139,7 @@ def assemble(
         inputs, X.shape[1], intercept, intercept_prior, unshrunk, unshrunk_prior, slab
     )
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
-    y = read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
+    y = rows.read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
     every = columns.for_classes(*family.class_shape) if family.class_shape else columns
     features = [j for j in columns.unshrunk if j < X.shape[1]]
@@ -156,11 +151,7 @@ def assemble(
         inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)
     )
 
-    if columns.flat and not checks.is_traced(X, weights):
-        level = (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
-        flat = matrices.dense_columns(X, columns.flat + level)[weights > 0]
-        rounding = max(np.finfo(inputs.dtype).eps, len(flat) * np.finfo(float).eps)
-        propriety.require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
+    propriety.require_flat_independent(inputs, family, X, weights, columns)
     row_scale = family.row_scale(weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=prior.gives("draw_precision")
@@ -172,8 +163,14 @@ def assemble(
     stored, basis = design.build_solver(solver, X, columns, row_scale)
     stored = Stacked(stored, *family.class_shape) if family.class_shape else stored
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
-    likelihood = checked_family.bind(*jax.device_put((y, weights, offset, per_row)), basis=basis)
-    return Model(likelihood, checked_prior, every, stored, valid, valid).with_response(y)
+    arrays = residence.as_rows_of(X, (y, weights, offset, per_row))
+    blanks = {name: rows.blank_rows(each, weights) for name, each in given.items()}
+    source = rows.Source(
+        design.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
+    )
+    likelihood = checked_family.bind(*arrays, basis=basis)
+    result = Model(likelihood, checked_prior, every, stored, valid, valid, source=source)
+    return result.with_response_of_same_rows(y)
 
 
 def _standard_error(

@@ -82,6 +82,15 @@ class Columns:
             self, precision=precision, mean=mean, class_shape=(count,), **changes
         )
 
+    def of_one_class(self) -> "Columns":
+        """The inverse of `for_classes`, in all but the priors' numbers."""
+        count = math.prod(self.class_shape)
+        changes: Any = {
+            name: tuple(j // count for j in getattr(self, name) if j % count == 0)
+            for name in ("unshrunk", "flat")
+        }
+        return dataclasses.replace(self, class_shape=(), **changes)
+
     def narrowed(self, among_shrunk: tuple[int, ...] | None) -> "Columns":
         """As one block of the prior sees them."""
         if among_shrunk is None:

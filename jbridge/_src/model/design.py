@@ -4,12 +4,11 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
-from jbridge._src.gaussian import lapack
+from jbridge._src import checks, residence
+from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import Solver
 from jbridge._src.gaussian.cholesky import Cholesky
 from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
@@ -24,8 +23,10 @@ from jbridge._src.matrices import (
     is_sparse,
     require_room_for_sparse,
 )
+from jbridge._src.model import resident
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
+from jbridge._src.namespaces import namespace
+from jbridge._src.protocols.inputs import Inputs, as_numbers, filled, require_real
 
 SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 
@@ -36,7 +37,9 @@ _WIDE_RATIO = {"equal weights": 2.8, "changing weights": 1.8}
 
 def as_design(X: Any) -> Any:
     """X with two dimensions, and its values unchecked."""
-    if not isinstance(X, SparseDesign) and not is_sparse(X):
+    if (on_device := residence.resident(X)) is not None:
+        X = require_real("X", on_device)
+    elif not isinstance(X, SparseDesign) and not is_sparse(X):
         X = as_numbers("X", X)
         X = X[:, None] if X.ndim == 1 else X
     if len(X.shape) != 2 or 0 in X.shape:
@@ -50,6 +53,8 @@ def read_design(inputs: Inputs, X: Any, weights: Any) -> Any:
     """The result of `as_design`, as a checked dense array or `SparseDesign`."""
     if isinstance(X, SparseDesign):
         return X
+    if residence.is_concrete(X) and not checks.is_traced(weights):
+        return resident.checked(X, weights, inputs.dtype)
     if not is_sparse(X):
         return inputs.array("X", filled(X, weights, 0), X.shape)
     if checks.is_traced(X):
@@ -62,6 +67,11 @@ def read_design(inputs: Inputs, X: Any, weights: Any) -> Any:
     if bad := first_bad_entry(X):
         raise ValueError("X must be finite, but X[row {}, column {}] is {}.".format(*bad))
     return SparseDesign(X)
+
+
+def copied(X: Any) -> Array:
+    """One that the caller cannot change afterwards. On a CPU, JAX may share NumPy's memory."""
+    return X if isinstance(X, Array) else jax.device_put(X.copy())
 
 
 def fits_exactly(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> bool:
@@ -106,13 +116,13 @@ def choose_solver(
 
     is_concrete = not checks.is_traced(X, row_scale)
     # No more columns than rows can be orthogonal, unless some are zero. That spares copying X.
-    may_be_diagonal = (
-        row_scale is not None
-        and is_concrete
-        and np.any(X, axis=0, where=row_scale[:, None] > 0).sum() <= len(X)
-    )
-    if may_be_diagonal and is_orthogonal(_full(X, columns, row_scale)):
-        return "diagonal"
+    if row_scale is not None and is_concrete:
+        with residence.beside(X):
+            used = namespace(X)[0].any(
+                X != 0 if isinstance(X, Array) else X, axis=0, where=row_scale[:, None] > 0
+            )
+            if used.sum() <= len(X) and is_orthogonal(_full(X, columns, row_scale)):
+                return "diagonal"
     ratio = _WIDE_RATIO["changing weights" if row_scale is None else "equal weights"]
     return "wide" if allow_wide and columns.size > ratio * X.shape[0] else "cholesky"
 
@@ -123,8 +133,10 @@ def _require_orthogonal(inputs: Inputs, X: Any, columns: Columns, row_scale: Any
             'solver="diagonal" is only for the Gaussian family: the others reweight the rows '
             'every sweep, so no design stays orthogonal. Use "cholesky" or "auto".'
         )
+    with residence.beside(None if checks.is_traced(row_scale) else X):
+        holds = is_orthogonal(_full(X, columns, row_scale))
     inputs.require(
-        is_orthogonal(_full(X, columns, row_scale)),
+        holds,
         'solver="diagonal" needs the columns of X to be orthogonal (after weighting, and to the '
         'intercept if there is one), and they are not. Use "cholesky" or "auto".',
     )
@@ -132,7 +144,7 @@ def _require_orthogonal(inputs: Inputs, X: Any, columns: Columns, row_scale: Any
 
 def _full(X: Any, columns: Columns, row_scale: Any) -> Any:
     """The dense design with its intercept column, and its rows scaled."""
-    xp: Any = jnp if checks.is_traced(X, row_scale) else np
+    xp = namespace(X, row_scale)[0]
     if columns.has_intercept:
         X = xp.column_stack([X, xp.ones(len(X), X.dtype)])
     return X if row_scale is None else row_scale[:, None] * X
@@ -144,35 +156,52 @@ def build_solver(
     """The solver; and, if it holds Q′X instead of X, the orthonormal basis Q."""
     if name == "cg":
         return _build_iterative(X, columns, row_scale), None
-    return _build_dense(name, X, columns, row_scale)
+    is_on_host = isinstance(X, np.ndarray) and isinstance(row_scale, np.ndarray)
+    if is_on_host and not base.is_large(X) and jax.default_backend() == "cpu":
+        with np.errstate(all="ignore"):  # NumPy compiles nothing, whatever the number of rows
+            return jax.device_put(_build_dense(name, X, columns, row_scale))
+    with residence.beside(None if checks.is_traced(columns, row_scale) else X):
+        return _compiled_build_dense(name, X, columns, row_scale)
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def build_for_one_sweep(name: str, X: Array, columns: Columns, row_scale: Array | None) -> Solver:
+    """With no QR, which costs several Gram products. XLA drops whatever the sweep does not use."""
+    matrix, is_scaled = _full(X, columns, row_scale), row_scale is not None
+    if name == "wide":
+        return Wide.build(matrix, columns.unshrunk, is_scaled)
+    return Cholesky.build(matrix, is_scaled, base.tall_gram(matrix))
+
+
 def _build_dense(
     name: str, X: Array, columns: Columns, row_scale: Array | None
 ) -> tuple[Solver, Array | None]:
     matrix, basis = _full(X, columns, row_scale), None
     if name == "diagonal":
-        norms = jnp.linalg.norm(matrix, axis=0)
-        return Diagonal(norms), matrix / jnp.where(norms > 0, norms, 1)[None, :]
+        xp = namespace(matrix)[0]
+        norms = xp.linalg.norm(matrix, axis=0)
+        return Diagonal(norms), matrix / xp.where(norms > 0, norms, 1)[None, :]
     if row_scale is not None and len(matrix) > columns.size:
         # With X = QR a sweep needs R alone, and never touches the n rows.
         basis, matrix = lapack.qr(matrix)
     if name == "wide":
         return Wide.build(matrix, columns.unshrunk, equal_weights=row_scale is not None), basis
-    return Cholesky.build(matrix, equal_weights=row_scale is not None), basis
+    return Cholesky.build(matrix, row_scale is not None, base.matmul(matrix.T, matrix)), basis
+
+
+_compiled_build_dense = jax.jit(_build_dense, static_argnums=0)
 
 
 def _build_iterative(X: Any, columns: Columns, row_scale: Any) -> ConjugateGradient:
     dtype = columns.mean.dtype
     if not isinstance(X, SparseDesign):
-        if checks.is_traced(X):
+        if isinstance(X, Array):
             from jax.experimental.sparse import BCOO
 
             X = SparseDesign(BCOO.fromdense(X, nse=X.size))
         else:
             X = SparseDesign(as_csr(X))
-    if checks.is_traced(X.matrix):
+    if not hasattr(X.matrix, "indptr"):
         (row, column), values = X.matrix.indices.T, X.matrix.data.astype(dtype)
         matrix = ChunkedRows.from_entries(row, column, values, X.shape)
         transpose = ChunkedRows.from_entries(column, row, values, X.shape[::-1])

@@ -70,9 +70,7 @@ def gram_model(XtX: Any, Xty: Any, yty: Any, n: Any, **options: Any) -> Model:
         spread=(yty / n) ** 0.5,
         **keywords,
     )
-    return dataclasses.replace(
-        model, valid_inputs=model.valid_inputs & inputs.valid, has_rows=False
-    )
+    return dataclasses.replace(model, valid_inputs=model.valid_inputs & inputs.valid, source=None)
 
 
 def _equivalent_rows(

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
+from jbridge._src import checks, residence
 from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs, as_numbers
@@ -37,8 +38,8 @@ class Memo(list[tuple[Any, Any, Array]]):
 class Model:
     """A posterior to sample, from `jbridge.model`.
 
-    It is a pytree, so it passes through `jit` and `vmap`. `with_response`, `family` and `prior` are
-    public; the rest may change.
+    It is a pytree, so it passes through `jit` and `vmap`. `with_response`, `with_data`, `family`
+    and `prior` are public; the rest may change.
     """
 
     likelihood: Likelihood
@@ -51,19 +52,64 @@ class Model:
     temperature: Array | None = None  # the power on the likelihood, if it is not 1
     prepared: dict[str, Any] = dataclasses.field(default_factory=dict)  # by moves, from X alone
     memo: Memo | None = static(default=None)
-    has_rows: bool = static(default=True)  # or only statistics
+    source: rows.Source | None = None  # None if it was given only statistics, or only samples
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
-        if not self.has_rows:
-            raise ValueError("This model has statistics and no rows. Call gram_model again.")
+        result = self.with_response_of_same_rows(y)
+        assert self.source is not None
+        weights = self.likelihood.weights
+        blank = rows.blank_rows(
+            y, weights if checks.is_traced(weights) else residence.to_host(weights)
+        )
+        source = rows.Source(self.source.X, self.source.blanks | {"y": blank})
+        return dataclasses.replace(result, source=source)
+
+    def with_data(
+        self,
+        *,
+        X: Any = None,
+        y: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        **per_row: Any,
+    ) -> "Model":
+        """The same priors with other data of the same shape, for one sweep of a larger sampler.
+
+        What is not given stays as it is. `per_row` has the family's keywords, such as `precision`.
+        A Gaussian model with a new X, `weights` or `precision` costs O(np) a sweep, so for a long
+        run on the new data build a new model. Bad traced data make every sweep fail.
+
+        Example:
+            >>> model = jbridge.linear_model([[1.0], [1.0]], [0.0, 9.0], sigma2=0.01)
+            >>> run = jbridge.sample(jax.random.key(0), model.with_data(precision=[1.0, 2.0]))
+            >>> print(f"{run.draws['beta'].mean():.1f}")
+            6.0
+        """
+        self._require_rows()
+        given = {"X": X, "y": y, "weights": weights, "offset": offset, **per_row}
+        return new_data.replace_data(self, {name: x for name, x in given.items() if x is not None})
+
+    def with_response_of_same_rows(self, y: Any) -> "Model":
+        self._require_rows()
         inputs, known = Inputs(self.dtype), (self.likelihood.weights, self.likelihood.per_row)
-        weights, per_row = known if checks.is_traced(known) else jax.device_get(known)
-        y = read_response(inputs, self.family, y, weights, per_row, self.columns)
-        likelihood, is_valid, is_proper = _read_into(self, y, inputs.valid)
+        weights, per_row = (
+            known if checks.is_traced(known) else jax.tree.map(residence.to_host, known)
+        )
+        y = rows.read_response(inputs, self.family, y, weights, per_row, self.columns)
+        likelihood, is_valid, is_proper = _with_response(self, y, inputs.valid)
         reason = f"X fits y exactly, to {self.dtype} precision"
         inputs.require(is_proper, self.family.exact_fit_message(reason))
         return dataclasses.replace(self, likelihood=likelihood, valid_response=is_valid)
+
+    def for_sampling(self) -> "Model":
+        """Without the rows, if a built-in sampler needs none. Then n is in no compiled program."""
+        likelihood = self.likelihood.without_rows() if self.family.is_built_in else self.likelihood
+        return dataclasses.replace(self, likelihood=likelihood, source=None)
+
+    def _require_rows(self) -> None:
+        if self.source is None:
+            raise ValueError("This model has statistics and no rows. Call gram_model again.")
 
     @property
     def family(self) -> Family:
@@ -172,15 +218,6 @@ class Model:
         return result
 
 
-def read_response(
-    inputs: Inputs, family: Family, y: Any, weights: Any, per_row: Any, columns: Columns
-) -> Any:
-    y = inputs.response(y, weights)
-    family.check_response(inputs, y, weights, per_row)
-    family.check_data(inputs, y, weights, per_row, columns.has_flat_intercept)
-    return y
-
-
 def require_single(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(
@@ -195,14 +232,28 @@ def require_single(model: Any) -> None:
         )
 
 
-@jax.jit
-def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Array, Array]:
+def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
+    arguments = dataclasses.replace(model, source=None, prepared={}), y, is_valid
+    is_plain = (
+        model.family.is_least_squares and model.family.is_built_in and model.solver.name != "cg"
+    )
+    if is_plain and all(map(residence.is_on_host, jax.tree.leaves(arguments))):
+        with np.errstate(all="ignore"):  # NumPy compiles nothing
+            return jax.device_put(_read_into(*jax.device_get(arguments)))
+    with residence.beside(None if checks.is_traced(arguments) else model.likelihood.y):
+        return _compiled_read_into(*arguments)
+
+
+def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Array, Any]:
     """It returns no model, since a compiled function copies whatever it passes through."""
     likelihood = model.likelihood.with_response(y, model.solver)
     excess = likelihood.weights.sum() - min(model.solver.shape)
     is_at_risk = model.family.is_improper_if_exact(excess, model.prior.noise_repulsion)
-    is_proper = ~jnp.logical_and(is_at_risk, likelihood.fits_exactly())
+    is_proper = ~(np.True_ & is_at_risk & likelihood.fits_exactly())
     return likelihood, is_valid & is_proper, is_proper
+
+
+_compiled_read_into = jax.jit(_read_into)
 
 
 def logdensity(model: Model, position: Position) -> Array:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks, matrices
+from jbridge._src import checks, matrices, residence
 from jbridge._src.matrices import SparseDesign
 from jbridge._src.messages import warn
-from jbridge._src.model import design
+from jbridge._src.model import design, resident
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
@@ -28,6 +28,20 @@ def require_independent(flat: np.ndarray, errors: np.ndarray) -> None:
             "priors give an improper posterior. Drop one, or pass "
             "unshrunk_prior=jbridge.Normal(loc, scale)."
         )
+
+
+def require_flat_independent(
+    inputs: Inputs, family: Family, X: Any, weights: Any, columns: Columns
+) -> None:
+    if not columns.flat or checks.is_traced(X, weights):
+        return
+    places = columns.flat + (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
+    if residence.is_concrete(X):
+        flat = resident.condensed(X, places, weights > 0)
+    else:
+        flat = matrices.dense_columns(X, places)[weights > 0]
+    rounding = max(np.finfo(inputs.dtype).eps, (weights > 0).sum() * np.finfo(float).eps)
+    require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
 
 
 def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns: Columns) -> None:
@@ -87,6 +101,9 @@ def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) 
     """If a concrete design can reproduce y on the chosen rows, its rank there."""
     num_rows, width = int(rows.sum()), X.shape[1] + has_intercept
     is_sparse = isinstance(X, SparseDesign)
+    if residence.is_concrete(X) and len(X) > width:
+        few = resident.condensed(X, tuple(range(width)), rows, y)
+        return rank_if_exact(few[:, :-1], False, few[:, -1], np.ones(len(few), bool))
     if num_rows > width or (is_sparse and num_rows > _MAX_SPARSE_ROWS):
         if not design.fits_exactly(X, has_intercept, y, rows):
             return None
@@ -110,6 +127,8 @@ def _row_gram(X: Any, rows: np.ndarray) -> np.ndarray:
         matrix = X.matrix[rows].astype(float)
         matrix = matrix.multiply(1 / abs(matrix).max(axis=0).toarray().clip(min=1e-300))
         return (matrix @ matrix.T).toarray()
+    if residence.is_concrete(X):
+        return resident.row_gram(X)[np.ix_(rows, rows)]
     gram = np.zeros((rows.sum(),) * 2)
     for start in range(0, X.shape[1], 1024):  # in pieces, to spare a copy of X
         part = np.asarray(X[rows, start : start + 1024], float)

@@ -67,7 +67,7 @@ def _ridge_draw(model: Model, ridge_factor: Array, normals: Array) -> dict[str, 
     # A prior under which each shrunk column explains an equal share of the variance.
     information = model.solver.information(pilot.weights)[model.columns.shrunk]
     information = jnp.where(information > 0, information, 1)
-    ridge = ridge_factor * information * information.size / model.likelihood.weights.sum()
+    ridge = ridge_factor * information * information.size / model.likelihood.weight
     origin = jnp.zeros(model.columns.size, model.dtype)
     solution = model.solver.solve(pilot, model.columns.gaussian_prior(ridge), normals, origin)
     return model.columns.split(solution.coefficients)

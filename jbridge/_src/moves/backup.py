@@ -73,14 +73,9 @@ def _glance(model: Model) -> Array:
     """A few of the data, which nearly any change alters. A missed one costs speed alone."""
     likelihood, solver = model.likelihood, model.solver
     assert isinstance(solver, DenseSolver)
-    arrays = (
-        likelihood.y,
-        likelihood.offset,
-        likelihood.weights,
-        solver.columns_at(np.array([0]))[:, 0],
-    )
+    arrays = *likelihood.row_data(), solver.columns_at(np.array([0]))[:, 0]
     picks = [x[np.linspace(0, len(x) - 1, 32).astype(int)] for x in arrays]
-    return jnp.append(jnp.concatenate(picks), abs(likelihood.y).sum())
+    return jnp.append(jnp.concatenate(picks), abs(arrays[0]).sum())
 
 
 def _walks(state: State) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class Box(Move):
     """Draw a bound on each coefficient, then the family's latents, then β within the bounds."""
 
     name, num_keys = "box", 2
+    needs_all_rows = True
 
     def require_supported(self, model: Model) -> None:
         if model.solver.name not in (Cholesky.name, Diagonal.name):

@@ -24,6 +24,7 @@ class EachClass(Move):
     """An over-relaxed Pólya-Gamma draw for each class, then a draw of what all classes share."""
 
     name = "each_class"
+    needs_all_rows = True
 
     rho: float = -0.5
 

@@ -40,6 +40,7 @@ class Nested(Move):
     """
 
     name = "nested"
+    needs_all_rows = True
 
     size: int = 16
     num_sweeps: int = 4

@@ -26,6 +26,7 @@ class NormalMixture(Move):
     """
 
     name, num_keys = "normal_mixture", 2
+    needs_all_rows = True
 
     target_acceptance: float = 0.44
 

@@ -23,6 +23,7 @@ class OverRelaxation(Move):
     """
 
     name = "over_relaxation"
+    needs_all_rows = True
 
     rho: float = -0.7
 

@@ -25,6 +25,11 @@ def is_built_in(sampler: Sampler) -> bool:
     return not sampler.is_changed and sampler._sweep in known
 
 
+def as_sampled(sampler: Sampler, model: Model) -> Model:
+    """A user's move may ask anything of the model. Ours need less."""
+    return model.for_sampling() if is_built_in(sampler) else model
+
+
 def require_sampler(sampler: Any) -> None:
     if not isinstance(sampler, Sampler):
         checks.require_choice("sampler", sampler, ("auto", *SAMPLERS))

@@ -49,7 +49,7 @@ class Tuned(Group):
         is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
         most_rows = columns * (1 if is_cheap else 10)
         is_rescaled = bool(scaled_blocks(model)) and not isinstance(main, NormalMixture | Box)
-        is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.y.size <= most_rows
+        is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.num_rows <= most_rows
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (
             Rescaling() if is_rescaled else None,
@@ -74,7 +74,13 @@ class Tuned(Group):
         return memory
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        if "last" not in state.memory or "mark" not in model.prepared:
+        main = _main_move(model)
+        if main.gives("init") and main.name not in state.memory:  # `with_data` changed the solver
+            fresh = super().init(state.position, model)
+            after, info = super().step(key, state._replace(memory=fresh), model)
+            return state._replace(position=after.position), info
+        kept = state.memory.get("last", {}).get("mark")
+        if kept is None or np.shape(model.prepared.get("mark", 0)) != kept.shape:
             return super().step(key, state, model)
         # The last sweep's predictor saves a pass over X, if θ and X are still what it came from.
         last, mark, position = state.memory["last"], model.prepared["mark"], state.position

@@ -86,9 +86,8 @@ def classical_em(
     """
     if matrices.is_sparse(X):
         raise TypeError("X must be dense for classical_em. jbridge.classical takes a sparse X.")
-    X, y = as_numbers("X", X), as_numbers("y", y)
+    X, y = design.as_design(X), as_numbers("y", y)
     inputs = Inputs(common_dtype(X, y))
-    X = design.as_design(X)
     weights = np.ones(X.shape[0])
     X, y = design.read_design(inputs, X, weights), inputs.response(y, weights)
     require_number("nu", nu, "a positive number")

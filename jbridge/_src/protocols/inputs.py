@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
+from jbridge._src import checks, residence
 from jbridge._src.messages import warn
 from jbridge._src.random.mixture import CLOSED_FORMS, ClosedForm, Exponent
 
@@ -22,11 +22,15 @@ def as_numbers(name: str, value: Any) -> Any:
         array: Any = jnp.asarray(value)
     else:
         try:
-            array = np.asarray(value)
+            array = residence.to_host(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return require_real(name, array)
+
+
+def require_real(name: str, array: Any) -> Any:
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        shown = repr(value) if array.ndim == 0 else f"an array of dtype {array.dtype}"
+        shown = repr(array.item()) if array.ndim == 0 else f"an array of dtype {array.dtype}"
         raise TypeError(f"{name} must be real and numeric, but is {shown}.")
     return array
 

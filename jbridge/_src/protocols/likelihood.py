@@ -10,6 +10,7 @@ from jax import Array
 
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.profile import profile
 from jbridge._src.pytree import pytree
@@ -33,6 +34,23 @@ class Likelihood:
     per_row: dict[str, Array]
 
     is_coupled = False  # whether its Hessian in the predictor is more than a diagonal
+
+    @property
+    def weight(self) -> Array:
+        return self.weights.sum()
+
+    @property
+    def num_rows(self) -> int:
+        """As many as a sweep could tell apart."""
+        return self.y.size
+
+    def row_data(self) -> tuple[Array, ...]:
+        """The vectors that it was made from, as a sweep sees them."""
+        return self.y, self.offset, self.weights
+
+    def without_rows(self) -> Self:
+        """For the built-in moves, if they need only its statistics."""
+        return self
 
     def values(self, position: Position) -> dict[str, Array]:
         return self.family.values(position) | self.per_row
@@ -89,11 +107,12 @@ class Likelihood:
     def response_variance(self) -> Array:
         """The variance of y about the offset; its mean square if that is 0; else 1."""
         y = self.y - self.offset
-        centred = y - jnp.average(y, weights=self.weights)
-        variance = jnp.average(centred**2, weights=self.weights)
-        mean_square = jnp.average(y**2, weights=self.weights)
+        xp = namespace(y)[0]
+        centred = y - xp.average(y, weights=self.weights)
+        variance = xp.average(centred**2, weights=self.weights)
+        mean_square = xp.average(y**2, weights=self.weights)
         varies = variance > (16 * jnp.finfo(y.dtype).eps) ** 2 * mean_square
-        return jnp.where(varies, variance, jnp.where(mean_square > 0, mean_square, 1))
+        return xp.where(varies, variance, xp.where(mean_square > 0, mean_square, 1))
 
     # For moves that integrate β out.
 

@@ -27,6 +27,7 @@ class Move(Part):
     required = ("step",)
     # How many of a sweep's keys it takes. Those that take two keep the released samplers' draws.
     num_keys: ClassVar[int] = 1
+    needs_all_rows: ClassVar[bool] = False  # whether X may not be split, unless it is compressed
 
     def init(self, position: Position, model: "Model") -> dict[str, Any]:
         """Its first `state.memory`: a dict of arrays, which is saved with a run."""

@@ -92,7 +92,8 @@ def advance(
     costs almost nothing. Returns the chains, their draws or moments, and their info. Those have
     the shape (chain, draw, ...); with moments, the info covers the whole run as one draw.
     """
-    sweep = over_chains(functools.partial(_sweep, plan, model))
+    # Under jit it is traced once, for its shapes and for the loop.
+    sweep = jax.jit(over_chains(functools.partial(_sweep, plan, model)), inline=True)
     learn = functools.partial(_learn, plan, model)
     observe = over_chains(functools.partial(_observe, model))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])

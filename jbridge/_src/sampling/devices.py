@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jbridge._src import checks
+from jbridge._src import checks, residence
 
 
-def require_mesh(mesh: Any) -> None:
+def require_mesh(mesh: Any, may_have_rows: bool = False) -> None:
     if mesh is None:
         return
     if not isinstance(mesh, Mesh) or mesh.empty:
@@ -19,9 +19,10 @@ def require_mesh(mesh: Any) -> None:
             "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
             f'("chain",)), but is {mesh!r}.'
         )
-    if len(mesh.axis_names) != 1:
+    if len(set(mesh.axis_names) - ({residence.ROW} if may_have_rows else set())) > 1:
+        besides = ' besides "row"' * may_have_rows
         raise ValueError(
-            f"mesh must have one axis, but has {mesh.axis_names}. Flatten it: "
+            f"mesh must have one axis{besides}, but has {mesh.axis_names}. Flatten it: "
             'jax.sharding.Mesh(mesh.devices.ravel(), ("chain",)).'
         )
     if not mesh.local_devices:
@@ -39,15 +40,42 @@ def device_of(mesh: Mesh | None, arrays: Any = ()) -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
-def share_of(count: int, mesh: Mesh | None) -> int:
+def share_of(count: int, mesh: Mesh | None, splits_rows: bool = False) -> int:
     """How many of `count` items the busiest device gets."""
-    return count if mesh is None else -(-count // mesh.size)
+    return -(-count // _num_teams(mesh, splits_rows))
+
+
+def _num_teams(mesh: Mesh | None, splits_rows: bool) -> int:
+    """The devices that hold one copy of the rows between them all work on the same items."""
+    return 1 if mesh is None else mesh.size // (mesh.shape[residence.ROW] if splits_rows else 1)
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
     # With automatic axes, callers need not be inside jax.set_mesh.
-    automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
-    return NamedSharding(automatic, PartitionSpec())
+    return NamedSharding(residence.automatic(mesh), PartitionSpec())
+
+
+def call_on(mesh: Mesh | None, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function that uses the mesh's axes as automatic ones, whatever mesh is set outside."""
+    context = jax.sharding.get_abstract_mesh()
+    if mesh is None:
+        return function(*arrays)
+    if checks.is_traced(arrays) or checks.is_tracing():
+        if context.explicit_axes:
+            function = jax.sharding.auto_axes(function, out_sharding=PartitionSpec())
+        return function(*arrays)
+    whole = replicated(mesh)
+
+    def moved(x: Any) -> Any:
+        is_placed = residence.is_concrete(x) and x.committed
+        return (
+            jax.device_put(x, whole)
+            if is_placed and getattr(x.sharding, "mesh", None) != whole.mesh
+            else x
+        )
+
+    with jax.set_mesh(residence.automatic(mesh)):
+        return function(*jax.tree.map(moved, arrays))
 
 
 def even_batch(count: int, limit: int) -> int:
@@ -56,16 +84,21 @@ def even_batch(count: int, limit: int) -> int:
 
 
 def map_batches(
-    function: Callable[[Any, Any], Any], shared: Any, items: Any, batch_size: int, mesh: Mesh | None
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Any,
+    batch_size: int,
+    mesh: Mesh | None,
+    splits_rows: bool = False,
 ) -> Any:
     """Apply `function(shared, batch)` to batches of `items`, one batch at a time on each device.
 
     The last item is repeated to fill the batches, and its extra results are dropped. Every
-    device, and so every process, gets the whole result.
+    device, and so every process, gets the whole result, unless the rows are split.
     """
     count = len(jax.tree.leaves(items)[0])
-    num_devices = 1 if mesh is None else mesh.size
-    num_batches = num_devices * -(-share_of(count, mesh) // batch_size)
+    num_devices = _num_teams(mesh, splits_rows)
+    num_batches = num_devices * -(-share_of(count, mesh, splits_rows) // batch_size)
     places = jnp.minimum(jnp.arange(num_batches * batch_size), count - 1)
     batches = jax.tree.map(lambda x: x[places.reshape(num_batches, batch_size)], items)
 
@@ -75,16 +108,19 @@ def map_batches(
             return jax.tree.map(lambda x: x[None], result)
         return lax.map(lambda batch: function(shared, batch), batches)
 
-    if mesh is None:
+    if mesh is None or (splits_rows and num_devices == 1):
         results = on_device(shared, batches)
     else:
-        whole, split = replicated(mesh), PartitionSpec(*mesh.axis_names)
+        axes = tuple(x for x in mesh.axis_names if not (splits_rows and x == residence.ROW))
+        whole, split = replicated(mesh), PartitionSpec(axes)
         sharded = jax.shard_map(
             on_device,
             mesh=whole.mesh,
             in_specs=(whole.spec, split),
             out_specs=split,
+            axis_names=set(axes),
             check_vma=False,
         )
-        results = lax.with_sharding_constraint(sharded(shared, batches), whole)
+        results = sharded(shared, batches)
+        results = results if splits_rows else lax.with_sharding_constraint(results, whole)
     return jax.tree.map(lambda x: x.reshape(len(places), *x.shape[2:])[:count], results)

@@ -6,7 +6,6 @@ into rounds, and which thread runs a group of chains, changes no draw.
 
 import contextlib
 import functools
-import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -20,11 +19,11 @@ from jax.sharding import Mesh
 
 from jbridge._src import checks, failures, processes
 from jbridge._src.model.model import Model
-from jbridge._src.sampling import chains, devices, grouping
+from jbridge._src.moves.samplers import as_sampled
+from jbridge._src.sampling import chains, compiling, devices, grouping
 from jbridge._src.sampling.chains import Chains, Plan
 
 _ROUND_SECONDS = 0.25
-_LARGE_ENTRIES = 2**23
 _BUFFER_VALUES = 2**20  # the most that a round keeps on the device, unless that is under 32 draws
 
 
@@ -46,8 +45,14 @@ class Outcome(NamedTuple):
 def numerics() -> Iterator[None]:
     """Float64, and one BLAS thread, since more only compete with the chains for cores."""
     processes.require_unforked()
-    with jax.enable_x64(True), processes.one_blas_thread():
+    with jax.enable_x64(True), processes.one_blas_thread(), _no_mesh():
         yield
+
+
+def _no_mesh() -> Any:
+    """A fit places its own arrays, whatever mesh its caller has set."""
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return jax.set_mesh(None) if is_set else contextlib.nullcontext()
 
 
 def require_resources(resources: Resources) -> None:
@@ -75,15 +80,17 @@ def run_chains(
 
     `on_progress` is told how many sweeps of each chain a round has just finished.
     """
-    mesh, model = resources.mesh, plan.sampler._sweep.prepare(model)
+    rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
+    mesh, model = resources.mesh, plan.sampler._sweep.prepare(as_sampled(plan.sampler, model))
     device = devices.device_of(mesh)
     size = grouping.size_on(device, model, devices.share_of(num_chains, mesh))
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]
     seed_words = np.array(divmod(seed, 2**32), np.uint32)
+    begin = _compiled(_begin, (0,), compiling.for_start(device, model))
     current = [
-        _begin(
+        begin(
             plan, model, seed_words, task, jax.tree.map(lambda x, i=task: x[i], state), num_warmup
         )
         for task in tasks
@@ -94,19 +101,23 @@ def run_chains(
 
     default = jax.default_device.value
 
-    def call(task: Chains, counts: np.ndarray) -> Any:
+    first_sweep = 0 if state is None else int(state.sweep[0])
+
+    def call(task: Chains, counts: np.ndarray, done: int) -> Any:
+        options = compiling.for_sweeps(device, model, first_sweep + done)
+        advance = _compiled(_advance, (0, 4, 5), options)
         with jax.enable_x64(True), jax.default_device(default):  # threads inherit neither
-            task, *results = _advance(plan, model, task, counts, size, mesh)
+            task, *results = advance(plan, model, task, counts, size, mesh)
             return task, *jax.device_get(results)
 
     # An empty round compiles once, before the threads can each try to, and gives the shapes.
-    blanks = call(current[0], np.zeros(capacity, np.int32))[1:3]
+    blanks = call(current[0], np.zeros(capacity, np.int32), 0)[1:3]
     kept = jax.tree.map(
         lambda x: np.empty((num_chains, num_samples, *x.shape[2:]), x.dtype), blanks
     )
 
     def run_task(number: int, task: Chains, piece: _Round) -> Chains:
-        task, *new, failure = call(task, piece.counts)
+        task, *new, failure = call(task, piece.counts, done)
         first = tasks[number][0]
         if error := failures.as_error(failure[: num_chains - first], model.dtype, first):
             raise error
@@ -117,14 +128,17 @@ def run_chains(
 
     workers = min(resources.num_workers or _num_cores(), len(tasks))
     # The first round must be short too, or Ctrl-C would wait for it.
-    rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
     work = grouping.work(model) * int(model.family.augment_cost(*rows))
     length = int(np.clip(1e7 // (size * work * len(tasks) / workers), 1, 1000))
     saved, done, total, interrupted = (0, current), 0, num_warmup + num_samples * thin, False
     pool = ThreadPoolExecutor(workers, "jbridge")
     try:
         while done < total:
-            piece = _next_round(done, length, capacity, num_warmup, num_samples, thin)
+            until_change = compiling.EARLY_SWEEPS - first_sweep - done
+            if until_change == 0:
+                call(current[0], np.zeros(capacity, np.int32), done)
+            most = min(length, until_change) if until_change > 0 else length
+            piece = _next_round(done, most, capacity, num_warmup, num_samples, thin)
             started, run = time.perf_counter(), functools.partial(run_task, piece=piece)
             mapper: Any = pool.map if workers > 1 else map
             current = list(mapper(run, range(len(tasks)), current))
@@ -176,29 +190,11 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for a function of a plan and a model, which saves memory if the design is large.
-
-    JAX 0.10's code generator takes half a gigabyte to compile a sweep, and its older one a fifth of
-    that. A large design's sweeps are matrix products, which are as fast under either.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        usual = lean = jax.jit(function, static_argnums=static)
-        if jax.__version_info__ < (0, 11):
-            options = {"xla_cpu_use_fusion_emitters": False}
-            lean = jax.jit(function, static_argnums=static, compiler_options=options)
-
-        def call(plan: Plan, model: Model, *arguments: Any) -> Any:
-            is_large = math.prod(model.solver.shape) > _LARGE_ENTRIES
-            return (lean if is_large else usual)(plan, model, *arguments)
-
-        return call
-
-    return decorate
+@functools.cache
+def _compiled(function: Any, static: tuple[int, ...], options: compiling.Options) -> Any:
+    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
 
 
-@_jit(0)
 def _begin(
     plan: Plan, model: Model, seed_words: Array, indices: Array, state: Any, num_warmup: Array
 ) -> Chains:
@@ -207,7 +203,6 @@ def _begin(
     return chains.over_chains(begin)(keys, state, None)
 
 
-@_jit(0, 4, 5)
 def _advance(
     plan: Plan, model: Model, task: Chains, counts: Array, size: int, mesh: Mesh | None
 ) -> Any:

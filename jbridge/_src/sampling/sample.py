@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, memory, processes
+from jbridge._src import checks, failures, memory, processes, residence
 from jbridge._src.model.model import Model
-from jbridge._src.moves.samplers import choose_sampler, is_built_in
+from jbridge._src.moves.samplers import as_sampled, choose_sampler, is_built_in
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import chains, devices, grouping
+from jbridge._src.sampling import chains, devices, grouping, rows
 from jbridge._src.sampling.moments import Moments
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
@@ -74,7 +74,8 @@ def sample(
             default each chain has its own from `jbridge.initial_position`.
         record: Latents to add to the draws. The triangle sampler has "omega", "component".
         keep: "draws", or "moments" for running means and variances only.
-        mesh: A mesh with one axis, over whose devices the chains are shared out.
+        mesh: A mesh with one axis, over whose devices the chains are shared out. Over an axis
+            named "row", which it may have as well or instead, X is split.
 
     Raises:
         SamplingError: If a sweep fails. Under `jit` or `vmap` nothing can be raised: check
@@ -88,8 +89,10 @@ def sample(
         (4, 100, 1)
     """
     processes.require_unforked()
-    plan = make_plan(choose_sampler(sampler, model, state), record, keep)
-    devices.require_mesh(mesh)
+    chosen = choose_sampler(sampler, model, state)
+    devices.require_mesh(mesh, may_have_rows=True)
+    chosen, mesh, splits_rows = _arranged(sampler, chosen, model, mesh)
+    plan = make_plan(chosen, record, keep)
     if state is not None and initial_position is not None:
         raise ValueError("Give state or initial_position, not both.")
     if num_chains is not None:
@@ -108,7 +111,8 @@ def sample(
 
     if state is not None:
         state, position = state._replace(position=position, custom=None), None
-    run = _run(key, model, state, position, num_warmup, thin, plan, num_chains, num_samples, mesh)
+    layout = _Layout(plan, num_chains, num_samples, mesh, splits_rows)
+    run = _run(layout, key, model, state, position, num_warmup, thin)
     return _concluded(run, plan.sampler, model)
 
 
@@ -136,7 +140,7 @@ def warm_up(
     plan = make_plan(choose_sampler(sampler, model), (), "draws")
     require_lengths(plan, 1, 1, num_warmup, 1)
     start = None if initial_position is None else _per_chain(model, initial_position, 1, False)
-    run = _run(key, model, None, start, num_warmup, 0, plan, 1, 1, None)
+    run = _run(_Layout(plan, 1, 1), key, model, None, start, num_warmup, 0)
     return jax.tree.map(lambda x: x[0], _concluded(run, plan.sampler, model).state)
 
 
@@ -175,6 +179,21 @@ def require_lengths(
         raise ValueError(
             f"num_warmup + num_samples * thin must be at most {chains.MAX_SWEEPS:,}, not {total:,}."
         )
+
+
+def _arranged(
+    choice: str | Sampler, sampler: Sampler, model: Model, mesh: Mesh | None
+) -> tuple[Sampler, Mesh | None, bool]:
+    """The sampler, the mesh, and whether the sweeps split the rows over it."""
+    wanted = mesh or rows.mesh_of(model)
+    if wanted is None or residence.ROW not in wanted.axis_names:
+        return sampler, mesh, False
+    suited = rows.suited(choice, sampler, model)
+    if (obstacle := rows.obstacle(suited, model)) is None:
+        return suited, wanted, not model.family.is_least_squares
+    if mesh is not None and (len(mesh.axis_names) > 1 or rows.mesh_of(model)):
+        raise ValueError(f"The rows cannot stay split over the mesh: {obstacle}.")
+    return sampler, mesh, False
 
 
 def _concluded(run: Run, sampler: Sampler, model: Model) -> Run:
@@ -222,44 +241,40 @@ def _per_chain(
     return {name: jnp.asarray(value, model.dtype) for name, value in arrays.items()}
 
 
-def _run(
-    key: Array,
-    model: Model,
-    state: Any,
-    position: Any,
-    num_warmup: int,
-    thin: int,
-    plan: chains.Plan,
-    num_chains: int,
-    num_samples: int,
-    mesh: Mesh | None,
-) -> Run:
-    key = bits.spend(key) if state is None else key  # going on with the same key is meant
-    arrays = key, model, state, position, np.int32(num_warmup), np.int32(thin)
-    device, share = devices.device_of(mesh, arrays), devices.share_of(num_chains, mesh)
-    sizes = (grouping.size_on(device, model, share),) * 2
-    if mesh is None and checks.is_traced(arrays):  # where it will run is not known yet
-        sizes = (
-            grouping.size_on_cpu(model, share),
-            grouping.size_on_accelerator(model, share, device),
-        )
-    return _sample(_Layout(plan, num_chains, num_samples, mesh, *sizes), *arrays)
-
-
 class _Layout(NamedTuple):
     plan: chains.Plan
     num_chains: int
     num_samples: int
-    mesh: Mesh | None
-    cpu_group: int
-    accelerator_group: int
+    mesh: Mesh | None = None
+    splits_rows: bool = False
+    cpu_group: int = 0
+    accelerator_group: int = 0
+
+
+def _run(
+    layout: _Layout, key: Array, model: Model, state: Any, position: Any, num_warmup: int, thin: int
+) -> Run:
+    key = bits.spend(key) if state is None else key  # going on with the same key is meant
+    model, mesh = as_sampled(layout.plan.sampler, model), layout.mesh
+    arrays = key, model, state, position, np.int32(num_warmup), np.int32(thin)
+    device = devices.device_of(mesh, arrays)
+    share = devices.share_of(layout.num_chains, mesh, layout.splits_rows)
+    on_cpu = on_accelerator = grouping.size_on(device, model, share)
+    if layout.splits_rows:  # chains in one group share their all-reduces
+        on_cpu = on_accelerator = grouping.size_on_accelerator(model, share, device)
+    elif mesh is None and checks.is_traced(arrays):  # where it will run is not known yet
+        on_cpu = grouping.size_on_cpu(model, share)
+        on_accelerator = grouping.size_on_accelerator(model, share, device)
+    layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
+    return devices.call_on(mesh, functools.partial(_sample, layout), *arrays)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sample(
     layout: _Layout, key: Array, model: Model, state: Any, position: Any, *lengths: Array
 ) -> Run:
-    plan = layout.plan
+    plan, mesh = layout.plan, layout.mesh
+    model = rows.split(model, mesh) if mesh and layout.splits_rows else model
 
     def run_group(shared: Any, group: Any) -> Run:
         model, num_warmup, thin = shared
@@ -271,12 +286,21 @@ def _sample(
         return Run(kept, ended.state, info)
 
     def in_groups(size: int) -> Callable[[], Run]:
-        return lambda: devices.map_batches(run_group, shared, items, size, layout.mesh)
+        return lambda: devices.map_batches(run_group, shared, items, size, mesh, layout.splits_rows)
 
     shared = plan.sampler._sweep.prepare(model), *lengths
     items = chains.chain_keys(key, jnp.arange(layout.num_chains)), state, position
+    if mesh and layout.splits_rows:
+        return _gathered(in_groups(layout.cpu_group)(), mesh)
     if layout.cpu_group == layout.accelerator_group:
         return in_groups(layout.cpu_group)()
     return lax.platform_dependent(
         cpu=in_groups(layout.cpu_group), default=in_groups(layout.accelerator_group)
     )
+
+
+def _gathered(run: Run, mesh: Mesh) -> Run:
+    """On every device, but for the moves' memory, which may have a value for each row."""
+    small = run._replace(state=run.state._replace(memory={}))
+    small = lax.with_sharding_constraint(small, devices.replicated(mesh))
+    return small._replace(state=small.state._replace(memory=run.state.memory))

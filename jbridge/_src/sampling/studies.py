@@ -57,9 +57,8 @@ def map_datasets(
     checks.require_count("batch_size", batch_size, 1)
     if platform == "cpu" and mesh is not None and mesh.size > 1:
         batch_size = 1
-    return _map(
-        function, inputs, devices.even_batch(devices.share_of(count, mesh), batch_size), mesh
-    )
+    batch_size = devices.even_batch(devices.share_of(count, mesh), batch_size)
+    return devices.call_on(mesh, lambda x: _map(function, x, batch_size, mesh), inputs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))

@@ -1,0 +1,57 @@
+"""The checks of a design that stays on its devices, by way of small summaries."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import residence
+from jbridge._src.gaussian import lapack
+
+
+def checked(X: Array, weights: Any, dtype: np.dtype) -> Array:
+    """In that dtype, with 0 for whatever is not a number in a row of weight 0."""
+    with residence.beside(X):
+        X = X.astype(dtype)
+        if jnp.isfinite(X).all():
+            return X
+        X, row, column, value = _fill(X, weights)
+    if not np.isfinite(value):
+        raise ValueError(f"X must be finite, but X[row {row}, column {column}] is {value}.")
+    return X
+
+
+@jax.jit
+def _fill(X: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    X = jnp.where((weights == 0)[:, None] & ~jnp.isfinite(X), 0, X)
+    row = jnp.argmin(jnp.isfinite(X).all(axis=1))
+    values = jnp.where((jnp.arange(len(X)) == row)[:, None], X, 0).sum(axis=0)
+    column = jnp.argmin(jnp.isfinite(values))
+    return X, row, column, values[column]
+
+
+def condensed(X: Array, places: tuple[int, ...], rows: np.ndarray, *more: np.ndarray) -> np.ndarray:
+    """A few rows with the same inner products as the chosen rows of some columns, and of `more`.
+
+    The place after the last is the intercept's.
+    """
+    with residence.beside(X):
+        return residence.to_host(_triangle(X, places, rows, *more))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _triangle(X: Array, places: tuple[int, ...], rows: Array, *more: Array) -> Array:
+    features = np.array([j for j in places if j < X.shape[1]], int)
+    ones = jnp.ones((len(X), len(places) - len(features)), X.dtype)
+    return lapack.qr(rows[:, None] * jnp.column_stack([X[:, features], ones, *more]))[1]
+
+
+def row_gram(X: Array) -> np.ndarray:
+    """XX′, with every column scaled to at most 1."""
+    with residence.beside(X):
+        sizes = abs(X).max(axis=0, keepdims=True)
+        factor = np.asarray(lapack.qr((X / jnp.where(sizes > 0, sizes, 1)).T)[1], float)
+    return factor.T @ factor

@@ -1,0 +1,62 @@
+"""Reading a model's inputs that have a value for each row."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbridge._src import checks, residence
+from jbridge._src.matrices import SparseDesign, as_csr, is_sparse
+from jbridge._src.model.columns import Columns
+from jbridge._src.protocols.family import Family, RowKeyword
+from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
+from jbridge._src.pytree import pytree
+
+
+@pytree
+class Source:
+    """What `with_data` needs, and neither the solver nor the likelihood has kept."""
+
+    X: Array | None  # if the solver holds it only scaled or rotated
+    blanks: dict[str, Any]  # for each input, the rows where it had no number
+
+
+def read_weights(inputs: Inputs, weights: Any, num_rows: int) -> Any:
+    rule = checks.is_nonnegative, "non-negative and finite"
+    weights = inputs.array("weights", 1 if weights is None else weights, (num_rows,), *rule)
+    inputs.check("The sum of weights", weights.sum(), checks.is_positive, "positive")
+    return weights
+
+
+def read_rows(inputs: Inputs, name: str, values: Any, rule: RowKeyword, weights: Any) -> Any:
+    values = as_numbers(name, rule.default if values is None else values)
+    values = filled(values, weights, rule.default)
+    return inputs.array(name, values, weights.shape, rule.holds, rule.allowed)
+
+
+def read_response(
+    inputs: Inputs, family: Family, y: Any, weights: Any, per_row: Any, columns: Columns
+) -> Any:
+    y = inputs.response(y, weights)
+    family.check_response(inputs, y, weights, per_row)
+    family.check_data(inputs, y, weights, per_row, columns.has_flat_intercept)
+    return y
+
+
+def blank_rows(values: Any, weights: Any) -> Any:
+    """Where an input that has passed its checks lacks a number, as a row of weight 0 may."""
+    blank = np.zeros(weights.shape, bool)
+    if (
+        values is None
+        or isinstance(values, SparseDesign)
+        or (not checks.is_traced(weights) and weights.all())
+    ):
+        return blank
+    if is_sparse(values):  # which is filled only if it is concrete
+        return blank if checks.is_traced(values) else np.isnan(as_csr(values).sum(axis=1) * 0)
+    if not isinstance(values, Array):
+        values = as_numbers("values", values)
+    with residence.beside(values):
+        is_number = (jnp if isinstance(values, Array) else np).isfinite(values)
+        return blank | ~(is_number.all(axis=1) if is_number.ndim == 2 else is_number)
