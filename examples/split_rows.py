@@ -49,8 +49,8 @@ def main() -> None:
         model = jbridge.model(X, y, family, intercept=True)
         run = jbridge.sample(jax.random.key(0), model, mesh=mesh)
         draws[family] = run.draws["beta"].tolist()  # every host has them all
-    print(json.dumps(draws))
     jax.distributed.shutdown()
+    print(json.dumps(draws))
 
 
 if __name__ == "__main__":

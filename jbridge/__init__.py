@@ -9,6 +9,8 @@ from jbridge._src.failures import Failure, SamplingError
 from jbridge._src.files import pickles as _pickles
 from jbridge._src.fit.classical import ClassicalEstimate, classical
 from jbridge._src.fit.fit import fit
+from jbridge._src.fit.formulas import fit_formula
+from jbridge._src.fit.validation import Comparison, CrossValidation, cross_validate
 from jbridge._src.model.assembly import model
 from jbridge._src.model.builders import (
     exponential_power_model,
@@ -18,12 +20,12 @@ from jbridge._src.model.builders import (
 )
 from jbridge._src.model.gram import gram_model
 from jbridge._src.model.model import Model, logdensity
-from jbridge._src.model.monotone import beta_mixture
+from jbridge._src.model.monotone import BetaMixture, beta_mixture
 from jbridge._src.model.start import initial_position
 from jbridge._src.moves.samplers import stable, triangle, tuned
-from jbridge._src.moves.sweep import sweep
-from jbridge._src.optimize.em import classical_em
-from jbridge._src.optimize.mode import posterior_mode
+from jbridge._src.moves.sweep import Sampler, sweep
+from jbridge._src.optimize.em import EMResult, classical_em
+from jbridge._src.optimize.mode import Mode, posterior_mode
 from jbridge._src.posterior.mixing import MixingWarning
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.posterior.selection import Selection
@@ -43,17 +45,24 @@ from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.prior import Prior
-from jbridge._src.protocols.state import Info
+from jbridge._src.protocols.state import Info, State
 from jbridge._src.sampling.diagnostics import nested_rhat
+from jbridge._src.sampling.moments import Moments
 from jbridge._src.sampling.sample import Run, sample, warm_up
 from jbridge._src.sampling.studies import map_datasets
+
+__version__ = "0.2.0"
 
 _pickles.install()
 
 __all__ = [
     "R2",
     "Beta",
+    "BetaMixture",
     "ClassicalEstimate",
+    "Comparison",
+    "CrossValidation",
+    "EMResult",
     "Failure",
     "Family",
     "Flat",
@@ -62,23 +71,29 @@ __all__ = [
     "Info",
     "InverseGamma",
     "MixingWarning",
+    "Mode",
     "Model",
+    "Moments",
     "Move",
     "Normal",
     "Parameter",
     "Posterior",
     "Prior",
     "Run",
+    "Sampler",
     "SamplingError",
     "Selection",
+    "State",
     "Summary",
     "Survival",
     "beta_mixture",
     "classical",
     "classical_em",
+    "cross_validate",
     "exponential_power_model",
     "families",
     "fit",
+    "fit_formula",
     "gram_model",
     "initial_position",
     "linear_model",

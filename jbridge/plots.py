@@ -1,5 +1,19 @@
-"""Figures of a posterior. They need matplotlib: `pip install ".[plot]"`."""
+"""Figures of a posterior. They need matplotlib: `pip install ".[plot]"`.
 
-from jbridge._src.posterior.plots import intervals, marginals, traces
+Each draws on `ax` or on a new figure, returns the figure, and shows nothing itself.
+"""
 
-__all__ = ["intervals", "marginals", "traces"]
+from jbridge._src.plots.checks import calibration, predictive, residuals
+from jbridge._src.plots.coefficients import intervals, marginals, traces
+from jbridge._src.plots.results import path, survival
+
+__all__ = [
+    "calibration",
+    "intervals",
+    "marginals",
+    "path",
+    "predictive",
+    "residuals",
+    "survival",
+    "traces",
+]

@@ -63,7 +63,7 @@ def check_what_is_sent(mesh):
 
 def check_errors(mesh):
     X, y = data(200, "logistic")
-    with pytest.raises(ValueError, match="cannot stay split.*normal_mixture"):
+    with pytest.raises(ValueError, match=r"cannot stay split.*normal_mixture"):
         jbridge.sample(
             jax.random.key(0), jbridge.logistic_model(*split(mesh, X, y)), "stable", mesh=mesh
         )

@@ -91,7 +91,7 @@ MOVES = {
     "tuned": jbridge.tuned,
     "triangle": jbridge.triangle,
     **{
-        move.name: jbridge.sweep(moves.Rescaling(), moves.Hyperparameters(-0.8), move)
+        move.name: jbridge.sweep(move)
         for move in (moves.Nested(1, 2), moves.Blocks(1), moves.Hamiltonian())
     },
 }

@@ -12,6 +12,7 @@ from jbridge._src.protocols.inputs import Inputs
 
 
 class CountFamily(Family):
+    ratio_of = "rate"
     default_slab = 2.5  # a group whose counts are all 0 would otherwise fall without limit
 
     def mean(self, eta: Any, values: Values) -> Any:

@@ -33,6 +33,7 @@ class Cox(Family):
     """
 
     name = "cox"
+    ratio_of = "hazard"
     row_keywords = {  # noqa: RUF012
         "event": RowKeyword(1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored"),
         "entry": RowKeyword(0, is_optional=True),

@@ -27,6 +27,7 @@ class Logistic(BinomialFamily):
     """
 
     name = "logistic"
+    ratio_of = "odds"
     is_smooth = True
 
     @classmethod

@@ -28,6 +28,7 @@ class Multinomial(ClassFamily):
     """
 
     name, class_kind = "multinomial", "unordered"
+    ratio_of = "odds"
 
     @classmethod
     def example(cls) -> Self:

@@ -39,6 +39,7 @@ class Ordinal(ClassFamily):
     """
 
     name, class_kind = "ordinal", "ordered"
+    ratio_of = "odds"
 
     cutpoints: Any = None
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.files import own, values, version_1
+from jbridge._src.files import origins, own, values, version_1
 from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
 from jbridge._src.protocols.family import Family
@@ -58,6 +58,8 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "unweighted": encoding.unweighted,
         "merged": problem.merges_rows,
         "row_levels": dict(data.row_levels),
+        "terms": dict(encoding.terms),
+        **origins.pack(data.origin),
     }
     is_dense = isinstance(data.X, np.ndarray)
     groups = {
@@ -99,7 +101,8 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
     unweighted = tuple(
         Unweighted(x, tuple(y), tuple(z)) for x, y, z in header.get("unweighted", ())
     )
-    encoding = Encoding(tuple(header["columns"]), levels, header["named"], unweighted)
+    terms = tuple((name, tuple(x)) for name, x in header.get("terms", {}).items())
+    encoding = Encoding(tuple(header["columns"]), levels, header["named"], unweighted, terms)
     factors = tuple((start, stop) for start, stop in header.get("factors", ()))
     y, weights, offset = (arrays[f"data/{name}"] for name in _ROWS)
     X = _unpack_design(arrays, (len(y), len(encoding.names)))
@@ -107,7 +110,17 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
     classes = tuple(header["classes"]) if header["classes"] else None
     x_centre, x_scale, y_centre, y_scale, kept = (arrays[f"scaling/{name}"] for name in _SCALING)
     problem = Problem(
-        data=Data(X, y, weights, offset, group("per_row"), encoding, classes, row_levels),
+        data=Data(
+            X,
+            y,
+            weights,
+            offset,
+            group("per_row"),
+            encoding,
+            classes,
+            row_levels,
+            origin=origins.unpack(header),
+        ),
         scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors),
         family=parts.get("family") or built_in(Family)[header["family"]](**keywords),
         prior=parts.get("prior") or shorthand.read_prior(**short),
@@ -136,11 +149,16 @@ def code_of(record: Record) -> dict[str, Any]:
     """What `load` would have to be given."""
     functions = {name: x for name, x in record.problem.priors.items() if callable(x)}
     code = functions | own.parts_of(record)
+    if (formula := record.problem.data.origin.formula) and formula.context is not None:
+        code["formula"] = formula.text, formula.context
     return {name: x for name, x in code.items() if not isinstance(x, Absent | AbsentFunction)}
 
 
 def supply(record: Record, code: dict[str, Any]) -> Record:
     """The record with the user's functions and objects in place, if they are the ones it had."""
+    if "formula" in code:
+        code, record = dict(code), _with_formula(record, *code["formula"])
+        del code["formula"]
     problem, schedule, family = record.problem, record.schedule, record.problem.family
     priors, parts = shorthand.prior_keywords(problem.prior), own.parts_of(record)
     if "prior" in code:
@@ -172,6 +190,15 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
         problem=dataclasses.replace(problem, family=parts.get("family", family), prior=prior),
         schedule=dataclasses.replace(schedule, sampler=parts.get("sampler", schedule.sampler)),
     )
+
+
+def _with_formula(record: Record, text: str, context: Any) -> Record:
+    data = record.problem.data
+    if data.origin.formula is None:
+        raise ValueError("The saved run had no formula.")
+    origin = dataclasses.replace(data.origin, formula=data.origin.formula.supplied(text, context))
+    problem = dataclasses.replace(record.problem, data=dataclasses.replace(data, origin=origin))
+    return dataclasses.replace(record, problem=problem)
 
 
 def _require_same_built_in(name: str, value: Any, record: Record) -> None:

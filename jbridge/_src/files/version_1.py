@@ -16,7 +16,8 @@ _SETTINGS = {
 _MOVED = {"memory/box/omega": "state/omega", "memory/box/omega_given": "state/omega_given"}
 _PRIORS = {"alpha", "nu", "tau", "penalty", "sigma2", "scale"}
 _PRIORS |= {"slab", "intercept_prior", "unshrunk_prior"}
-_LATER = ("factors", "unweighted", "merged", "row_levels")
+_LATER: tuple[str, ...] = ("factors", "unweighted", "merged", "row_levels")
+_LATER += ("terms", "named_inputs", "dropped", "formula")
 _DATA = ("data/", "per_row/", "sparse_X/")
 
 

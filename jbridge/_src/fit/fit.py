@@ -1,14 +1,17 @@
 """`jbridge.fit`: from a table to a posterior, in one call."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jbridge._src import checks
 from jbridge._src.fit import limits
 from jbridge._src.fit.posing import pose
+from jbridge._src.fit.reading import HeldOut, padded, read_table
 from jbridge._src.fit.separation import check_separation
 from jbridge._src.model import shorthand
 from jbridge._src.model.design import SOLVERS
@@ -16,40 +19,49 @@ from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.moves.samplers import require_sampler
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.posterior.posterior import Posterior, carries_draws, conclude
+from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import running
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Schedule
 from jbridge._src.sampling import runner
-from jbridge._src.tables.data import read_data
+from jbridge._src.tables.frames import Shaped
+from jbridge._src.tables.labels import Label
+
+Table = ArrayLike | Mapping[str, ArrayLike] | Shaped
+PerRow = ArrayLike | str
+Columns = str | int | Iterable[str | int]
+Function = Callable[[Array], Array]
 
 
 @carries_draws
 def fit(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: PerRow,
     family: str | Family = "gaussian",
     *,
     quantile: float | None = None,
     power: float | None = None,
     names: Sequence[str] | None = None,
-    trials: Any = None,
-    weights: Any = None,
-    precision: Any = None,
-    offset: Any = None,
-    prior: Prior | Mapping[str, tuple[Any, Prior]] | None = None,
-    alpha: Any = shorthand.DEFAULT_ALPHA,
-    nu: Any = None,
-    tau: Any = None,
-    penalty: Any = None,
+    trials: PerRow | None = None,
+    weights: PerRow | None = None,
+    precision: PerRow | None = None,
+    offset: PerRow | None = None,
+    missing: str = "error",
+    positive: Label | None = None,
+    prior: Prior | Mapping[str, tuple[Columns | slice | None, Prior]] | None = None,
+    alpha: float | Beta = shorthand.DEFAULT_ALPHA,
+    nu: float | Gamma | R2 | Function | None = None,
+    tau: float | Function | None = None,
+    penalty: Function | None = None,
     slab: float | None = None,
-    sigma2: Any = None,
-    scale: Any = None,
+    sigma2: float | InverseGamma | None = None,
+    scale: float | InverseGamma | None = None,
     intercept: bool = True,
-    intercept_prior: Any = None,
-    unshrunk: Any = None,
-    unshrunk_prior: Any = None,
+    intercept_prior: Normal | Flat | None = None,
+    unshrunk: Columns | None = None,
+    unshrunk_prior: Normal | Flat | None = None,
     standardize: bool = True,
     sampler: str | Sampler = "auto",
     solver: str = "auto",
@@ -74,9 +86,10 @@ def fit(
         X: A pandas, Polars or PyArrow table, a dict of columns, an array, or a SciPy or JAX sparse
             matrix, which is never made dense. The categories of a text or categorical column are
             all shrunk alike, and reported as differences from the first. Missing values are an
-            error, except in rows of weight 0.
+            error, except in rows of weight 0: see `missing`.
         y: One number for each row, or for a family of classes one label. Of two labels, the later
-            (in sorted or declared order) is class 1.
+            (in sorted or declared order) is class 1. Like any input with a value for each row, it
+            may be the name of a column of X, which is then no predictor.
         family: "gaussian", "student_t", "quantile" or "exponential_power" for numbers; "logistic"
             or "probit" for two classes; "multinomial" or "ordinal" for more; "poisson" or
             "negative_binomial" for counts; "cox" for survival times; or a `Family`.
@@ -88,6 +101,8 @@ def fit(
         precision: For the Gaussian family, makes each row's variance σ² / precision. These are
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
+        missing: "error", or "drop" to give rows with any missing value a weight of 0, and say so.
+        positive: Of two labels, the one that is class 1.
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
             `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
             `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.
@@ -146,7 +161,10 @@ def fit(
         >>> posterior.select().names
         ('dose',)
     """
-    is_estimator = keywords.pop("_is_estimator", False)
+    is_estimator, held_out = (
+        keywords.pop("_is_estimator", False),
+        keywords.pop("_held_out", HeldOut()),
+    )
     keywords |= {"quantile": quantile, "power": power, "trials": trials, "precision": precision}
     family, per_row = shorthand.read_family(family, keywords | {"sigma2": sigma2, "scale": scale})
     if prior is None and penalty is not None and isinstance(alpha, numbers.Real):
@@ -166,18 +184,10 @@ def fit(
         record=(record,) if isinstance(record, str) else tuple(record),
     )
     limits.require_room_for_sparse_draws(X, num_chains, num_samples)
-    data = read_data(
-        X,
-        y,
-        labels=family.takes_labels(per_row),
-        class_kind=family.class_kind,
-        weights=weights,
-        offset=offset,
-        given=per_row,
-        rules=family.per_row(),
-        names=names,
-        copies=limits.DESIGN_COPIES,
-    )
+    reading: Any = {"weights": weights, "offset": offset, "missing": missing, "positive": positive}
+    data = read_table(X, y, family, per_row, held_out, names=names, **reading)
+    if data.origin.formula and not data.origin.formula.has_intercept:
+        intercept = False
     data = limits.within_limits(data, prior, sampler, solver)
     priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}
     with runner.numerics():  # so that the scaling's rounding does not depend on the core count
@@ -192,6 +202,7 @@ def fit(
             solver=solver,
             is_estimator=is_estimator,
         )
+    problem = padded(problem, held_out)
     resources = runner.Resources(num_workers, mesh)
     return conclude(
         running.run(problem, schedule, num_chains, num_samples, resources, progress, check=_check)

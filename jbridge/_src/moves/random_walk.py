@@ -61,8 +61,9 @@ class RandomWalk(Move):
         is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))
         cancelled = model.likelihood.cancelled() if name in model.family.sampled else 0
         failure = failures.first(
+            failures.height_failure(jnp.asarray(cancelled, model.dtype)),
             failures.flag(~is_inside, Failure.OUTSIDE_PRIOR),
-            failures.height_failure(abs(height) + cancelled),
+            failures.height_failure(height),
         )
         info = Info(failure, {name: chances.mean()})
         return state._replace(position=position | {name: value}), info

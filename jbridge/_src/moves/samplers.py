@@ -20,6 +20,24 @@ _GUARDED = sweep(Tuned(falls_back=True), name="tuned")
 SAMPLERS = {"stable": stable, "triangle": triangle, "tuned": tuned}
 
 
+_HELP = {
+    "stable": """The paper's sampler on a mixture of normals, for any α in (0, 2] and any solver.
+
+    A sweep updates the hyperparameters, draws the local scales from tilted stable laws, and draws
+    all of β at once. It needs a family with a Gaussian augmentation.""",
+    "triangle": """The paper's sampler on a mixture of triangles, for α ≤ 1 or any `penalty`.
+
+    A sweep updates the hyperparameters, draws a bound for each coefficient, and moves β within that
+    box. It is fast on orthogonal columns, and slow on correlated ones.""",
+    "tuned": """The fastest exact moves that we know for a model, of any family.
+
+    It picks among over-relaxed, nested, block and Hamiltonian moves. It is exact from `init` alone,
+    and faster from the state that `jbridge.warm_up` returns.""",
+}
+for _name, _sampler in SAMPLERS.items():
+    vars(_sampler)["__doc__"] = f"{_HELP[_name]}\n\n    {Sampler.__doc__}"
+
+
 def is_built_in(sampler: Sampler) -> bool:
     known = [each._sweep for each in (*SAMPLERS.values(), _GUARDED) if each.name == sampler.name]
     return not sampler.is_changed and sampler._sweep in known

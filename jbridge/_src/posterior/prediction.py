@@ -61,8 +61,24 @@ def mean(problem: Problem, draws: Draws, rows: Rows) -> np.ndarray:
     law = _Law(problem, draws)
     if law.family.is_linear:
         return mean_predictor(draws, rows)
-    means = [law.call("mean", rows, *each).mean(axis=1) for each in predictors(draws, rows)]
-    return np.concatenate(means)
+    return np.concatenate([each.mean(axis=1) for _, each in means(problem, draws, rows)])
+
+
+def means(problem: Problem, draws: Draws, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+    """Like `predictors`, for what `predict` averages."""
+    law = _Law(problem, draws)
+    for block, eta in predictors(draws, rows):
+        yield block, law.call("mean", rows, block, eta)
+
+
+def mean_interval(
+    problem: Problem, draws: Draws, rows: Rows, prob: float
+) -> tuple[np.ndarray, np.ndarray]:
+    ends = [(1 - prob) / 2, (1 + prob) / 2]
+    lower, upper = np.concatenate(
+        [np.quantile(each, ends, axis=1) for _, each in means(problem, draws, rows)], axis=1
+    )
+    return lower, upper
 
 
 def mean_predictor(draws: Draws, rows: Rows) -> np.ndarray:
@@ -97,12 +113,14 @@ def interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     law = _Law(problem, draws)
     if law.family.is_partial:
-        raise ValueError("A Cox model has no interval for a new time. Use survival(X) instead.")
+        raise ValueError(
+            "A Cox model has no interval for a new time. Use survival(X), or noise=False."
+        )
     if not law.family.gives("tail"):
         raise ValueError(
             f'family="{law.family.name}" has no interval for a new observation, since it has no '
-            "tail(). Take quantiles of predict_draws(X), or for one on what predict returns, of "
-            "predict_draws(X, noise=False)."
+            "tail(). Take quantiles of predict_draws(X), or for one on what predict returns, pass "
+            "noise=False."
         )
     lower, upper = np.empty((2, rows.X.shape[0]))
     for block, eta in predictors(draws, rows):

@@ -4,6 +4,8 @@ This is decoupled shrinkage and selection (Hahn and Carvalho, 2015), with a step
 fits the posterior's predictor and not y, so the shrinkage is kept and the noise is not refitted.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,25 +14,60 @@ from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
 from jbridge._src.posterior import prediction
 from jbridge._src.posterior.novelty import novel_rows
+from jbridge._src.posterior.predictor import Predictor
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data
 
 _COLLINEAR = 1e-12  # a column with less of its squared length outside the chosen ones adds nothing
+_FURTHER_STEPS = 10
+
+_Step = tuple[list[int], float]  # the columns that entered, and the loss after that
 
 
-class Selection(NamedTuple):
-    """The result of `Posterior.select`.
+class _Released(NamedTuple):
+    names: tuple[str, ...]
+    beta: np.ndarray
+    intercept: Any
+
+
+class Selection(_Released):
+    """The result of `Posterior.select`. It unpacks into its first three attributes.
 
     Attributes:
         names: The columns chosen, in the order they entered. A factor's enter together.
         beta: A coefficient for every column, in the user's units: 0 for those left out. For a
             multinomial model, a row of them that sums to 0 over the classes.
         intercept: The intercept that goes with them.
+        size: How many were chosen, counting a factor as one.
+        loss: Their squared distance from the posterior mean's fit, in the units of `tolerance`.
+        path: The forward search, to some way past that size. It has the `size` and the `loss`
+            after each step, and the name of what `entered`.
     """
 
-    names: tuple[str, ...]
-    beta: np.ndarray
-    intercept: Any
+    size: int
+    loss: float
+    path: dict[str, np.ndarray]
+    _posterior: Predictor
+
+    def predict(
+        self, X: Any = None, *, offset: Any = None, new_levels: str = "error", **keywords: Any
+    ) -> np.ndarray:
+        """`Posterior.predict`, at these coefficients. X needs all the columns that were fitted.
+
+        The family's parameters are at their means, and an unseen level's own effect is 0.
+        """
+        if "_posterior" not in vars(self):
+            raise ValueError("This selection has no model to predict with. Call select again.")
+        posterior, problem = self._posterior, self._posterior._problem
+        rows = posterior._rows(X, offset, keywords, new_levels)
+        draws = posterior._draws_for(rows, is_drawn=False)
+        point = {name: x.mean(axis=(0, 1), keepdims=True) for name, x in draws.items()}
+        own = {"beta": self.beta[None, None], "intercept": np.array([[self.intercept]])}
+        own = prediction.with_level(problem, own)
+        is_chosen = np.array([self.beta[list(each.siblings)].any() for each in rows.unseen], bool)
+        unseen = (point["beta"][0, 0, problem.width :].T * is_chosen).T
+        beta = np.concatenate([self.beta, unseen])[None, None]
+        return prediction.mean(problem, point | own | {"beta": beta}, rows)
 
 
 class _Rows(NamedTuple):
@@ -55,7 +92,8 @@ class _Rows(NamedTuple):
         return sum(_dense(x[:, places].T @ x[:, places]) for x in self)  # type: ignore[return-value]
 
 
-def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
+def select(posterior: Predictor, tolerance: float, size: int | None) -> Selection:
+    problem, draws = posterior._problem, posterior._draws_for()
     data, scaling, width = problem.data.present, problem.scaling, problem.width
     weights = _row_weights(problem, data, draws)
     root = np.sqrt(weights)
@@ -76,13 +114,17 @@ def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
     variance = np.concatenate([x.var(axis=1).reshape(len(x), -1).sum(axis=1) for _, x in fits])
     deviations = ((chain - centre_beta).swapaxes(0, 1).reshape(width, -1) for chain in beta)
     spread = sum(((novel @ x) ** 2).sum() for x in deviations) / beta[..., 0, 0].size
-    allowed_loss = tolerance * (weights @ variance + spread)
+    unit = weights @ variance + spread
+    allowed_loss = tolerance * unit if size is None else -np.inf
     target = np.vstack([root[:, None] * mean, novel @ centre_beta])
     has_level = problem.intercept or problem.family.has_own_intercept
     constant = np.r_[root, np.zeros(novel.shape[0])][:, None][:, :has_level]
 
     factors = list(data.encoding.factors().values())
-    terms = _add_terms(rows, constant, target, factors, problem, allowed_loss)
+    steps, count = _search(
+        _add_terms(rows, constant, target, factors, problem), problem, allowed_loss, size
+    )
+    terms = [term for term, _ in steps[1 : count + 1]]
     while True:
         chosen = [j for term in terms for j in term]
         coefficients, loss, covariance = _least_squares(
@@ -100,7 +142,7 @@ def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
             break
         del terms[np.argmin(costs)]
 
-    if not set(chosen) - set(problem.unshrunk):
+    if size is None and not set(chosen) - set(problem.unshrunk):
         warn(
             "select chose no shrunk column: what they add to the fit is small beside the "
             "posterior's uncertainty. A lower tolerance would keep some."
@@ -109,7 +151,31 @@ def select(problem: Problem, draws: Draws, tolerance: float) -> Selection:
     beta[chosen] = coefficients[: len(chosen)]
     level = coefficients[len(chosen) :].sum(axis=0) - centre @ beta
     names = tuple(data.encoding.names[j] for j in chosen)
-    return Selection(names, beta.reshape(width, *shape), level if shape else float(level[0]))
+    result = Selection(names, beta.reshape(width, *shape), level if shape else float(level[0]))
+    sources = {span.start: name for name, span in data.encoding.spans()}
+    entered = [sources.get(term[0], "") if term else "" for term, _ in steps]
+    losses = np.array([each for _, each in steps]) / unit
+    result.path = {"size": np.arange(len(steps)), "loss": losses, "entered": np.array(entered)}
+    result.size, result.loss, result._posterior = len(terms), float(loss / unit), posterior
+    return result
+
+
+def _search(
+    steps: Iterator[_Step], problem: Problem, allowed_loss: float, size: int | None
+) -> tuple[list[_Step], int]:
+    """The steps of the path, and how many after the first are taken."""
+    path, needed = [], {j for j in problem.unshrunk if problem.scaling.kept[j]}
+    for term, loss in steps:
+        path.append((term, loss))
+        needed -= set(term)
+        if needed and len(path) - 1 == size:
+            raise ValueError(f"size is {size}, but the unshrunk columns are more, and always kept.")
+        if not needed and (loss <= allowed_loss or len(path) - 1 == size):
+            break
+    count = len(path) - 1
+    if size is not None and count < size:
+        raise ValueError(f"size is {size}, but X has only {count} independent columns to choose.")
+    return path + list(itertools.islice(steps, _FURTHER_STEPS)), count
 
 
 def _as_contrasts(draws: Draws) -> Draws:
@@ -135,8 +201,7 @@ def _add_terms(
     target: np.ndarray,
     factors: list[range],
     problem: Problem,
-    allowed_loss: float,
-) -> list[list[int]]:
+) -> Iterator[_Step]:
     """Forward selection of columns and whole factors, by their gain for each coefficient."""
     basis = constant / np.linalg.norm(constant, axis=0)
     residual, along = target - basis @ (basis.T @ target), rows.correlate(basis)
@@ -144,11 +209,12 @@ def _add_terms(
     grams = {span: rows.gram(span) for span in factors}
     is_open, terms = problem.scaling.kept.copy(), list[list[int]]()
     while True:
+        yield terms[-1] if terms else [], float((residual**2).sum())
         outside, pulls = lengths - (along**2).sum(axis=1), rows.correlate(residual)
         is_open &= outside > _COLLINEAR * lengths
         waiting = [j for j in problem.unshrunk if is_open[j]]
-        if not waiting and ((residual**2).sum() <= allowed_loss or not is_open.any()):
-            return terms
+        if not is_open.any():
+            return
         gains = (pulls**2).sum(axis=1) / np.where(is_open, outside, 1)
         for span, gram in grams.items():
             if is_open[span].any():

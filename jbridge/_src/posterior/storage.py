@@ -9,6 +9,7 @@ from jbridge._src.moves.sweep import Sampler
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.prior import Prior
+from jbridge._src.tables.expressions import callers_names
 
 
 def load(
@@ -22,6 +23,8 @@ def load(
     sampler: Sampler | None = None,
     df: Callable[..., Any] | None = None,
     concentration: Callable[..., Any] | None = None,
+    formula: str | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Read a run that `Posterior.save` wrote. The file holds no code, and none is run.
 
@@ -32,6 +35,7 @@ def load(
         family, prior, sampler: Any of these that was your own, or held a function and has no
             keyword above. Without them the run can be
             summarised and plotted. Prediction needs the family, and `extend` all three.
+        formula, context: Those that `fit_formula` was given, which new rows need.
 
     Raises:
         ValueError: If the file is truncated, foreign, or from a newer version of the format; or
@@ -46,5 +50,7 @@ def load(
         raise archive.damaged_error(path, str(error)) from error
 
     functions = {"penalty": penalty, "nu": nu, "tau": tau, "df": df, "concentration": concentration}
-    code = functions | {"family": family, "prior": prior, "sampler": sampler}
+    code: dict[str, Any] = functions | {"family": family, "prior": prior, "sampler": sampler}
+    if formula is not None:
+        code["formula"] = formula, callers_names() if context is None else context
     return Posterior(fileformat.supply(record, given(code)))

@@ -80,7 +80,7 @@ def partial_terms(
     length = max(1, _BLOCK_VALUES // len(data.y))
     for start in range(0, len(beta), length):
         block = slice(start, start + length)
-        eta = (data.X @ beta[block].T + level[block]).T + data.offset
+        eta = (data.X @ beta[block, : data.X.shape[1]].T + level[block]).T + data.offset
         with runner.numerics():
             terms = np.asarray(_terms(family, eta, data.y, data.weights, data.per_row))
         yield eta, terms

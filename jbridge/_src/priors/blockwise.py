@@ -175,6 +175,13 @@ class Blockwise(Prior):
             lambda i, x: x.prior.simulate(bits.fold_in(key, i), len(x.columns), x.view(position))
         )
 
+    def simulate_beside(
+        self, key: Array, shared_key: Array, place: int, count: int, beta: Array, position: Position
+    ) -> Array:
+        block = next(x for x in self.members if place in x.columns)
+        own = block.columns.index(place), count, beta[block.index], block.view(position)
+        return block.prior.simulate_beside(key, shared_key, *own)
+
     def improper(self) -> str | None:
         remedies = ((x.name, x.prior.improper()) for x in self.members)
         return next((f"in block {name!r}, {text}" for name, text in remedies if text), None)

@@ -134,6 +134,16 @@ class GroupedBridge(Bridge):
         factors = take(lengths / jnp.sqrt(groups.totals(way**2)), groups.numbers)
         return relative.multiplied(factors * way, self.relative_scale)
 
+    def simulate_beside(
+        self, key: Array, shared_key: Array, place: int, count: int, beta: Array, position: Position
+    ) -> Array:
+        """New members of its group, which share the group's precision. One alone has no group."""
+        alone = Bridge(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
+        own = alone.simulate_beside(key, shared_key, place, count, beta, position)
+        precision = self.draw_precision(shared_key, beta, position)[place]
+        is_alone = (self.groups.numbers == self.groups.numbers[place]).sum() == 1
+        return jnp.where(is_alone, own, bits.normal(key, (count,), own.dtype) / jnp.sqrt(precision))
+
     def require_box(self) -> None:
         raise ValueError(
             "The triangle sampler bounds each coefficient alone, so it does not work with groups. "

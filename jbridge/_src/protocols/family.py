@@ -50,6 +50,7 @@ class Family(Parametric):
         False  # whether rows are compared, so that any common level cancels
     )
     class_kind: ClassVar[str | None] = None  # for several classes, "ordered" or "unordered"
+    ratio_of: ClassVar[str | None] = None  # what e^β multiplies: the "odds", a "rate" or a "hazard"
     broadcasts: ClassVar[bool] = False  # whether it takes all draws of a vector parameter at once
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:

@@ -100,6 +100,15 @@ class Prior(Parametric):
     def log_joint(self, beta: Array, position: Position) -> Array:
         return self.log_density(beta, position).sum() + self.log_prior(position)
 
+    def simulate_beside(
+        self, key: Array, shared_key: Array, place: int, count: int, beta: Array, position: Position
+    ) -> Array:
+        """More coefficients like the one at `place`. Any latent they share takes `shared_key`."""
+        self.require("simulate", 'new_levels="prior" needs')
+        scales = getattr(self, "relative_scale", None) if self.is_built_in else None
+        alone = self if scales is None else self.replace(relative_scale=scales[place])
+        return alone.simulate(key, count, position)
+
     def posed(self, placement: Placement, standardize: bool, is_wide: bool, count: float) -> Self:
         """With `fit`'s defaults, for data of `count` observations."""
         return self.with_defaults(self.default_priors(standardize, is_wide))

@@ -40,6 +40,7 @@ class Problem:
     unshrunk: tuple[int, ...]
     solver: str
     merges_rows: bool = False  # whether the sampler sees equal rows as one, in an order of its own
+    spare_rows: tuple[int, ...] = ()  # some of weight 0, which the sampler is given all the same
 
     @property
     def width(self) -> int:
@@ -95,7 +96,7 @@ class Problem:
     def placement(self) -> Placement:
         """Of the shrunk coefficients."""
         whole = placement_of(self.data.encoding, self.scaling)
-        return whole.shrinking(self._scaled_unshrunk, math.prod(self.family.class_shape))
+        return whole.shrinking(self.scaled_unshrunk, math.prod(self.family.class_shape))
 
     def posed(self, prior: Prior) -> Prior:
         """That prior with `fit`'s defaults."""
@@ -124,6 +125,10 @@ class Problem:
             merge_rows(self.data) if self.merges_rows else self.data.present,
             self.scaling,
         )
+        if self.spare_rows:
+            data = self.data.take(np.union1d(np.flatnonzero(self.data.counts), self.spare_rows))
+            if not isinstance(data.X, np.ndarray):  # a dense one is filled when it is read
+                data.X.data = np.nan_to_num(data.X.data)
         return assembly.assemble(
             scaling.design(data.X),
             scaling.response(data.y),
@@ -131,7 +136,7 @@ class Problem:
             self.prior,
             data.per_row,
             intercept=self.intercept,
-            unshrunk=self._scaled_unshrunk,
+            unshrunk=self.scaled_unshrunk,
             weights=data.weights,
             offset=data.offset / scaling.y_scale,
             solver=self.solver,
@@ -177,7 +182,7 @@ class Problem:
         return result
 
     @property
-    def _scaled_unshrunk(self) -> list[int]:
+    def scaled_unshrunk(self) -> list[int]:
         return [self.scaled_place(j) for j in self.unshrunk if self.scaling.kept[j]]
 
     def _swapped(self, beta: np.ndarray) -> np.ndarray:

@@ -13,6 +13,8 @@ from jbridge._src.messages import listed
 from jbridge._src.tables import labels
 from jbridge._src.tables.labels import Label
 
+NEW_LEVELS_HINT = ' To draw its effect from the prior, pass new_levels="prior".'
+
 
 @dataclasses.dataclass(frozen=True)
 class Column:
@@ -37,6 +39,25 @@ class Column:
         return len(kinds) == 1 or all(
             isinstance(x, str) or labels.is_missing(x) for x in self.values
         )
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.categories is not None or self.is_text
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        if is_real(self.values.dtype):
+            return np.isnan(self.values)
+        distinct, codes = self._factorised
+        return np.array([label is None for label in distinct], bool)[codes]
+
+    def labels_in(self, rows: Any) -> list[Any]:
+        return list(map(labels.as_label, self.values[rows]))
+
+    def unseen(self, known: tuple[Label, ...], used: Any) -> tuple[Label, ...]:
+        """The labels that occur and are not `known`, as they first do."""
+        seen = {*known, None}
+        return tuple(x for x, count in self._tally(used) if count and x not in seen)  # type: ignore[misc]
 
     def numbers(self, used: Any = True) -> np.ndarray:
         """The values as a new float64 array."""
@@ -74,6 +95,8 @@ class Column:
                 raise ValueError(
                     f"{self.title} has the category {label!r} in row "
                     f"{self._first_row(label, used)}, but the model was fitted to {listed(levels)}."
+                    + NEW_LEVELS_HINT
+                    * self.title.startswith("Column")
                 )
         distinct, codes = self._factorised
         return np.array([places.get(label, -1) for label in distinct], dtype=int)[codes]

@@ -9,11 +9,13 @@ import numpy as np
 from jbridge._src import alignment, checks
 from jbridge._src.protocols.family import RowKeyword
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.tables import columns, frames, inference
+from jbridge._src.tables import columns, frames, inference, unseen
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.gaps import gaps_in, require_none
 from jbridge._src.tables.labels import Label
+from jbridge._src.tables.origin import Origin
+from jbridge._src.tables.unseen import Unseen
 
 Rules = Mapping[str, RowKeyword]
 _EPSILON = float(np.finfo(float).eps)
@@ -25,6 +27,7 @@ class Rows(NamedTuple):
     X: Any
     offset: np.ndarray
     per_row: dict[str, np.ndarray]
+    unseen: tuple[Unseen, ...] = ()  # X's last columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +48,12 @@ class Data:
     # The rounding that the columns and y came with. Only the choice of scaling needs it.
     x_epsilon: Any = _EPSILON
     y_epsilon: float = _EPSILON
+    origin: Origin = Origin()  # noqa: RUF009 (it is frozen)
+    unseen: tuple[Unseen, ...] = ()  # only in new rows
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.X, self.offset, self.per_row)
+        return Rows(self.X, self.offset, self.per_row, self.unseen)
 
     @property
     def counts(self) -> np.ndarray:
@@ -73,28 +78,57 @@ class Data:
         per_row = {name: values[rows] for name, values in self.per_row.items()}
         return dataclasses.replace(self, **taken, per_row=per_row)
 
-    def new_rows(self, X: Any, offset: Any, given: dict[str, Any], rules: Rules) -> Rows:
+    def new_rows(
+        self, X: Any, offset: Any, given: dict[str, Any], rules: Rules, new_levels: str = "error"
+    ) -> Rows:
         """Rows to predict."""
-        return self.new_data(X, 0.0, None, offset, given, rules, labels=False).rows
+        return self.new_data(X, 0.0, 1, offset, given, rules, False, new_levels).rows
 
     def new_data(
-        self, X: Any, y: Any, weights: Any, offset: Any, given: Any, rules: Rules, labels: bool
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        offset: Any,
+        given: Any,
+        rules: Rules,
+        labels: bool,
+        new_levels: str = "error",
     ) -> "Data":
         """Other observations, coded as these were. What the fit had cannot be guessed for them."""
-        X = frames.as_row(X, self.encoding.sources)
-        alignment.require_one_index(X=X, y=y, weights=weights, offset=offset, **given)
-        matched, is_present = self.encoding.match(X), self.counts > 0
+        checks.require_choice("new_levels", new_levels, ("error", "prior"))
+        formula, is_present = self.origin.formula, self.counts > 0
+        X = frames.as_row(X, formula.variables if formula else self.encoding.sources)
+        inputs = dict.fromkeys(rules) | given | {"y": y, "weights": weights, "offset": offset}
+        alignment.require_one_index(X=X, **inputs)
+        given = {name: x for name, x in self.origin.new_inputs(X, inputs).items() if x is not None}
+        y, weights, offset = (given.pop(name, None) for name in ("y", "weights", "offset"))
+        frame = frames.as_table("X", X) if formula else None
+        if formula and not frame:
+            raise TypeError("The model has a formula, so X must be a data frame.")
+        matched = None if frame else self.encoding.match(X)
         if offset is None and self.offset[is_present].any():
             raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
         for name in rules.keys() & self.per_row.keys() - given.keys():
             if (self.per_row[name][is_present] != rules[name].default).any():
                 raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
-        num_rows = _num_rows(matched)
+        num_rows = frame.num_rows if frame else _num_rows(matched)
         weights, per_row, _ = _read_counts(num_rows, weights, given, rules, dict(self.row_levels))
-        used = _counts(weights, per_row) != 0
+        used, added = _counts(weights, per_row) != 0, []
+        if formula and frame:
+            table, _, slopes = formula.evaluate(frame, used)
+            matched, added = self.encoding.match(table), unseen.of_slopes(self.encoding, slopes)
+            y = formula.response(frame, used) if y is None else y
+        if new_levels == "prior":
+            matched, levels = unseen.set_aside(self.encoding, matched, used)
+            added = levels + added
         matrix, classes = self.encoding.code(matched, used), self.classes if labels else None
-        response = _each_row("y", y, num_rows)
-        return _assemble(matrix, response, weights, offset, per_row, rules, self.encoding, classes)
+        if added and new_levels == "error":
+            source, label, *_ = added[0]
+            raise ValueError(f"{source!r} has the new category {label!r}.{columns.NEW_LEVELS_HINT}")
+        response = frames.each_row("y", y, num_rows)
+        data = _assemble(matrix, response, weights, offset, per_row, rules, self.encoding, classes)
+        return dataclasses.replace(data, X=unseen.appended(data.X, added), unseen=tuple(added))
 
 
 def read_data(
@@ -109,10 +143,13 @@ def read_data(
     rules: Rules | None = None,
     names: Any = None,
     copies: int = 1,
+    positive: Any = None,
+    is_absent: np.ndarray | None = None,
 ) -> Data:
     """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`.
 
-    A dense X is refused, before it is copied, unless `copies` of it fit in memory.
+    A dense X is refused, before it is copied, unless `copies` of it fit in memory. Rows that
+    are absent get a weight of 0.
     """
     given, rules = given or {}, rules or {}
     named = {f"X[{key!r}]": x for key, x in X.items()} if isinstance(X, Mapping) else {"X": X}
@@ -120,13 +157,18 @@ def read_data(
     opened = inference.open_table(X, names)
     num_rows = _num_rows(opened.content)
     response = frames.read_column("y", y, num_rows)
+    if is_absent is not None:
+        each = frames.each_row("weights", 1 if weights is None else weights, num_rows)
+        weights = np.where(is_absent, 0, each.numbers(~is_absent))
     weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
-    encoding = inference.infer_encoding(opened, counts)
+    encoding = inference.infer_encoding(opened, counts, True if is_absent is None else ~is_absent)
     matrix = encoding.code(opened.content, counts > 0, copies)
-    classes = inference.infer_classes(response, counts > 0, class_kind) if labels else None
+    classes = (
+        inference.infer_classes(response, counts > 0, class_kind, positive) if labels else None
+    )
     return dataclasses.replace(
         _assemble(matrix, response, weights, offset, per_row, rules, encoding, classes),
         row_levels=tuple(row_levels.items()),
@@ -137,7 +179,7 @@ def read_data(
 
 def read_rows(name: str, values: Any, num_rows: int, default: float) -> np.ndarray:
     """One finite number for each row. A single number stands for all of them."""
-    numbers = _each_row(name, default if values is None else values, num_rows).numbers()
+    numbers = frames.each_row(name, default if values is None else values, num_rows).numbers()
     require_none(gaps_in({name: numbers}))
     return numbers
 
@@ -158,12 +200,6 @@ def _num_rows(content: Any) -> int:
     return len(content[0].values) if isinstance(content, list) else content.shape[0]
 
 
-def _each_row(name: str, values: Any, num_rows: int) -> Column:
-    if np.isscalar(values) or getattr(values, "shape", None) == ():
-        return Column(name, np.repeat(columns.as_array(name, [values]), num_rows))
-    return frames.read_column(name, values, num_rows)
-
-
 def _as_numbers(column: Column, levels: tuple[Label, ...] | None, used: Any) -> np.ndarray:
     if levels is None:
         return column.numbers(used)
@@ -181,7 +217,7 @@ def _read_counts(
     per_row = {}
     for name, rule in rules.items():
         if name in given or not rule.is_optional:
-            column = _each_row(name, given.get(name, rule.default), num_rows)
+            column = frames.each_row(name, given.get(name, rule.default), num_rows)
             if rule.is_label and name not in levels:
                 levels = levels | {name: column.levels(weights > 0)}
             per_row[name] = _as_numbers(column, levels.get(name), weights > 0)
@@ -200,7 +236,7 @@ def _assemble(
 ) -> Data:
     used = _counts(weights, per_row) != 0
     y = _as_numbers(response, classes, used)
-    offset = _each_row("offset", 0 if offset is None else offset, len(y)).numbers(used)
+    offset = frames.each_row("offset", 0 if offset is None else offset, len(y)).numbers(used)
     require_none(encoding.gaps(X, used) | gaps_in({"y": y, "offset": offset} | per_row, used))
     for name, values in per_row.items():
         rule = rules[name]

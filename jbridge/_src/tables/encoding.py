@@ -36,6 +36,7 @@ class Encoding:
     levels: dict[str, tuple[Label, ...]]  # for those that are categorical
     is_named: bool  # whether the names are the user's, so that a frame must match them
     unweighted: tuple[Unweighted, ...] = ()
+    terms: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a formula's, that have other names
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -123,7 +124,8 @@ class Encoding:
         places = self._places(column)
         if len(places) > 1:
             names = listed([self.names[j] for j in places])
-            raise ValueError(f"Column {column!r} is categorical. Name one of {names}.")
+            kind = "categorical" if column in self.levels else "a term"
+            raise ValueError(f"Column {column!r} is {kind}. Name one of {names}.")
         return places[0]
 
     def places(self, chosen: Any) -> tuple[int, ...]:
@@ -139,6 +141,8 @@ class Encoding:
                 return list(dict(self.spans())[column])
             if column in self._numbers:
                 return [self._numbers[column]]
+            if column in dict(self.terms):
+                return list(self.places(dict(self.terms)[column]))
             close = difflib.get_close_matches(column, [*self.levels, *self.names], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"X has {listed(self.names)}."
             raise ValueError(f"There is no column {column!r}. {hint}")

@@ -1,8 +1,8 @@
 """Whatever holds named columns: pandas, Polars, PyArrow, a dict, or one row of any of them."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,7 +10,14 @@ import numpy as np
 from jbridge._src import matrices
 from jbridge._src.messages import listed
 from jbridge._src.tables import labels
-from jbridge._src.tables.columns import Column, as_array
+from jbridge._src.tables.columns import Column, as_array, is_real
+
+
+class Shaped(Protocol):
+    """A data frame or a sparse matrix, of any library."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
 
 
 class Table(NamedTuple):
@@ -19,6 +26,10 @@ class Table(NamedTuple):
     column: Callable[[Any, str], Column]  # from its key and its title
     # If every column is float64, all at once, since there may be thousands.
     block: Callable[[], np.ndarray] | None = None
+
+    def named(self, name: str) -> Column:
+        key = name if name in self.keys else next(x for x in self.keys if str(x) == name)
+        return self.column(key, f"Column {key!r} of X")
 
 
 def as_table(name: str, value: Any) -> Table | None:
@@ -69,11 +80,37 @@ def read_column(name: str, values: Any, num_rows: int) -> Column:
     return table.column(table.keys[0], name) if table else Column(name, np.ravel(array))  # type: ignore[arg-type]
 
 
+def each_row(name: str, values: Any, num_rows: int) -> Column:
+    """`read_column`, where one value stands for all of them."""
+    if np.isscalar(values) or getattr(values, "shape", None) == ():
+        return Column(name, np.repeat(as_array(name, [values]), num_rows))
+    return read_column(name, values, num_rows)
+
+
+def any_missing(columns: Mapping[str, Column], num_rows: int) -> np.ndarray:
+    return np.any([np.zeros(num_rows, bool), *(x.is_missing for x in columns.values())], axis=0)
+
+
+def missing_by_column(matrix: Any) -> Iterator[tuple[int, np.ndarray]]:
+    """The number of each column that may have gaps, and its rows that do."""
+    if matrices.is_sparse(matrix):
+        matrix = matrices.as_csr(matrix).tocsc()
+        for j in np.flatnonzero(np.isnan(matrix.sum(axis=0))).tolist():
+            yield j, np.isnan(matrix[:, [j]].toarray()[:, 0])
+        return
+    is_suspect = np.isnan(matrix).any(axis=0) if is_real(matrix.dtype) else [True] * matrix.shape[1]
+    for j in np.flatnonzero(is_suspect).tolist():
+        yield j, Column("", matrix[:, j]).is_missing
+
+
 def _from_mapping(name: str, mapping: Mapping[Any, Any]) -> Table:
     def is_single(value: Any) -> bool:
-        return isinstance(value, str | bytes) or not np.iterable(value)
+        return isinstance(value, str | bytes) or not (
+            np.iterable(value) or isinstance(value, Column)
+        )
 
-    lengths = sorted({len(x) for x in mapping.values() if not is_single(x)}) or [1]
+    whole = [x.values if isinstance(x, Column) else x for x in mapping.values() if not is_single(x)]
+    lengths = sorted(set(map(len, whole))) or [1]
     if len(lengths) > 1:
         raise ValueError(f"The columns of {name} must have one length, not {listed(lengths)}.")
 

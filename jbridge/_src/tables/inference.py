@@ -37,15 +37,17 @@ def open_table(X: Any, names: Any) -> Opened:
     return Opened([table.column(key, title(key)) for key in table.keys], sources, True)
 
 
-def infer_encoding(opened: Opened, counts: np.ndarray) -> Encoding:
-    """From the rows that count, so that the others change nothing."""
+def infer_encoding(opened: Opened, counts: np.ndarray, is_known: Any = True) -> Encoding:
+    """From the rows that count, so that the others change nothing.
+
+    A label that occurs only where `is_known` is false is not even remembered.
+    """
     levels, unweighted = {}, []
     table = opened.content if isinstance(opened.content, list) else ()
     for source, column in zip(opened.sources, table, strict=False):
-        is_categorical = column.categories is not None or column.is_text
-        if is_categorical and (own := _levels(column, counts)):
+        if column.is_categorical and (own := _levels(column, counts)):
             levels[source] = own
-            unweighted += _unweighted(source, column, own, counts)
+            unweighted += _unweighted(source, column, own, counts, is_known)
     encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted))
     if levels:
         _require_distinct(encoding.names)
@@ -60,9 +62,16 @@ def infer_epsilon(opened: Opened, encoding: Encoding) -> np.ndarray | float:
     return np.repeat(each, [len(span) for _, span in encoding.spans()])
 
 
-def infer_classes(y: Column, used: np.ndarray, kind: str | None) -> tuple[Label, ...]:
+def infer_classes(
+    y: Column, used: np.ndarray, kind: str | None, positive: Any = None
+) -> tuple[Label, ...]:
     """`kind` is "ordered" or "unordered" for a family of several classes."""
     classes = y.levels(used)
+    if positive is not None:
+        label = labels.as_label(positive)
+        if label not in classes:
+            raise ValueError(f"positive is {positive!r}, but y's labels are {listed(classes)}.")
+        return tuple(sorted(classes, key=lambda x: x == label))
     if kind == "ordered" and not y.categories and any(isinstance(x, str) for x in classes):
         raise ValueError(
             f"y's labels ({listed(classes)}) need a declared order. Pass pandas.Categorical(y, "
@@ -75,7 +84,7 @@ def infer_classes(y: Column, used: np.ndarray, kind: str | None) -> tuple[Label,
         if labels.may_be_reversed(*classes) or stored not in ((), classes):
             warn(
                 f"Class 1 of y is {classes[1]!r}, which sorts after {classes[0]!r}. If you mean "
-                "the reverse, or to silence this, pass y == label, or give y an ordered dtype."
+                "the reverse, or to silence this, pass positive=, or give y an ordered dtype."
             )
     return classes
 
@@ -103,10 +112,10 @@ def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:
 
 
 def _unweighted(
-    source: str, column: Column, levels: tuple[Label, ...], counts: np.ndarray
+    source: str, column: Column, levels: tuple[Label, ...], counts: np.ndarray, is_known: Any
 ) -> list[Unweighted]:
     known = set(levels)
-    others = () if counts.all() else tuple(x for x in column.levels() if x not in known)
+    others = () if counts.all() else tuple(x for x in column.levels(is_known) if x not in known)
     if not others:
         return []
     warn(

@@ -1,25 +1,30 @@
-"""Figures of a posterior. Each function returns a matplotlib figure, and shows nothing itself."""
+"""Figures of a posterior's parameters."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jbridge._src.extras import import_extra
-from jbridge._src.messages import printable
+from jbridge._src.plots import canvas
+from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.tables.data import read_prob
+from jbridge._src.tables.data import Data, read_prob
 from jbridge._src.tables.scaling import column_sd
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "0.6"
 _MAX_TRACE_POINTS = 2000
 _HIDDEN_TAIL = 2e-4
 
 
 def intervals(
-    posterior: Posterior, columns: Any = None, *, prob: float = 0.9, per_sd: bool = True
+    posterior: Posterior,
+    columns: Any = None,
+    *,
+    prob: float = 0.9,
+    per_sd: bool = True,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Each coefficient's mean, with its central 50% and `prob` intervals.
 
@@ -27,71 +32,80 @@ def intervals(
         posterior: From `fit` or `load`.
         columns: Names or numbers. By default all, or the 30 largest.
         prob: The probability of the thin interval.
-        per_sd: Whether to show the effect of one sd of each column, so that one axis suits all.
+        per_sd: Whether to show the effect of one sd of each column, so that one axis suits all. An
+            indicator's is always that of 1 against 0.
+        ax: Where to draw. By default on a new figure.
     """
     places, prob = _choose(posterior, columns, 30), read_prob(prob)
-    problem, names = posterior._problem, posterior._problem.coefficient_names
+    problem, names = posterior._problem, _labels(posterior)
     draws = posterior._record.coefficients[..., places].reshape(-1, len(places))
-    sd = np.repeat(column_sd(problem.data), len(names) // problem.width)
-    draws = draws * sd[places] if per_sd else draws
-    figure = _figure(6.4, 1.1 + 0.26 * len(places))
-    axes, heights = figure.subplots(), np.arange(len(places))
-    axes.axvline(0, color=_GREY, linewidth=0.8)
+    owners = np.array(places) // (len(names) // problem.width)
+    is_scaled = per_sd & ~_is_indicator(problem.data, owners)
+    draws = draws * np.where(is_scaled, column_sd(problem.data)[owners], 1)
+    axes, heights = canvas.single(ax), np.arange(len(places))
+    axes.axvline(0, color=GREY, linewidth=0.8)
     for mass, thickness in ((prob, 1.2), (0.5, 3.5)):
         ends = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
-        axes.hlines(heights, *ends, color=_BLUE, linewidth=thickness)
-    axes.plot(draws.mean(axis=0), heights, "o", color=_BLUE, markerfacecolor="white")
-    axes.set_yticks(heights, [printable(names[j]) for j in places], parse_math=False)
-    axes.set_ylim(len(places) - 0.4, -0.6)
-    quantity = "Effect of one sd of the column" if per_sd else "Coefficient"
-    axes.set_xlabel(f"{quantity}: mean, 50% and {100 * prob:g}% intervals")
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure
+        axes.hlines(heights, *ends, color=BLUE, linewidth=thickness)
+    axes.plot(draws.mean(axis=0), heights, "o", color=BLUE, markerfacecolor="white")
+    canvas.name_rows(axes, [names[j] for j in places], ax is None)
+    quantity = "Effect of one sd" if is_scaled.any() else "Coefficient"
+    quantity += ", or of an indicator" * bool(is_scaled.any() and not is_scaled.all())
+    axes.set_xlabel(f"{quantity}:\nmean, 50% and {100 * prob:g}% intervals")
+    return canvas.figure_of(axes)
 
 
-def marginals(posterior: Posterior, columns: Any = None, *, classical: Any = None) -> "Figure":
+def marginals(
+    posterior: Posterior, columns: Any = None, *, classical: Any = None, ax: Any = None
+) -> "Figure":
     """Each coefficient's Rao-Blackwellised density, with its mean marked.
 
     Args:
         posterior: From `fit` or `load`.
         columns: Names or numbers. By default all, or the 12 largest.
         classical: An estimate from `jbridge.classical` on the same columns, to mark as well.
+        ax: An Axes for each panel. By default they are on a new figure.
     """
     places = _choose(posterior, columns, 12)
     if classical is not None and np.shape(getattr(classical, "beta", 0)) != (len(posterior.names),):
         raise ValueError(
             f"classical must be from jbridge.classical, on the same {len(posterior.names)} columns."
         )
-    names = posterior._problem.coefficient_names
+    names = _labels(posterior)
     labels: Any = posterior.classes if posterior._problem.family.class_shape else [None]
     estimates = None if classical is None else _in_order(classical, posterior)
-    figure, panels = _panels([names[j] for j in places], across=4, size=(2.5, 1.9))
+    panels = canvas.panels([names[j] for j in places], ax, across=4, size=(2.5, 1.9))
     for axes, j in zip(panels, places, strict=True):
         grid, density = posterior.marginal(j // len(labels), label=labels[j % len(labels)])
         mass = np.cumsum(density * np.gradient(grid))
         visible = slice(*np.searchsorted(mass, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]))
         grid, density = grid[visible], density[visible]
-        axes.fill_between(grid, density, color=_BLUE, alpha=0.2, linewidth=0)
-        axes.plot(grid, density, color=_BLUE, linewidth=1.2)
+        axes.fill_between(grid, density, color=BLUE, alpha=0.2, linewidth=0)
+        axes.plot(grid, density, color=BLUE, linewidth=1.2)
         axes.axvline(
-            posterior._record.coefficients[..., j].mean(), color=_BLUE, label="Posterior mean"
+            posterior._record.coefficients[..., j].mean(), color=BLUE, label="Posterior mean"
         )
         if estimates is not None:
-            axes.axvline(estimates[j], color=_ORANGE, ls="--", label="Classical estimate")
+            axes.axvline(estimates[j], color=ORANGE, ls="--", label="Classical estimate")
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
     lines, labels = panels[0].get_legend_handles_labels()
-    figure.legend(lines, labels, loc="outside lower center", ncols=len(lines), frameon=False)
+    figure = canvas.figure_of(panels[0])
+    if ax is None:
+        figure.legend(lines, labels, loc="outside lower center", ncols=len(lines), frameon=False)
+    else:
+        panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
-def traces(posterior: Posterior, parameters: Any = None) -> "Figure":
+def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> "Figure":
     """Each chain's draws in order. Of a long chain, 2,000 evenly spaced ones are drawn.
 
     Args:
         posterior: From `fit` or `load`.
         parameters: Names, as in the summary; a vector's stands for its elements. By default the
             6 largest coefficients, and every other parameter that was sampled.
+        ax: An Axes for each panel. By default they are on a new figure.
     """
     record = posterior._record
     draws = record.by_name()
@@ -109,12 +123,31 @@ def traces(posterior: Posterior, parameters: Any = None) -> "Figure":
                 f"No parameter {name!r} was sampled. The summary lists those that were."
             )
     steps = np.arange(0, record.shape[1], -(-record.shape[1] // _MAX_TRACE_POINTS))
-    figure, panels = _panels(names, across=2, size=(5, 1.5))
+    titles = dict(zip(record.problem.coefficient_names, _labels(posterior), strict=True))
+    panels = canvas.panels([titles.get(name, name) for name in names], ax, across=2, size=(5, 1.5))
     for axes, name in zip(panels, names, strict=True):
         axes.plot(steps, draws[name][:, steps].T, linewidth=0.5, alpha=0.7)
         axes.margins(x=0)
-    figure.supxlabel("Draw, with one colour for each chain", fontsize="medium")
+    figure = canvas.figure_of(panels[0])
+    if ax is None:
+        figure.supxlabel("Draw, with one colour for each chain", fontsize="medium")
     return figure
+
+
+def _labels(posterior: Posterior) -> list[str]:
+    """For the flattened `beta`. A level's says which it is compared with."""
+    problem, encoding = posterior._problem, posterior._problem.data.encoding
+    labels = list(problem.coefficient_names)
+    for name, span in encoding.factors().items():
+        for entry in problem.entries(span):
+            labels[entry] += f" vs {encoding.levels[name][0]}"
+    return labels
+
+
+def _is_indicator(data: Data, columns: np.ndarray) -> Any:
+    values = data.present.X[:, columns]
+    values = values if isinstance(values, np.ndarray) else values.toarray()
+    return np.isin(values, (0, 1)).all(axis=0)
 
 
 def _in_order(classical: Any, posterior: Posterior) -> np.ndarray:
@@ -138,21 +171,3 @@ def _choose(posterior: Posterior, columns: Any, limit: int) -> list[int]:
     )
     order = np.arange(count) if count <= limit else posterior._record.largest(limit)
     return order[np.isin(order, kept)].tolist()
-
-
-def _figure(width: float, height: float) -> "Figure":
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.figure(figsize=(width, height), layout="constrained")
-
-
-def _panels(titles: list[str], across: int, size: tuple[float, float]) -> tuple["Figure", Any]:
-    if not titles:
-        raise ValueError("parameters is empty, so there is nothing to plot.")
-    across = min(across, len(titles))
-    down = -(-len(titles) // across)
-    figure = _figure(max(size[0] * across, 4), size[1] * down + 0.4)
-    panels = [figure.add_subplot(down, across, i + 1) for i in range(len(titles))]
-    for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(printable(title), fontsize="medium", parse_math=False)
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels

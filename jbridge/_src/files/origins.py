@@ -1,0 +1,57 @@
+"""An `Origin` in a file's header. A formula's text is kept to be shown and compared, never run."""
+
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.tables.formula import Formula
+from jbridge._src.tables.origin import Origin
+
+
+def pack(origin: Origin) -> dict[str, Any]:
+    formula = origin.formula
+    return {
+        "named_inputs": dict(origin.named),
+        "dropped": origin.dropped,
+        "formula": formula
+        and {
+            "text": formula.text,
+            "variables": formula.variables,
+            "state": _pack_state(formula.state),
+            "levels": formula.levels,
+            "sample": formula.sample,
+        },
+    }
+
+
+def unpack(header: dict[str, Any]) -> Origin:
+    formula = None
+    if saved := header.get("formula"):
+        levels = {name: tuple(labels) for name, labels in saved["levels"].items()}
+        state, sample = _unpack_state(saved["state"]), saved["sample"] and tuple(saved["sample"])
+        formula = Formula(str(saved["text"]), tuple(saved["variables"]), state, levels, sample)
+    named = tuple(header.get("named_inputs", {}).items())
+    return Origin(named, tuple(header.get("dropped", ())), formula)
+
+
+def _pack_state(value: Any) -> Any:
+    if isinstance(value, dict):  # whose keys need not be text
+        return {"pairs": [[_pack_state(key), _pack_state(x)] for key, x in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_pack_state(x) for x in value]
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"A transform in the formula remembers {value!r}, which cannot be saved.")
+    return {"array": array.tolist()}
+
+
+def _unpack_state(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_unpack_state(x) for x in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])[()]
+    return {_unpack_state(key): _unpack_state(x) for key, x in value["pairs"]}

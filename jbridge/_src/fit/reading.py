@@ -1,0 +1,66 @@
+"""From the inputs of `fit` to its data, with any rows that cross validation holds out."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.fit import limits
+from jbridge._src.protocols.family import Family
+from jbridge._src.runs.problem import Problem
+from jbridge._src.tables.data import Data, read_data
+from jbridge._src.tables.origin import gather
+
+
+class HeldOut(NamedTuple):
+    rows: np.ndarray | None = None
+    columns: tuple[str, ...] = ()  # those that label the folds
+    most_rows: int = 0  # that any fold trains on
+
+
+def read_table(
+    X: Any,
+    y: Any,
+    family: Family,
+    per_row: dict[str, Any],
+    held_out: HeldOut,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    names: Any = None,
+    missing: str = "error",
+    positive: Any = None,
+) -> Data:
+    labels, rules = family.takes_labels(per_row), family.per_row()
+    if positive is not None and (not labels or family.class_kind):
+        raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
+    inputs = {"y": y, "weights": weights, "offset": offset} | per_row
+    labelled = [name for name, rule in rules.items() if rule.is_label]
+    found = gather(X, inputs, missing, labelled, held_out.rows, held_out.columns)
+    given = dict(found.inputs)
+    data = read_data(
+        found.X,
+        given.pop("y"),
+        labels=labels,
+        class_kind=family.class_kind,
+        weights=given.pop("weights"),
+        offset=given.pop("offset"),
+        given=given,
+        rules=rules,
+        names=names,
+        copies=limits.DESIGN_COPIES,
+        positive=positive,
+        is_absent=found.is_absent,
+    )
+    encoding = dataclasses.replace(data.encoding, terms=found.terms)
+    return dataclasses.replace(data, origin=found.origin, encoding=encoding)
+
+
+def padded(problem: Problem, held_out: HeldOut) -> Problem:
+    """With rows of weight 0, so that every fold has one shape. A sparse X keeps its pattern."""
+    if held_out.rows is None:
+        return problem
+    data, spare = problem.data, np.flatnonzero(held_out.rows)
+    if isinstance(data.X, np.ndarray):
+        spare = spare[: held_out.most_rows - np.count_nonzero(data.counts)]
+    return dataclasses.replace(problem, spare_rows=tuple(spare.tolist()))

@@ -1,0 +1,190 @@
+"""Figures that set a posterior beside the rows that it was fitted to."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jbridge._src import checks
+from jbridge._src.plots import canvas
+from jbridge._src.plots.canvas import BLUE, GREY
+from jbridge._src.posterior import prediction
+from jbridge._src.posterior.posterior import Posterior
+from jbridge._src.posterior.survival import curves
+from jbridge._src.runs.problem import Draws
+from jbridge._src.tables.data import Data
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NUM_DRAWS, _NUM_POINTS = 200, 300
+
+
+def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
+    """The distribution of y, over the 90% band of data sets simulated from the posterior.
+
+    For classes it is each one's share. For a Cox model it is the Kaplan-Meier curve, beside the
+    average of the rows' curves.
+    """
+    data, problem = posterior._problem.data.present, posterior._problem
+    if problem.present_family().is_partial:
+        return _predictive_survival(posterior, canvas.single(ax))
+    replicates = _replicates(posterior, data)
+    axes, shares = canvas.single(ax), data.weights / data.weights.sum()
+    if data.classes:
+        codes = np.arange(len(data.classes))
+        each = np.array([(replicates == code) @ shares for code in codes])
+        ends = np.quantile(each, [0.05, 0.95], axis=1)
+        axes.hlines(codes, *ends, color=BLUE, alpha=0.4, linewidth=8, label="Simulated, 90%")
+        axes.plot(shares @ (data.y[:, None] == codes), codes, "ko", label="Observed")
+        canvas.name_rows(axes, list(map(str, data.classes)), ax is None)
+        axes.set(xlabel="Share of the rows", xlim=(0, None))
+        axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+        return canvas.figure_of(axes)
+    levels = np.linspace(0, 1, _NUM_POINTS)
+    grid = np.union1d(
+        np.quantile(data.y, levels, method="nearest"),
+        np.quantile(replicates, levels[1:-1], method="nearest"),
+    )
+    below = [_share_below(each, shares, grid) for each in replicates]
+    ends = np.quantile(below, [0.05, 0.95], axis=0)
+    style: Any = {"color": BLUE, "alpha": 0.3, "linewidth": 0, "label": "Simulated, 90%"}
+    axes.fill_between(grid, ends[0], ends[1], step="post", **style)
+    axes.step(grid, _share_below(data.y, shares, grid), "k", where="post", lw=1, label="Observed")
+    axes.set(xlabel="y", ylabel="Share of rows at or below")
+    axes.legend(frameon=False, loc="lower right")
+    return canvas.figure_of(axes)
+
+
+def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
+    """Each row's residual against its prediction, with their mean in each of ten bins.
+
+    A residual is the normal score of y's rank among simulated ones, with ties broken at random, so
+    for a right model of any family they are standard normal. A Cox model's are martingale ones.
+    """
+    problem, data = posterior._problem, posterior._problem.data.present
+    if data.classes:
+        raise ValueError("The residuals of classes show little. Use plots.calibration.")
+    fitted = prediction.mean(problem, posterior._draws_for(), data.rows)
+    is_partial = problem.family.is_partial
+    values = _martingale(posterior, data) if is_partial else _scores(posterior, data)
+    axes = canvas.single(ax)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.plot(fitted, values, ".", color=BLUE, alpha=min(0.6, 12 / len(values) ** 0.5), mew=0)
+    axes.plot(*_binned(fitted, values, data.weights, 10)[:2], "k", marker=".", linewidth=1)
+    axes.set_xlabel("Relative hazard" if is_partial else "Prediction")
+    axes.set_ylabel("Martingale residual" if is_partial else "Quantile residual")
+    axes.set_xscale("log" if is_partial else "linear")
+    return canvas.figure_of(axes)
+
+
+def calibration(
+    posterior: Posterior, *, predictions: Any = None, bins: int = 10, ax: "Axes | None" = None
+) -> "Figure":
+    """The mean outcome against the mean prediction in each bin, with two standard errors.
+
+    Args:
+        posterior: Of any family that predicts a mean or probabilities.
+        predictions: For its rows, such as those of `cross_validate`. By default its own, which
+            flatter a wide model.
+        bins: How many.
+        ax: Where to draw.
+    """
+    problem, whole = posterior._problem, posterior._problem.data
+    family, data = problem.present_family(), whole.present
+    if family.is_partial or family.gives("score_variance"):
+        raise ValueError(f'family="{family.name}" predicts no mean. Use plots.predictive.')
+    own = posterior.predict()
+    if predictions is not None and np.shape(predictions) != own.shape:
+        raise ValueError(f"predictions must have shape {own.shape}, not {np.shape(predictions)}.")
+    fitted = np.asarray(own if predictions is None else predictions)[whole.counts > 0]
+    checks.require("predictions", fitted, checks.is_finite, "finite")
+    observed, labels = data.y / data.per_row.get("trials", 1), [""]
+    if family.class_kind:
+        labels = [canvas.wrapped(str(label), 20) for label in data.classes or ()]
+        observed = 1.0 * (data.y[:, None] == np.arange(len(labels)))
+    checks.require_count("bins", bins, 1)
+    axes, columns = (
+        canvas.single(ax, 4.8, 4.2),
+        (x.reshape(len(x), -1).T for x in (fitted, observed)),
+    )
+    lines = []
+    for x, y in zip(*columns, strict=True):
+        x, y, error = _binned(x, y, data.emphasis, bins)
+        lines.append(axes.errorbar(x, y, 2 * error, marker="o", markersize=4, linewidth=1))
+    axes.axline((fitted.mean(), fitted.mean()), slope=1, color=GREY, linewidth=0.8)
+    kind = "probability" if data.classes or "trials" in data.per_row else "mean"
+    axes.set(xlabel=f"Predicted {kind}", ylabel="Observed")
+    if family.class_kind:
+        canvas.legend(axes, lines, labels)
+    return canvas.figure_of(axes)
+
+
+def _few(posterior: Posterior) -> Draws:
+    chains, length = posterior._record.shape
+    step = max(1, chains * length // _NUM_DRAWS)
+    return {name: x[:, ::step] for name, x in posterior._draws_for().items()}
+
+
+def _replicates(posterior: Posterior, data: Data) -> np.ndarray:
+    draws = prediction.simulate(posterior._problem, _few(posterior), data.rows, True, 0)
+    return draws.reshape(-1, len(data.y))
+
+
+def _share_below(values: np.ndarray, shares: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    return np.bincount(np.searchsorted(grid, values), shares, len(grid) + 1).cumsum()[:-1]
+
+
+def _scores(posterior: Posterior, data: Data) -> np.ndarray:
+    from scipy.special import ndtri
+
+    replicates, jitter = _replicates(posterior, data), np.random.default_rng(0).random(len(data.y))
+    below, tied = (replicates < data.y).sum(axis=0), (replicates == data.y).sum(axis=0)
+    return ndtri((below + jitter * (tied + 1)) / (len(replicates) + 1))
+
+
+def _risk_table(data: Data, risks: Any, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Among those rows, the times of events, and at each the events over the total at risk."""
+    y, weights, events = data.y[rows], data.weights[rows], data.per_row["event"][rows]
+    times, places = np.unique(y[events > 0], return_inverse=True)
+    entry, masses = data.per_row.get("entry", np.full(len(rows), -np.inf))[rows], weights * risks
+
+    def remaining(ends: np.ndarray) -> np.ndarray:
+        totals = np.bincount(np.searchsorted(times, ends, "right"), masses, len(times) + 1)
+        return totals[::-1].cumsum()[::-1][1:]
+
+    return times, np.bincount(places, weights[events > 0]) / (remaining(y) - remaining(entry))
+
+
+def _martingale(posterior: Posterior, data: Data) -> np.ndarray:
+    risks = np.exp(prediction.mean_predictor(posterior._draws_for(), data.rows))
+    strata, result = data.per_row.get("strata", 0 * risks), data.per_row["event"].copy()
+    entry = data.per_row.get("entry", np.full(len(risks), -np.inf))
+    for stratum in np.unique(strata):
+        rows = strata == stratum
+        times, jumps = _risk_table(data, risks[rows], rows)
+        total = np.append(0, jumps.cumsum())
+        start, end = (total[np.searchsorted(times, x[rows], "right")] for x in (entry, data.y))
+        result[rows] -= risks[rows] * (end - start)
+    return result
+
+
+def _predictive_survival(posterior: Posterior, axes: "Axes") -> "Figure":
+    data = posterior._problem.data.present
+    times, jumps = _risk_table(data, 1, np.ones(len(data.y), bool))
+    fitted = curves(posterior._problem, _few(posterior), data.rows, None, 0.9, 0)
+    mean = data.weights @ fitted.mean / data.weights.sum()
+    axes.step(times, mean, where="post", color=BLUE, label="The model, averaged over rows")
+    axes.step(times, np.cumprod(1 - jumps), "k", where="post", linewidth=1, label="Kaplan-Meier")
+    axes.set(xlabel="Time", ylabel="Chance of no event yet", ylim=(0, 1.02))
+    axes.legend(frameon=False)
+    return canvas.figure_of(axes)
+
+
+def _binned(x: np.ndarray, y: np.ndarray, weights: np.ndarray, count: int) -> tuple[Any, Any, Any]:
+    """The means of x and y, and the standard error of the second. Equal x share a bin."""
+    edges = np.quantile(x, np.arange(1, count) / count, weights=weights, method="inverted_cdf")
+    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    totals = np.bincount(bins, weights)
+    centres, means, squares = (np.bincount(bins, weights * each) / totals for each in (x, y, y**2))
+    return centres, means, np.sqrt(abs(squares - means**2) / np.bincount(bins))

@@ -1,0 +1,132 @@
+"""The lines above a summary's table: the model, its priors and how it was sampled."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
+from jbridge._src.moves.samplers import is_built_in
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
+from jbridge._src.runs.absent import Absent
+from jbridge._src.runs.problem import Problem
+from jbridge._src.runs.record import Record
+
+
+def describe(record: Record) -> list[str]:
+    problem, schedule = record.problem, record.schedule
+    data, settings = problem.data, family_keywords(problem.family)[1]
+    listed = ", ".join(
+        f"{name} {x:{'' if isinstance(x, str) else 'g'}}" for name, x in settings.items()
+    )
+    family = problem.family.name + (f" ({listed})" if listed else "")
+    if not problem.family.is_built_in:
+        family = repr(problem.family)
+    sampler = schedule.sampler
+    is_own = isinstance(sampler, Absent) or not is_built_in(sampler)
+    shape = f"{np.count_nonzero(data.counts):,} rows, {data.X.shape[1]:,} columns"
+    lines = [f"Bridge regression: {family}, {shape}{', standardised' * problem.standardize}"]
+    if formula := data.origin.formula:
+        lines.append(f"Formula: {formula.text}")
+    if data.origin.dropped:
+        lines.append(f"Dropped for missing values: {len(data.origin.dropped):,} rows")
+    lines += describe_references(problem)
+    if data.classes:
+        codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
+        lines.append(f"Classes: {', '.join(reversed(codes))}")
+    if problem.unshrunk:
+        lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
+    priors = [_describe_prior(problem, name) for name in sorted(problem.priors)]
+    num_chains, num_draws = record.shape
+    events = {
+        "divergences": "Divergent trajectories, all rejected: {:,}",
+        "fallbacks": "Sweeps that fell back on an exact draw: {:,}",
+    }
+    return [
+        *lines,
+        f"Priors: {', '.join(filter(None, priors))}",
+        *_describe_blocks(record),
+        *_describe_noise(problem),
+        f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
+        f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
+        f"thin {schedule.thin:,}, seed {schedule.seed}",
+        *(text.format(record.count(name)) for name, text in events.items() if record.count(name)),
+    ]
+
+
+def describe_references(problem: Problem, limit: int = 8) -> list[str]:
+    encoding = problem.data.encoding
+    firsts = [f"{name}[{encoding.levels[name][0]}]" for name in encoding.factors()]
+    more = f" and {len(firsts) - limit:,} more" * (len(firsts) > limit)
+    return [f"Reference levels: {', '.join(firsts[:limit])}{more}"] * bool(firsts)
+
+
+def _describe_noise(problem: Problem) -> list[str]:
+    family = problem.family
+    noise = [x.name for x in family.parameters() if x.units and x.kind == "sampled"]
+    if not (noise and problem.may_fit_exactly):
+        return []
+    return [
+        f"Note: {noise[0]} leans on its prior and on alpha. With so many columns the data "
+        "hardly tell noise from small effects."
+    ]
+
+
+def _describe_prior(problem: Problem, keyword: str) -> str:
+    name, prior = keyword.removesuffix("_prior"), problem.priors[keyword]
+    if keyword == "prior":
+        return "" if isinstance(prior, dict) else f"beta ~ {_describe_part(prior)}"
+    if callable(prior):
+        label = getattr(prior, "__name__", "a function")
+        return f"penalty = {label}" if name == "penalty" else f"{name} ~ exp({label})"
+    if not dataclasses.is_dataclass(prior):
+        return f"{name} = {prior:.4g}" if prior < math.inf else ""
+    if isinstance(prior, Flat):
+        return f"{name} ~ flat"
+    if isinstance(prior, InverseGamma) and prior.shape == prior.scale == 0:
+        return f"{name} ~ Jeffreys"
+    if isinstance(prior, InverseGamma) and problem.family.is_built_in:
+        name = problem.family.subject(name)
+    if isinstance(prior, Normal) and name == "intercept" and problem.standardize:
+        name += " at the columns' means"
+    return f"{name} ~ {_describe_field(prior)}"
+
+
+def _describe_blocks(record: Record) -> Iterator[str]:
+    problem = record.problem
+    if not isinstance(problem.priors.get("prior"), dict):
+        return
+    scaling = problem.scaling
+    firsts = [start for start, _ in scaling.factors]
+    scales = np.append(scaling.beta_scale, scaling.beta_scale[firsts])[problem.placement.owners]
+    for posed, block in zip(problem.prior.blocks(), problem.placed_prior.blocks(), strict=True):
+        line = f"Block {block.name} ({len(block.columns):,}) ~ {_describe_part(posed.prior)}"
+        draws, units = block.view(record.draws), scales[block.index]
+        is_plain = isinstance(block.prior, Bridge) and "prior" not in prior_keywords(posed.prior)
+        if is_plain and np.all(draws["alpha"] == 2) and np.ptp(units) == 0:
+            sd = np.quantile(draws["tau"] * units[0] / math.sqrt(2), [0.5, 0.05, 0.95])
+            line += "; their sd is {:.3g} (90%: {:.3g} to {:.3g}) in the data's units".format(*sd)
+        yield line
+
+
+def _describe_part(prior: Any) -> str:
+    if not prior.is_built_in:
+        return repr(prior)
+    fields = (f"{name}={_describe_field(x)}" for name, x in given(prior.fields()).items())
+    return f"{type(prior).__name__}({', '.join(fields)})"
+
+
+def _describe_field(value: Any) -> str:
+    if isinstance(value, DISTRIBUTIONS):
+        return f"{type(value).__name__}({', '.join(map(_describe_numbers, vars(value).values()))})"
+    if isinstance(value, str) or callable(value):
+        return getattr(value, "__name__", repr(value))
+    return "by column" if np.iterable(value) else _describe_numbers(value)
+
+
+def _describe_numbers(values: Any) -> str:
+    listed = ", ".join(f"{value:.4g}" for value in np.ravel(values))
+    return listed if np.size(values) == 1 else f"[{listed}]"

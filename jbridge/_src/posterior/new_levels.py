@@ -1,0 +1,97 @@
+"""The effects of unseen levels, drawn from the prior given each draw's hyperparameters."""
+
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbridge._src.protocols.prior import Prior
+from jbridge._src.random import bits
+from jbridge._src.runs.absent import require_present
+from jbridge._src.runs.problem import FIRST_LEVELS, Problem
+from jbridge._src.runs.record import Record
+from jbridge._src.sampling import runner
+from jbridge._src.tables.unseen import Unseen
+
+_CANDIDATES, _MAX_ROUNDS = 16, 1000
+
+
+def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -> np.ndarray:
+    """What `beta` would hold for each: the shape is (chain, draw, unseen, any classes).
+
+    A label's draws depend on the run and on the label alone, so separate calls agree about it.
+    Unless `is_drawn`, its own effect is the prior's mean of 0.
+    """
+    problem, columns = record.problem, []
+    sources = [_source_of(problem, each) for each in unseen]
+    shape = (*record.shape, *problem.family.class_shape)
+    draw = _drawer(record) if is_drawn else None
+    for each, (owner, unit) in zip(unseen, sources, strict=True):
+        own = np.zeros(shape)
+        if draw:
+            places = np.flatnonzero(problem.placement.owners == owner)
+            own = unit * np.stack([draw(each, int(j)) for j in places], axis=-1).reshape(shape)
+        if each.is_level:
+            own = own - record.draws[FIRST_LEVELS][:, :, problem.factors.index(each.source)]
+        columns.append(own)
+    return np.stack(columns, axis=2)
+
+
+def _source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
+    """The column whose prior it shares, and the user's units for one scaled unit."""
+    scaling, siblings = problem.scaling, list(unseen.siblings)
+    if unseen.is_level and unseen.source in problem.factors:
+        first = problem.width + problem.factors.index(unseen.source)
+        return first, scaling.beta_scale[siblings[0]]
+    kept = [j for j in siblings if scaling.kept[j] and j not in problem.unshrunk]
+    if unseen.is_level or not kept:
+        raise ValueError(
+            f"{unseen.source!r} has the new level {unseen.label!r}, but no prior that all its "
+            "levels share. That needs two levels or more, none of them unshrunk, and an intercept."
+        )
+    return kept[0], scaling.y_scale / np.sqrt((scaling.x_scale[kept] ** 2).mean())
+
+
+def _drawer(record: Record) -> Any:
+    problem, count = record.problem, record.shape[0] * record.shape[1]
+    require_present(problem.prior, **problem.priors)
+    slab, scaled = problem.column_priors["slab"], problem.scale(record.draws)
+    with runner.numerics():
+        prior = problem.model().prior
+    values = {x: scaled[x].reshape(count, *scaled[x].shape[2:]) for x in prior.sampled}
+    beta = np.delete(scaled["beta"], problem.scaled_unshrunk, axis=2).reshape(count, -1)
+
+    def draw(unseen: Unseen, place: int) -> np.ndarray:
+        shared = _seed(record.schedule.seed, unseen.source, place)
+        rng = np.random.default_rng(_seed(shared, unseen.label))
+        result = np.full(count, np.nan)
+        for _ in range(_MAX_ROUNDS):
+            seeds = np.array([rng.integers(2**62), shared])
+            with runner.numerics():
+                candidates = np.asarray(_candidates(prior, place, seeds, beta, values))
+            is_kept = rng.random(candidates.shape) < np.exp(-((candidates / slab) ** 2) / 2)
+            first = candidates[np.arange(count), is_kept.argmax(axis=1)]
+            result = np.where(np.isnan(result) & is_kept.any(axis=1), first, result)
+            if not np.isnan(result).any():
+                return result
+        raise ValueError(f"The prior of {unseen.source!r} is too wide for its slab to draw from.")
+
+    return draw
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _candidates(prior: Prior, place: int, seeds: Any, beta: Any, values: Any) -> Any:
+    own, shared = (bits.split(jax.random.key(seed), len(beta)) for seed in seeds)
+
+    def one(inputs: Any) -> Any:
+        key, shared_key, beta, position = inputs
+        return prior.simulate_beside(key, shared_key, place, _CANDIDATES, beta, position)
+
+    return jax.lax.map(one, (own, shared, beta, values), batch_size=min(len(beta), 250))
+
+
+def _seed(*parts: Any) -> int:
+    plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in parts]
+    return int.from_bytes(hashlib.sha256(repr(plain).encode()).digest()[:7])

@@ -1,0 +1,198 @@
+"""The methods of a `Posterior` that take rows of data."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbridge._src import checks
+from jbridge._src.model import shorthand
+from jbridge._src.posterior import new_levels as unseen_levels
+from jbridge._src.posterior import prediction, survival
+from jbridge._src.posterior.survival import Survival
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.record import Record
+from jbridge._src.tables.data import Data, Rows, read_prob, read_rows
+
+
+class Predictor:
+    _record: Record
+
+    def predict(
+        self, X: Any = None, *, offset: Any = None, new_levels: str = "error", **keywords: Any
+    ) -> np.ndarray:
+        """The posterior mean of the response at each row.
+
+        For two classes that is the probability of class 1, and for a multinomial or ordinal model
+        a column of probabilities for each of `classes`. For quantile regression it is the quantile,
+        and for Cox's the hazard relative to that of a row at the columns' means. A model that was
+        fitted with an `offset` needs one for new rows.
+        """
+        rows = self._rows(X, offset, keywords, new_levels)
+        # A linear mean needs only the prior's centre, which a heavy tail's draws would blur.
+        draws = self._draws_for(rows, is_drawn=not self._problem.present_family().is_linear)
+        return prediction.mean(self._problem, draws, rows)
+
+    def predict_interval(
+        self,
+        X: Any = None,
+        prob: float = 0.9,
+        *,
+        offset: Any = None,
+        noise: bool = True,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval `(lower, upper)` for a new observation at each row.
+
+        The noise is integrated, not simulated. It is for the Gaussian, Student t and
+        exponential-power families. With `noise=False` it is the credible interval for what
+        `predict` averages, such as the mean or the risk, and is for every family.
+        """
+        checks.require_flag("noise", noise)
+        is_observed = noise and self._problem.family.gives("tail")
+        rows = self._rows(X, offset, keywords, new_levels, is_observed)
+        interval = prediction.interval if noise else prediction.mean_interval
+        return interval(self._problem, self._draws_for(rows), rows, read_prob(prob))
+
+    def predict_draws(
+        self,
+        X: Any = None,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        noise: bool = True,
+        seed: int | None = None,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Posterior predictive draws, of shape (chain, draw, row).
+
+        Logistic draws are counts of class 1 out of `trials`, and those of several classes are
+        places in `classes`. Quantile ones follow the working likelihood.
+
+        With `noise=False` they are instead draws of what `predict` averages.
+
+        Without a `seed`, each call has noise of its own, and the same calls on the same posterior
+        repeat exactly. Calls with one seed share their noise, so do not add up their results.
+        """
+        checks.require_flag("noise", noise)
+        rows = self._rows(X, offset, keywords | {"trials": trials}, new_levels, is_observed=noise)
+        if seed is None:
+            entropy = prediction.entropy(
+                self._record.draws, rows, next(self._calls) if noise else 0
+            )
+        else:
+            entropy = checks.require_count("seed", seed, 0)
+        return prediction.simulate(self._problem, self._draws_for(rows), rows, noise, entropy)
+
+    def survival(
+        self,
+        X: Any = None,
+        times: Any = None,
+        *,
+        prob: float = 0.9,
+        strata: Any = None,
+        offset: Any = None,
+        new_levels: str = "error",
+    ) -> Survival:
+        """For a Cox model, each row's survival curve, with the baseline's uncertainty too.
+
+        Args:
+            X, strata, offset, new_levels: The rows. By default, those that were fitted.
+            times: By default, those of the events. With late entry, the curves are for a row that
+                has survived until the first entry.
+            prob: The probability of the central interval at each time.
+        """
+        problem, family = self._problem, self._problem.present_family()
+        if not family.is_partial:
+            raise ValueError(f'survival is for family="cox", not "{family.name}". Use predict.')
+        rows, given = problem.data.rows, shorthand.given({"strata": strata})
+        if given and "strata" not in rows.per_row:
+            raise ValueError("The model was fitted without strata.")
+        if X is None:
+            _require_none(offset=offset, **given)
+        else:
+            rules = {"strata": family.per_row()["strata"]}
+            rows = problem.data.new_rows(X, offset, given, rules, new_levels)
+        if times is not None:
+            count = checks.require_count("len(times)", np.size(times), 1)
+            times = read_rows("times", times, count, 0)
+        seed = self._record.schedule.seed
+        return survival.curves(problem, self._draws_for(rows), rows, times, read_prob(prob), seed)
+
+    def log_likelihood(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Each row's log likelihood times its weight, of shape (chain, draw, row).
+
+        For a Cox model these are the terms of the partial likelihood among the rows given. Only
+        their sum means anything, so score it on held-out rows, and not by LOO.
+        """
+        data = self._observed(X, y, weights, offset, keywords | {"trials": trials}, new_levels)
+        return prediction.log_likelihood(self._problem, self._draws_for(data.rows), data)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._record.problem
+
+    @functools.cached_property
+    def _calls(self) -> Iterator[int]:
+        return itertools.count()
+
+    def _draws_for(self, rows: Rows | None = None, is_drawn: bool = True) -> Draws:
+        """With a coefficient for each column that the rows have for an unseen level."""
+        draws = prediction.with_level(self._problem, self._record.draws)
+        if rows is None or not rows.unseen:
+            return draws
+        more = unseen_levels.effects(self._record, rows.unseen, is_drawn)
+        return draws | {"beta": np.concatenate([draws["beta"], more], axis=2)}
+
+    def _row_keywords(self, keywords: dict[str, Any]) -> dict[str, Any]:
+        family, given = self._problem.present_family(), shorthand.given(keywords)
+        for name in given:
+            shorthand.require_applies(name, family.name, family.row_keywords)
+        return given
+
+    def _rows(
+        self, X: Any, offset: Any, keywords: Any, new_levels: str, is_observed: bool = False
+    ) -> Rows:
+        given, family = self._row_keywords(keywords), self._problem.family
+        if X is None:
+            _require_none(offset=offset, **given)
+            return self._problem.data.rows
+        rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
+        return self._problem.data.new_rows(X, offset, given, rules, new_levels)
+
+    def _observed(
+        self, X: Any, y: Any, weights: Any, offset: Any, keywords: Any, new_levels: str
+    ) -> Data:
+        data, family = self._problem.data, self._problem.present_family()
+        given = self._row_keywords(keywords)
+        if X is None:
+            _require_none(y=y, weights=weights, offset=offset, **given)
+            return data
+        labels = family.takes_labels({*given, *dict(data.origin.named)})
+        data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
+        with jax.enable_x64(True):
+            weights = data.weights * ~np.isnan(data.y)
+            family.check_response(Inputs(data.y.dtype), data.y, weights, data.per_row)
+        return data
+
+
+def _require_none(**given: Any) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} is for new rows, so pass X with it.")

@@ -1,0 +1,74 @@
+"""The columns of a formula's terms. No level is left out, so none is a reference."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.tables.columns import Column
+from jbridge._src.tables.encoding import title
+from jbridge._src.tables.labels import Label
+
+
+class NewSlope(NamedTuple):
+    """A numeric column's product with a level that the fit never saw."""
+
+    term: str
+    label: Label
+    siblings: tuple[str, ...]  # its products with the levels that it saw
+    values: np.ndarray
+
+
+class Evaluated(NamedTuple):
+    table: dict[str, Column]
+    terms: dict[str, tuple[str, ...]]  # the columns of each
+    new_slopes: list[NewSlope]
+
+
+def add_term(
+    result: Evaluated, name: str, parts: list[dict[str, Column]], used: Any, levels: Any
+) -> None:
+    if len(parts) == 1:
+        result.table.update(parts[0])
+        return
+    is_factor = [all(x.is_categorical for x in part.values()) for part in parts]
+    factors = {
+        x: column for part in itertools.compress(parts, is_factor) for x, column in part.items()
+    }
+    numeric = [part.items() for part, flag in zip(parts, is_factor, strict=True) if not flag]
+    crossed, group = _crossed(factors, used) if factors else None, ":".join(factors)
+    if crossed and not numeric:
+        result.table[name] = crossed
+        return
+    for chosen in itertools.product(*numeric):
+        label = ":".join(each for each, _ in chosen)
+        product = np.prod([column.numbers(used) for _, column in chosen], axis=0)
+        if crossed is None:
+            result.table[label] = Column(title(label), product)
+            continue
+        known = levels.setdefault(group, crossed.levels(used))
+        unseen = crossed.unseen(known, used)
+        codes = crossed.codes((*known, *unseen), used)
+        slopes = [
+            np.where(codes < 0, np.nan, product * (codes == i))
+            for i in range(len(known) + len(unseen))
+        ]
+        names = tuple(f"{label}:{group}[{level}]" for level in known)
+        result.table.update(
+            {x: Column(title(x), each) for x, each in zip(names, slopes, strict=False)}
+        )
+        for level, each in zip(unseen, slopes[len(known) :], strict=True):
+            result.new_slopes.append(NewSlope(f"{label}:{group}", level, names, each))
+
+
+def _crossed(factors: dict[str, Column], used: Any) -> Column:
+    """One factor, whose levels are the combinations of theirs."""
+    if len(factors) == 1:
+        return next(iter(factors.values()))
+    texts = []
+    for column in factors.values():
+        levels = column.levels(used)
+        spelled = [repr(x) if ":" in str(x) else str(x) for x in levels]
+        texts.append(np.array([*spelled, None], object)[column.codes(levels, used)])
+    labels = [None if None in row else ":".join(row) for row in zip(*texts, strict=True)]
+    return Column(title(":".join(factors)), np.array(labels, object), [])

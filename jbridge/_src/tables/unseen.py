@@ -1,0 +1,55 @@
+"""Levels that new rows have and the fitted ones did not. Each becomes one more column."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.labels import Label
+from jbridge._src.tables.terms import NewSlope
+
+
+class Unseen(NamedTuple):
+    source: str
+    label: Label
+    siblings: tuple[int, ...]  # the columns of the design whose effects its own resembles
+    values: Any  # a sparse column
+    is_level: bool  # or else a slope, which is not a difference from the first level's
+
+
+def set_aside(encoding: Encoding, matched: Any, used: np.ndarray) -> tuple[Any, list[Unseen]]:
+    """The columns with the first level in place of each unseen one; and those."""
+    from scipy.sparse import csc_array
+
+    if not isinstance(matched, list):
+        return matched, []
+    columns, found = list(matched), []
+    for i, (source, span) in enumerate(encoding.spans()):
+        known = encoding.levels.get(source, ())
+        if known and (labels := columns[i].unseen(known, used)):
+            codes = columns[i].codes((*known, *labels), used) - len(known)
+            for code, label in enumerate(labels):
+                indicator = csc_array(1.0 * (codes == code)[:, None])
+                found.append(Unseen(source, label, tuple(span), indicator, True))
+            values = np.where(codes >= 0, np.array(known[0], object), columns[i].values)
+            columns[i] = dataclasses.replace(columns[i], values=values)
+    return columns, found
+
+
+def of_slopes(encoding: Encoding, slopes: list[NewSlope]) -> list[Unseen]:
+    from scipy.sparse import csc_array
+
+    return [
+        Unseen(x.term, x.label, encoding.places(x.siblings), csc_array(x.values[:, None]), False)
+        for x in slopes
+    ]
+
+
+def appended(X: Any, unseen: list[Unseen]) -> Any:
+    from scipy.sparse import hstack
+
+    if not unseen:
+        return X
+    more = hstack([each.values for each in unseen], "csr")
+    return np.hstack([X, more.toarray()]) if isinstance(X, np.ndarray) else hstack([X, more], "csr")
