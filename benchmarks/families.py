@@ -21,7 +21,7 @@ import jbridge
 from benchmarks import logistic, measure, peers
 from benchmarks.tuned import load, rates
 
-SLAB, NU = 2.5, (1.0, 0.1)
+SLAB, NU, NUTS_WARMUP = 2.5, (1.0, 0.1), 25
 PRIORS = {"nu": jbridge.Gamma(*NU), "slab": SLAB, "sampler": "auto"}
 
 
@@ -84,7 +84,7 @@ def nuts(X: np.ndarray, y: np.ndarray, known: Any, num_samples: int, seed: int) 
 
         @jax.jit
         def chain(key: jax.Array) -> Any:
-            options = {"num_warmup": 50, "num_samples": num_samples, "progress_bar": False}
+            options = {"num_warmup": NUTS_WARMUP, "num_samples": num_samples, "progress_bar": False}
             mcmc = numpyro.infer.MCMC(kernel, **options)
             mcmc.run(key)
             return mcmc.get_samples()
@@ -106,7 +106,9 @@ def count_row(name: str, data_dir: Any, ours: int, theirs: int) -> list[Any]:
     if not importlib.util.find_spec("numpyro"):
         return row(name, timing, None, megabytes)
     peer = functools.partial(nuts, X, y, timing.draws, theirs)
-    return row(name, timing, measure.race({name: peer}, 50, 1, bulk=False)[name], megabytes)
+    return row(
+        name, timing, measure.race({name: peer}, NUTS_WARMUP, 1, bulk=False)[name], megabytes
+    )
 
 
 def row(
@@ -139,7 +141,7 @@ def on_one_core(function: Any, *arguments: Any) -> list[Any]:
 
 WORKLOADS = {
     "sorlie": (cox_row, 3000, 1500),
-    "bikeshare": (count_row, 1500, 500),
+    "bikeshare": (count_row, 1500, 100),
     "sparse": (cox_row, 1000, 200),
 }
 

@@ -1,9 +1,10 @@
-"""What a newcomer waits for: a first fit of diabetes in a new process, beside NumPyro's NUTS.
+"""What a newcomer waits for: a first fit of diabetes in a new process, beside its peers.
 
-Both sample the same posterior in float64, with four chains of 500 + 1,000 sweeps, on one core.
+All sample the same posterior in float64, with four chains of 500 + 1,000 sweeps, on one core.
 """
 
 import importlib.util
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,25 +16,31 @@ import numpy as np
 from benchmarks import measure
 from experiments.datasets import load
 
+CACHE = "JAX_COMPILATION_CACHE_DIR"
+
 START = """
 import resource, sys, time
 import numpy as np
+import jax
 X, y = np.load(sys.argv[1]).values()
 """
 
 END = """
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, beta.mean(axis=(0, 1))[2])
+seconds = time.perf_counter() - started
+print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, beta.mean(axis=(0, 1))[2])
 """
 
 JBRIDGE = """
 import jbridge
-beta = jbridge.fit(X, y, standardize=False, intercept=False, **{options}).draws["beta"]
+started = time.perf_counter()
+beta = jbridge.fit(X, y, standardize=False, intercept=False).draws["beta"]
 """
 
 NUMPYRO = """
 import jax, jax.numpy as jnp, numpyro
 from numpyro import distributions as dist
 numpyro.enable_x64()
+started = time.perf_counter()
 
 def model():
     nu = numpyro.sample("nu", dist.Gamma(2, 2))
@@ -43,37 +50,41 @@ def model():
     numpyro.sample("y", dist.Normal(X @ beta, jnp.exp(log_sigma)), obs=y)
 
 mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000,
-                          num_chains=4, chain_method="{method}", progress_bar=False)
+                          num_chains=4, chain_method="vectorized", progress_bar=False)
 mcmc.run(jax.random.key(0))
 beta = np.asarray(mcmc.get_samples(group_by_chain=True)["beta"])
 """
 
 
-def run_program(program: str, data: Path) -> list[float]:
-    """Wall seconds, peak megabytes, and the posterior mean of the third coefficient."""
-    started = time.perf_counter()
-    command = [sys.executable, "-c", START + program + END, str(data)]
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+def run_program(program: str, data: Path, variables: dict[str, str]) -> list[float]:
+    """Seconds in all and after the imports, peak megabytes, and the third coefficient's mean."""
+    environment = {x: y for x, y in os.environ.items() if x != CACHE} | variables
+    command, started = [sys.executable, "-c", START + program + END, str(data)], time.perf_counter()
+    output = subprocess.check_output(command, text=True, env=environment, cwd=data.parent)
     return [time.perf_counter() - started, *map(float, output.split())]
 
 
 def main() -> None:
+    parser = measure.parser(__doc__)
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release, as a peer")
+    release = parser.parse_args().release
     measure.one_core()
     measure.describe_machine()
-    programs = {
-        "jbridge, by default": JBRIDGE.format(options={}),
-        "jbridge, stable": JBRIDGE.format(options={"sampler": "stable"}),
-        "the same, thin=1000": JBRIDGE.format(options={"sampler": "stable", "thin": 1000}),
-    }
-    if importlib.util.find_spec("numpyro"):
-        programs |= {f"NUTS, {m}": NUMPYRO.format(method=m) for m in ("vectorized", "sequential")}
-    else:
-        print("NumPyro is not installed: no comparison.")
     with tempfile.TemporaryDirectory() as folder:
-        data = Path(folder) / "diabetes.npz"
+        data, ours = Path(folder) / "diabetes.npz", {"PYTHONPATH": str(Path(__file__).parents[1])}
         np.savez(data, *load("diabetes"))
-        rows = ([name, *run_program(program, data)] for name, program in programs.items())
-        measure.print_table(["Program", "Seconds", "Peak MB", "Mean of β₃"], rows)
+        programs = {"the release": {"PYTHONPATH": str(release.resolve())}} if release else {}
+        programs |= {"jbridge": ours, "with the cache": ours | {CACHE: f"{folder}/cache"}}
+        rounds = [{x: run_program(JBRIDGE, data, programs[x]) for x in programs} for _ in range(4)]
+        rows = {name: min(each[name] for each in rounds) for name in programs}
+        if importlib.util.find_spec("numpyro"):
+            rows["NUTS"] = run_program(NUMPYRO, data, {})
+        else:
+            print("NumPyro is not installed: no comparison.")
+    peer = next(iter(rows.values()))
+    header = ["Program", "Seconds", "After imports", "Peak MB", "Mean of β₃", "× first row"]
+    table = [[name, *row, row[0] / peer[0], row[1] / peer[1]] for name, row in rows.items()]
+    measure.print_table([*header, "After imports"], table)
 
 
 if __name__ == "__main__":

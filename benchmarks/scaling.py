@@ -1,4 +1,4 @@
-"""One core against two; and four chains against thousands, on a GPU too if JAX finds one."""
+"""One core against two; and four chains against thousands. `benchmarks.gpu` has a GPU's."""
 
 import functools
 import multiprocessing
@@ -48,7 +48,7 @@ def core_rows(data_dir: Any) -> Iterator[list[Any]]:
         yield [name, one, two, one / two, ceiling]
 
 
-def many_rows(device: Any) -> Iterator[list[Any]]:
+def many_rows() -> Iterator[list[Any]]:
     X, y = load("diabetes")
     model, key = jbridge.linear_model(X, y), jax.random.key(0)
 
@@ -73,22 +73,18 @@ def many_rows(device: Any) -> Iterator[list[Any]]:
         jax.clear_caches()
         first, seconds = measure.timed(function)[1], measure.best_time(function, 2)
         sweeps = count * (400_000 // count)
-        yield [device.platform, f"{count:,} {kind}", first - seconds, 1e6 * seconds / sweeps]
+        yield [f"{count:,} {kind}", first - seconds, 1e6 * seconds / sweeps]
 
 
 def main() -> None:
     data_dir = measure.parser(__doc__).parse_args().data_dir
+    os.environ["JAX_PLATFORMS"] = "cpu"
     measure.use_cores(2)
     measure.describe_machine()
-    cpu, default = jax.devices("cpu")[0], jax.devices()[0]
-    if default == cpu:
-        print("JAX found no GPU.")
-        header = ["Workload", "1 core µs/sweep", "2 cores µs/sweep", "Ratio", "Ceiling"]
-        measure.print_table(header, core_rows(data_dir))
-    for device in dict.fromkeys([cpu, default]):
-        with jax.enable_x64(True), jax.default_device(device):
-            header = ["Device", "Diabetes", "Compile s", "µs/sweep of one chain"]
-            measure.print_table(header, many_rows(device))
+    header = ["Workload", "1 core µs/sweep", "2 cores µs/sweep", "Ratio", "Ceiling"]
+    measure.print_table(header, core_rows(data_dir))
+    with jax.enable_x64(True):
+        measure.print_table(["Diabetes", "Compile s", "µs/sweep of one chain"], many_rows())
 
 
 if __name__ == "__main__":

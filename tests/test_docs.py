@@ -34,7 +34,12 @@ def run(page):
 DEFAULT_PRIOR, PAPERS_PRIOR = diabetes.bridge(1, 0.1), diabetes.bridge(2, 2)
 
 
-def check_readme(data, posterior, lower, upper, **_):
+def check_readme(data, posterior, lower, upper, runs, **_):
+    assert runs.draws["beta"].shape == (3, 4, 1000, 10) and not runs.info.failure.any()
+    shown = re.findall(r"^(\w+) +(-?[\d.]+) +([\d.]+) ", (ROOT / "README.md").read_text(), re.M)
+    assert len(shown) > 3
+    for name, mean, sd in shown:
+        assert posterior.summary()[name]["mean"] == pytest.approx(float(mean), abs=float(sd) / 8)
     draws = posterior.draws
     to_unit_norm = data.data.std(axis=0) / diabetes.X.std(axis=0)
     diabetes.assert_posterior(draws["beta"] * to_unit_norm, DEFAULT_PRIOR)
@@ -44,7 +49,8 @@ def check_readme(data, posterior, lower, upper, **_):
     np.testing.assert_allclose(below.T, [[0.05, 0.95]] * 5, atol=1e-4)
 
 
-def check_workflow(X, posterior, longer, other, regressor, difference, effects, **_):
+def check_workflow(X, y, posterior, longer, regressor, difference, effects, curved, **_):
+    assert curved.predict(X).mean() == pytest.approx(np.log(y).mean(), abs=0.005)
     assert (effects[2] - effects[1]).mean() == pytest.approx(difference["mean"]) and difference[
         "upper"
     ] < 0
@@ -52,7 +58,23 @@ def check_workflow(X, posterior, longer, other, regressor, difference, effects, 
     assert longer.draws["beta"].shape == (4, 2000, 10)
     for each in (posterior, longer, regressor.posterior_):
         diabetes.assert_posterior(each.draws["beta"] * to_unit_norm, DEFAULT_PRIOR)
+
+
+def check_reporting(X, y, other, high, heavier, r_squared, bridge, three, **_):
+    to_unit_norm = X.to_numpy(float).std(axis=0) / diabetes.X.std(axis=0)
     diabetes.assert_posterior(other.draws["beta"] * to_unit_norm, PAPERS_PRIOR)
+    best = 1 - np.linalg.lstsq(np.c_[X, np.ones(len(X))], y)[1][0] / len(y) / np.var(y)
+    assert abs(r_squared.mean() - best) < 2 * r_squared.std()
+    assert best - 0.05 < 1 - np.mean((bridge.prediction - y) ** 2) / np.var(y) < best
+    change = high.predict(X.assign(bmi=X.bmi + 1)).mean() - high.predict().mean()
+    assert heavier["mean"] == pytest.approx(change) and set(three.names) == {"bmi", "s5", "bp"}
+
+
+def check_tutorial(posterior, sparse, dense, change, rule, right, **_):
+    difference, error = sparse.compare(dense)
+    assert len(posterior.names) == 465 and difference > -2 * error
+    assert change["contrast"]["lower"] > 0 and len(rule.names) == 4
+    assert min(right.values()) > 0.92  # always saying "benign" scores 0.63
 
 
 def check_extending(posterior, longer, traded, counts, y, **_):
@@ -78,7 +100,8 @@ def check_from_r(posterior, **_):
     diabetes.assert_posterior(posterior.draws["beta"], PAPERS_PRIOR, standardize=False)
 
 
-def check_model(posterior, counts, curves, chances, **_):
+def check_model(posterior, counts, curves, chances, mixed, **_):
+    assert abs(mixed.summary()["dose"]["mean"] - 2) < 4 * mixed.summary()["dose"]["sd"]
     for name, truth in {"x0": 0.5, "concentration": 2}.items():
         assert abs(counts.summary()[name]["mean"] - truth) < 4 * counts.summary()[name]["sd"]
     truth, width = np.exp(-np.exp([[0.0], [1.0]]) * curves.times), curves.upper - curves.lower
@@ -124,6 +147,8 @@ CHECKS = {
     "jax.md": check_jax,
     "model.md": check_model,
     "optimize.md": check_optimize,
+    "reporting.md": check_reporting,
+    "tutorial.md": check_tutorial,
     "workflow.md": check_workflow,
 }
 
@@ -205,3 +230,18 @@ def test_the_marginal_likelihood_matches_quadrature(embedding):
     more = [evidence(each, embedding["alphas"]) for each in keys]
     ratios = np.exp(np.hstack([embedding["log_evidence"], *more])).T / np.array(exact)
     assert_unbiased(ratios, resolution=0.1)
+
+
+@pytest.mark.slow
+def test_changing_the_precisions_gives_students_t(embedding):
+    X, y = embedding["X"], np.asarray(embedding["detrended"])
+
+    def log_density(first, second, log_variance):
+        squares = (y - first[..., None] * X[:, 0] - second[..., None] * X[:, 1]) ** 2
+        rows = -2.5 * np.log1p(squares / 4 / np.exp(log_variance[..., None])).sum(axis=-1)
+        noise = -(15 + 2) * log_variance - 2 * np.exp(-log_variance)
+        return rows + noise - 6 * np.log(2 + abs(first) ** 0.5 + abs(second) ** 0.5)
+
+    axes = np.linspace(0.2, 3, 60), cusp_grid(1.5, 101), np.linspace(-2.5, 1.5, 50)
+    draws = np.c_[embedding["robust"]["beta"], np.log(embedding["robust"]["sigma2"])]
+    assert_moments(draws[None, 500:], *grid_moments(log_density, *axes))

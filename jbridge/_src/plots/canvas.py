@@ -30,7 +30,7 @@ def single(ax: "Axes | None", width: float = 5.6, height: float = 3.8) -> "Axes"
 def panels(titles: list[str], ax: Any, across: int, size: tuple[float, float]) -> list["Axes"]:
     if not titles:
         raise ValueError("parameters is empty, so there is nothing to plot.")
-    titles = [wrapped(title, int(7 * size[0])) for title in titles]
+    titles = [wrapped(title, int(9 * size[0])) for title in titles]
     if ax is None:
         across, lines = min(across, len(titles)), max(title.count("\n") for title in titles)
         down = -(-len(titles) // across)
@@ -57,9 +57,9 @@ def name_rows(axes: "Axes", names: list[str], is_ours: bool) -> None:
         figure.set_size_inches(5 + widest / figure.dpi, 1.3 + (0.26 + 0.17 * lines) * len(names))
 
 
-def legend(axes: "Axes", lines: list[Any], labels: list[str]) -> None:
+def legend(axes: "Axes", lines: list[Any], labels: list[str], place: Any = "best") -> None:
     """For the user's labels, which are not mathematics."""
-    for text in axes.legend(lines, labels, frameon=False).get_texts():
+    for text in axes.legend(lines, labels, frameon=False, loc=place).get_texts():
         text.set_parse_math(False)
 
 

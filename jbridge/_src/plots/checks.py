@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUM_DRAWS, _NUM_POINTS = 200, 300
+_SEED = 0x6A627269  # not one that the user's simulated data are likely to share
 
 
 def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
@@ -67,14 +68,14 @@ def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
         raise ValueError("The residuals of classes show little. Use plots.calibration.")
     fitted = prediction.mean(problem, posterior._draws_for(), data.rows)
     is_partial = problem.family.is_partial
+    fitted = np.log(fitted) if is_partial else fitted
     values = _martingale(posterior, data) if is_partial else _scores(posterior, data)
     axes = canvas.single(ax)
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(fitted, values, ".", color=BLUE, alpha=min(0.6, 12 / len(values) ** 0.5), mew=0)
     axes.plot(*_binned(fitted, values, data.weights, 10)[:2], "k", marker=".", linewidth=1)
-    axes.set_xlabel("Relative hazard" if is_partial else "Prediction")
+    axes.set_xlabel("Log relative hazard" if is_partial else "Prediction")
     axes.set_ylabel("Martingale residual" if is_partial else "Quantile residual")
-    axes.set_xscale("log" if is_partial else "linear")
     return canvas.figure_of(axes)
 
 
@@ -116,7 +117,7 @@ def calibration(
     kind = "probability" if data.classes or "trials" in data.per_row else "mean"
     axes.set(xlabel=f"Predicted {kind}", ylabel="Observed")
     if family.class_kind:
-        canvas.legend(axes, lines, labels)
+        canvas.legend(axes, lines, labels, "upper left")
     return canvas.figure_of(axes)
 
 
@@ -127,7 +128,7 @@ def _few(posterior: Posterior) -> Draws:
 
 
 def _replicates(posterior: Posterior, data: Data) -> np.ndarray:
-    draws = prediction.simulate(posterior._problem, _few(posterior), data.rows, True, 0)
+    draws = prediction.simulate(posterior._problem, _few(posterior), data.rows, True, _SEED)
     return draws.reshape(-1, len(data.y))
 
 
@@ -138,7 +139,8 @@ def _share_below(values: np.ndarray, shares: np.ndarray, grid: np.ndarray) -> np
 def _scores(posterior: Posterior, data: Data) -> np.ndarray:
     from scipy.special import ndtri
 
-    replicates, jitter = _replicates(posterior, data), np.random.default_rng(0).random(len(data.y))
+    replicates = _replicates(posterior, data)
+    jitter = np.random.default_rng(_SEED + 1).random(len(data.y))
     below, tied = (replicates < data.y).sum(axis=0), (replicates == data.y).sum(axis=0)
     return ndtri((below + jitter * (tied + 1)) / (len(replicates) + 1))
 

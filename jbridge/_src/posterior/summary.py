@@ -100,7 +100,7 @@ class Summary:
         }
         rows = [["", *(titles.get(key, key) for key in table)]]
         for i, name in enumerate(self._shown):
-            plain = ".3g" if self._is_ratio else _format_for(table["mean"][i], table["sd"][i])
+            plain = "#.3g" if self._is_ratio else _format_for(table["mean"][i], table["sd"][i])
             rows.append(
                 [
                     printable(name),
@@ -137,4 +137,4 @@ def _format_for(mean: float, sd: float) -> str:
 
 
 def _cell(value: float, style: str) -> str:
-    return "-" if math.isnan(value) else format(value, style)
+    return "-" if math.isnan(value) else format(value, style).removesuffix(".")

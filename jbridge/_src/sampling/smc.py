@@ -39,7 +39,9 @@ def _require_proper_linear_model(model: Model) -> None:
 def sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Array]:
     """Independent positions from the prior, along a leading axis: SMC's first particles."""
     _require_proper_linear_model(model)
-    return _sample_prior(key, model, checks.require_count("num_particles", num_particles, 1))
+    return _sample_prior(
+        bits.spend(key), model, checks.require_count("num_particles", num_particles, 1)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -118,7 +120,7 @@ def log_marginal_likelihood(
     """
     _require_proper_linear_model(model)
     checks.require_count("num_particles", num_particles, 2)
-    total, failure = _evidence(key, model, num_particles, num_sweeps)
+    total, failure = _evidence(bits.spend(key), model, num_particles, num_sweeps)
     if not checks.is_traced(total) and jnp.isnan(total):
         raise failures.as_error(failure[:, None], model.dtype) or failures.SamplingError(
             "SMC did not reach temperature 1: the prior is too diffuse for its particles' "
