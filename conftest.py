@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import collections
 import os
 import shutil
 import tempfile
@@ -26,6 +27,18 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jbridge-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """So that CI ends in time, it runs every fourth of a slow test's cases. The rest are long."""
+    seen = collections.Counter()
+    for item in items:
+        marks, test = {mark.name for mark in item.iter_markers()}, item.nodeid.partition("[")[0]
+        if "slow" in marks and not marks & {"long", "every_case"}:
+            if seen[test] % 4:
+                item.add_marker(pytest.mark.long)
+            seen[test] += 1
 
 
 @pytest.fixture(autouse=True)

@@ -153,6 +153,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     "page",
     quick([p for p in PAGES if blocks_of(p) and p.name != "embedding.md"], ROOT / "README.md"),

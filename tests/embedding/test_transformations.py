@@ -8,6 +8,7 @@ from jax.sharding import PartitionSpec
 
 import jbridge
 from jbridge import random, updates
+from jbridge._src.sampling import flattening
 from tests import two_coefficients as two
 from tests.marks import quick
 from tests.monte_carlo import assert_mean
@@ -120,3 +121,20 @@ def test_another_number_of_rows_compiles_nothing(compilations):
     compilations.clear()
     jbridge.fit(X[:43], y[:43])
     assert compilations == []
+
+
+@pytest.mark.parametrize("limit", [0, 2**21])
+def test_nested_vmaps_give_the_same_result_merged_or_not(limit, monkeypatch):
+    monkeypatch.setattr(flattening, "_MAX_COPIED", limit)
+
+    def function(key, pair, shared):
+        return {"x": jax.random.normal(key, (2,)) + pair[0] @ shared * pair[1]}
+
+    def nested(function):
+        for axes in [(0, (None, 0), None), (0, (0, None), None), (0, (None, None), None)]:
+            function = jax.vmap(function, axes)
+        keys = jax.random.split(jax.random.key(0), (2, 3, 4))
+        return function(keys, (np.arange(6.0).reshape(3, 2), np.arange(4.0)), np.eye(2))["x"]
+
+    merged = nested(lambda *arguments: flattening.call(function, *arguments))
+    np.testing.assert_allclose(merged, nested(function))

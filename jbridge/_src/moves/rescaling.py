@@ -24,32 +24,36 @@ class Rescaling(Move):
     Args:
         num_steps: How many steps it takes.
         target_acceptance: What warm-up tunes their size for.
+        min_size: Blocks with fewer coefficients are passed over, since their τ moves well anyway.
     """
 
     name = "rescaling"
 
     num_steps: int = 4
     target_acceptance: float = 0.44
+    min_size: int = 1
 
     def __post_init__(self) -> None:
         checks.require_count("num_steps", self.num_steps, 1)
 
     def require_supported(self, model: Model) -> None:
-        if not scaled_blocks(model):
+        if not scaled_blocks(model, self.min_size):
             raise ValueError(
                 "Rescaling needs the bridge prior, with a prior on nu, or a horseshoe with one on "
-                "tau."
+                "tau." + f" It must have {self.min_size} coefficients." * (self.min_size > 1)
             )
 
     def step_sizes(self, model: Model) -> dict[str, Any]:
         rows, columns = model.solver.shape
-        counts = {x.suffix: len(x.columns or range(columns)) for x in scaled_blocks(model)}
+        counts = {
+            x.suffix: len(x.columns or range(columns)) for x in scaled_blocks(model, self.min_size)
+        }
         return {self.name + x: 2.4 / math.sqrt(min(rows, count)) for x, count in counts.items()}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, predictor, rates = state.position, model.predictor(state.position), {}
         parts = _parts(model, position, predictor)
-        for i, block in enumerate(scaled_blocks(model)):
+        for i, block in enumerate(scaled_blocks(model, self.min_size)):
             name, part = self.name + block.suffix, parts[block.name]
             own_key = bits.fold_in(key, i) if block.name else key
             position, end, rates[name] = self._walk(
@@ -82,8 +86,9 @@ class Rescaling(Move):
         return position, end, chances.mean()
 
 
-def scaled_blocks(model: Model) -> list[Block]:
-    return [block for block in model.prior.blocks() if block.prior.can_rescale]
+def scaled_blocks(model: Model, min_size: int = 1) -> list[Block]:
+    scaled = (block for block in model.prior.blocks() if block.prior.can_rescale)
+    return [x for x in scaled if len(x.columns or range(model.columns.size)) >= min_size]
 
 
 def _parts(model: Model, position: Position, predictor: Array) -> dict[str, Any]:

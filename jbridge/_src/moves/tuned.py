@@ -48,11 +48,13 @@ class Tuned(Group):
         # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
         is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
         most_rows = columns * (1 if is_cheap else 10)
-        is_rescaled = bool(scaled_blocks(model)) and not isinstance(main, NormalMixture | Box)
-        is_rescaled &= columns >= _MIN_RESCALED_COLUMNS and model.likelihood.num_rows <= most_rows
+        is_rescaled = bool(scaled_blocks(model, _MIN_RESCALED_COLUMNS)) and not isinstance(
+            main, NormalMixture | Box
+        )
+        is_rescaled &= model.likelihood.num_rows <= most_rows
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (
-            Rescaling() if is_rescaled else None,
+            Rescaling(min_size=_MIN_RESCALED_COLUMNS) if is_rescaled else None,
             Hyperparameters(rho=-0.8),
             main,
             Backup(self.falls_back) if has_backup else None,

@@ -18,7 +18,7 @@ from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import chains, devices, grouping, rows
+from jbridge._src.sampling import chains, devices, flattening, grouping, rows
 from jbridge._src.sampling.moments import Moments
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
@@ -266,7 +266,10 @@ def _run(
         on_cpu = grouping.size_on_cpu(model, share)
         on_accelerator = grouping.size_on_accelerator(model, share, device)
     layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
-    return devices.call_on(mesh, functools.partial(_sample, layout), *arrays)
+    run = functools.partial(_sample, layout)
+    if mesh is None and checks.is_traced(arrays):
+        return flattening.call(run, *arrays)
+    return devices.call_on(mesh, run, *arrays)
 
 
 @functools.partial(jax.jit, static_argnums=0)
