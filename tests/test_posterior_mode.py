@@ -53,6 +53,7 @@ def assert_tops_the_grid(mode, height):
     )
 
 
+@pytest.mark.slow
 def test_gaussian_modes_top_a_grid_under_vmap(plane):
     X, y = plane
     responses = np.array([y, y + X[:, 1], y - X[:, 0], np.full(30, np.nan)])

@@ -27,7 +27,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", quick(CASES, "alpha free"))
+@pytest.mark.parametrize("name", quick(CASES))
 def test_the_sweep_keeps_the_joint_distribution(name):
     case = CASES[name]
     assert joint.largest_z_over_limit(case, case.model(), getattr(jbridge, case.sampler)) < 1

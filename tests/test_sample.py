@@ -167,6 +167,7 @@ def test_residuals_of_exactly_zero_do_no_harm():
     assert np.isfinite(beta).all() and (beta != 0).all()
 
 
+@pytest.mark.slow
 def test_too_little_precision_is_an_error_that_says_so():
     collinear = X[:, [2, 2, *range(8)]].astype(np.float32)
     y = (1e3 * X[:, 2] + Y / 100).astype(np.float32)

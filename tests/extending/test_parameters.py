@@ -59,6 +59,7 @@ def chances(eta, cutpoints):
     return np.diff(special.expit(cutpoints[..., None, :] - eta[..., None]), prepend=0, append=1)
 
 
+@pytest.mark.slow
 def test_cutpoints_follow_the_centring_and_match_quadrature():
     def log_density(beta, first, log_gap):  # `first` is the first cutpoint at x = 5
         cutpoints = np.stack([first, first + np.exp(log_gap)], axis=-1)

@@ -61,7 +61,7 @@ def slopes(family, beta):
 
 
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
-@pytest.mark.parametrize("family", quick(CASES, "multinomial", "poisson"))
+@pytest.mark.parametrize("family", quick(CASES, "poisson"))
 def test_under_a_vague_prior_the_posterior_is_about_the_maximum_likelihood(family):
     """With 600 observations they differ by O(1/√n) of a standard error, beside Monte Carlo's."""
     (best, error), draws = maximum(family), slopes(family, fitted(family).draws["beta"])

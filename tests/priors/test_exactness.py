@@ -77,7 +77,6 @@ QUADRATURE = {
     quick(
         [(name, solver) for name in QUADRATURE for solver in ("cholesky", "wide")],
         ("blocks", "cholesky"),
-        ("group", "cholesky"),
     ),
 )
 def test_matches_quadrature(name, solver):
@@ -160,6 +159,7 @@ def test_every_move_keeps_the_joint_distribution(case):
     assert joint.largest_z_over_limit(simulator, simulator.model, sampler) < 1
 
 
+@pytest.mark.slow
 def test_a_prior_without_data_keeps_its_own_law():
     """Redrawing a matrix from its precisions, and the scales from the matrix, is a Gibbs chain."""
     prior = {

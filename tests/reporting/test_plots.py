@@ -58,7 +58,7 @@ def test_panels_take_an_axes_each():
         plots.traces(fitted("gaussian"), ["dose", "tau"], ax=grid[0])
 
 
-@pytest.mark.parametrize("family", quick(OUTCOMES, "gaussian", "logistic"))
+@pytest.mark.parametrize("family", quick(OUTCOMES, "gaussian"))
 def test_the_checks_of_a_right_model(family):
     posterior, outcome = fitted(family), OUTCOMES[family]
     check = plots.predictive(posterior)

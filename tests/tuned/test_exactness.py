@@ -152,6 +152,7 @@ def negative_binomial(eta, y, size):
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+@pytest.mark.slow
 def test_a_log_likelihood_with_a_parameter_is_enough(tmp_path):
     counts = np.array([410, 95, 12, 160, 700, 60])
 
@@ -200,7 +201,7 @@ def test_a_hundred_thousand_trials_against_quadrature():
 @pytest.mark.parametrize(
     ("name", "sampler", "dtype"),
     [
-        ("diabetes_x2_alpha_0.5", "tuned", "float64"),
+        pytest.param("diabetes_x2_alpha_0.5", "tuned", "float64", marks=slow),
         *[
             pytest.param(x, "tuned", "float64", marks=slow)
             for x in references.ENTRIES

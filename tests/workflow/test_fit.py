@@ -161,6 +161,7 @@ def test_an_offset_is_taken_from_y():
         posterior.predict(X)
 
 
+@pytest.mark.slow
 def test_trials_equal_their_rows_one_by_one():
     present = np.arange(200) < 100
     rows = jbridge.fit(
@@ -178,6 +179,7 @@ def test_labels_give_the_same_fit_and_the_summary_names_class_one():
     assert "'well' is 1" in str(posterior.summary())
 
 
+@pytest.mark.slow
 def test_sparse_input_is_never_dense_and_gives_the_same_posterior(monkeypatch):
     thinned = X * (np.random.default_rng(3).random(X.shape) < 0.3)
     y = Y + (thinned - X) @ [3, 0, -0.2, 0]

@@ -1,5 +1,7 @@
 """`Posterior.select`, on real fits and on posteriors made by hand."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -16,6 +18,10 @@ def around(beta, sd, intercept=0.0):
         "beta": beta + np.concatenate([noise, -noise]),
         "intercept": np.full((2, 100), intercept),
     }
+
+
+def select_from(problem, draws, tolerance):
+    return select(mock.Mock(_problem=problem, _draws_for=lambda: draws), tolerance, None)
 
 
 @pytest.mark.parametrize("family", SETTINGS)
@@ -75,7 +81,7 @@ def test_on_wide_data_a_sparse_design_gives_the_same_selection():
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(20, 1)) + rng.normal(size=(20, 50))).clip(min=0)
     draws, y = around(rng.standard_t(2, 50), 0.3), rng.normal(size=20)
-    dense, sparse = (select(posed(x, y), draws, 0.5) for x in (X, scipy.sparse.csr_array(X)))
+    dense, sparse = (select_from(posed(x, y), draws, 0.5) for x in (X, scipy.sparse.csr_array(X)))
     assert dense.names == sparse.names and 0 < len(dense.names) < 50
     np.testing.assert_allclose(dense.beta, sparse.beta)
 
@@ -96,7 +102,7 @@ def test_a_decoy_is_dropped_and_an_unshrunk_column_kept(convert, intercept):
     X[:, 2] = X[:, 0] + X[:, 1] + 0.3 * X[:, 2]
     beta = np.r_[1.0, 1.0, np.zeros(18)]
     problem = posed(convert(X), X @ beta, intercept=intercept, unshrunk=9)
-    selection = select(problem, around(beta, 1e-3, 5.0 * intercept), tolerance=1)
+    selection = select_from(problem, around(beta, 1e-3, 5.0 * intercept), tolerance=1)
     assert sorted(selection.names) == ["x0", "x1", "x9"]
     np.testing.assert_allclose(
         [*selection.beta, selection.intercept], [*beta, 5 * intercept], atol=1e-9

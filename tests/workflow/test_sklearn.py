@@ -34,7 +34,7 @@ COSTLY = """
     regressor_data_not_an_array regressors_int regressors_no_decision_function regressors_train
     sample_weight_equivalence_on_dense_data sample_weight_equivalence_on_sparse_data
     sample_weights_list sample_weights_not_an_array sample_weights_not_overwritten
-    sample_weights_pandas_series sample_weights_shape
+    sample_weights_pandas_series sample_weights_shape pipeline_consistency supervised_y_2d
 """
 IN_CI = ("classifiers_train", "regressors_train", "sample_weight_equivalence_on_dense_data")
 

@@ -33,7 +33,6 @@ def describe(record: Record) -> list[str]:
         lines.append(f"Formula: {formula.text}")
     if data.origin.dropped:
         lines.append(f"Dropped for missing values: {len(data.origin.dropped):,} rows")
-    lines += describe_references(problem)
     if data.classes:
         codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
         lines.append(f"Classes: {', '.join(reversed(codes))}")
