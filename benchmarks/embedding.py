@@ -59,14 +59,15 @@ def reweighting_rows() -> Iterator[list[Any]]:
 def seconds_to_compile(shape: tuple[int, ...]) -> float:
     """Tracing included. Each data set has its own X and α, and two chains."""
 
-    def study(key: jax.Array, alpha: jax.Array) -> Any:
-        X, y = jax.random.normal(key, (50, 11))[:, 1:], jax.random.normal(key, (50, 11))[:, 0]
+    def study(key: jax.Array, X: jax.Array, y: jax.Array, alpha: jax.Array) -> Any:
         model = jbridge.linear_model(X, y, alpha=alpha)
         return jbridge.sample(key, model, num_chains=2, num_samples=100).draws["beta"].mean((0, 1))
 
     mapped = functools.reduce(lambda function, _: jax.vmap(function), shape, study)
     with jax.enable_x64(True):
-        inputs = jax.random.split(jax.random.key(0), shape), jnp.full(shape, 0.7)
+        table = np.random.default_rng(0).normal(size=(*shape, 50, 11))
+        keys = jax.random.split(jax.random.key(0), shape)
+        inputs = keys, table[..., 1:], table[..., 0], jnp.full(shape, 0.7)
         return measure.timed(lambda: jax.jit(mapped).lower(*inputs).compile())[1]
 
 

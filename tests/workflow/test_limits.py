@@ -113,17 +113,21 @@ def test_ctrl_c_after_the_last_sweep_loses_nothing(owner, name, monkeypatch, req
 
 @slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-def test_many_trials_in_one_row_cost_no_exact_draws_and_start_with_a_short_round(monkeypatch):
+def test_many_trials_in_one_row_cost_few_exact_draws_and_start_with_a_short_round(monkeypatch):
     trials, y = np.r_[10_000, np.ones(99)], np.r_[6000, np.arange(99) % 2]
-    for num_warmup in (0, 500):
+    # With no warm-up to say otherwise, the period is the mean of the trials.
+    for num_warmup, expected in ((0, range(101, 1000, 101)), (500, [])):
         posterior = jbridge.fit(X[:100], y, "logistic", trials=trials, num_warmup=num_warmup)
-        assert not posterior.info["fallbacks"].any()
+        for chain in posterior.info["fallbacks"]:
+            assert list(np.flatnonzero(chain)) == list(expected)
 
     lengths, original = [], runner._next_round
     monkeypatch.setattr(runner, "_next_round", lambda *x: lengths.append(x[1]) or original(*x))
     options = {"sampler": "stable", "num_warmup": 0, "num_samples": 1}
     jbridge.fit(X[:100], y, "logistic", trials=trials, **options)
-    assert lengths == [1]
+    jbridge.fit(X[:100], y.clip(0, 1), "logistic", trials=trials.clip(0, 1), **options)
+    many, one = lengths
+    assert many == one // 101
 
 
 @slow
