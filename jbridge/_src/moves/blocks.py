@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jbridge._src import checks, failures, loops
@@ -18,6 +19,8 @@ from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
+
+_STRIP = 16  # columns, whose copy stays in the cache
 
 
 class Blocks(Move):
@@ -126,6 +129,21 @@ class Blocks(Move):
         )
         model.remember(position, likelihood.response - residual)
         return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
+
+
+def predict_part(model: Model, theta: Array, places: tuple[int, ...]) -> Array | float:
+    """Xθ from some columns. Where X′ is at hand, it reads no others, and no second copy of X."""
+    has_transpose = getattr(model.solver, "is_by_column", False) or "transpose" in model.prepared
+    if not has_transpose or not places:
+        return model.solver.predict_part(theta, places)
+    transpose, spare = _transpose(model), (0, -len(places) % _STRIP)
+    index = np.pad(np.array(places, np.uint32), spare, "edge").reshape(-1, _STRIP)
+    values = jnp.pad(theta[np.array(places)], spare).reshape(-1, _STRIP)
+
+    def add(total: Array, strip: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + matmul(strip[1], jnp.take(transpose, strip[0], 0, mode="clip")), None
+
+    return loops.scan(add, jnp.zeros_like(transpose[0]), (jnp.asarray(index), values))[0]
 
 
 def _transpose(model: Model) -> Array:

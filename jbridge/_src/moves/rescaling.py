@@ -8,6 +8,7 @@ from jax import Array
 
 from jbridge._src import checks
 from jbridge._src.model.model import Model
+from jbridge._src.moves import blocks
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.prior import Block
@@ -96,6 +97,6 @@ def _parts(model: Model, position: Position, predictor: Array) -> dict[str, Any]
     columns, theta = model.columns, model.columns.join(position)
     *others, largest = sorted(model.prior.blocks(), key=lambda block: len(block.columns or ()))
     places = {block.name: columns.narrowed(block.columns).scope for block in others}
-    parts = {name: model.solver.predict_part(theta, own) for name, own in places.items()}
+    parts = {name: blocks.predict_part(model, theta, own) for name, own in places.items()}
     rest = sum(parts.values(), model.solver.predict_part(theta, columns.unshrunk))
     return parts | {largest.name: predictor - rest}
