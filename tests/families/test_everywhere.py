@@ -279,7 +279,7 @@ REFUSED = {
     "df must be positive": lambda: jbridge.fit(X, ETA, "student_t", df=-1),
     'Use sampler="auto"': lambda: jbridge.fit(X, STEPS, "poisson", sampler="stable"),
     "Use survival.X. for": lambda: fitted("cox").predict_draws(),
-    "Use survival.X. instead": lambda: fitted("cox").predict_interval(),
+    "Use survival.X., or noise=False": lambda: fitted("cox").predict_interval(),
     "pass strata=": lambda: fitted("cox").survival(X, offset=0),
     'survival is for family="cox"': lambda: fitted("poisson").survival(),
     "label must be one of 'a'": lambda: fitted("multinomial").marginal(0),
