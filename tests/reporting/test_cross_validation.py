@@ -54,13 +54,16 @@ def test_unequal_folds_compile_once(form, compilations):
 @pytest.mark.parametrize("family", in_ci(OUTCOMES, "logistic", "cox"))
 def test_it_prefers_the_right_columns_in_every_family(family):
     shuffled = FRAME.sample(frac=1, random_state=0).reset_index(drop=True)
+    # The shared grades are too noisy for 240 rows to tell the two apart, so these are cut from Y.
+    is_graded = family in ("ordinal", "multinomial")
+    outcome = {"y": np.digitize(Y, [-0.7, 0.7])} if is_graded else OUTCOMES[family]
     right, wrong = (
-        jbridge.cross_validate(x, family=family, folds=3, num_samples=200, **OUTCOMES[family])
+        jbridge.cross_validate(x, family=family, folds=3, num_samples=200, **outcome)
         for x in (FRAME, shuffled)
     )
     difference, error = right.compare(wrong)
     assert difference == pytest.approx(right.total - wrong.total) and difference > 2 * error > 0
-    strata = OUTCOMES[family].get("event", OUTCOMES[family]["y"])
+    strata = outcome.get("event", outcome["y"])
     for stratum in np.unique(strata) if family not in ("gaussian", "poisson") else ():
         assert np.ptp(np.bincount(right.fold[strata == stratum])) <= 1
     if family == "logistic":
