@@ -204,6 +204,7 @@ def log_joint(X, y, first, second, alpha):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["by_hand", "by_numpyro"])
+@pytest.mark.long
 def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
     X, y, t = (embedding[name] for name in "Xyt")
 
@@ -217,6 +218,7 @@ def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_marginal_likelihood_matches_quadrature(embedding):
     X, y, axis = embedding["X"], np.asarray(embedding["detrended"]), cusp_grid(4, 1501)
     exact = [

@@ -67,6 +67,7 @@ def test_one_coefficient_has_its_exact_density_and_both_modes_in_its_own_units()
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
     """The asymptotic sd is √(q(1 − q)/n) / f(F⁻¹(q)). For normal errors the unadjusted is 1/√n."""
     rng, num_rows, quantile = np.random.default_rng(0), 2000, 0.9

@@ -49,11 +49,13 @@ def test_the_number_of_workers_changes_no_draw():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_mesh_of_two_devices():
     assert run_together(["-m", "tests.on_two_devices"]) == ["done"]
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rows_split_over_devices():
     assert run_together(["-m", "tests.on_split_rows"]) == ["done"]
 
@@ -83,6 +85,7 @@ def test_the_gpu_benchmark_runs_small():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_hosts_share_one_fit():
     first, second = on_two_hosts("examples/multi_host.py")
     assert first == second and first["devices"] == 2

@@ -86,6 +86,7 @@ def test_summary_selection_plots_arviz_and_files(family, tmp_path):
 @pytest.mark.parametrize(
     "family", in_ci(["ordinal", "multinomial", "cox", "student_t"], "multinomial")
 )
+@pytest.mark.long
 def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
     frame = pd.DataFrame(
         {"a": X[:, 1], "b": X[:, 1] + X[:, 0] / 20, "site": ["p", "q", "r", "s"] * 100}
@@ -120,6 +121,7 @@ def test_it_lowers_for_cuda_under_vmap_in_float32(family):
 
 @slow
 @pytest.mark.parametrize("family", ["multinomial", "ordinal"])
+@pytest.mark.long
 def test_a_sparse_design_gives_the_same_posterior(family):
     options = keywords(family) | VAGUE
     sparse = jbridge.fit(scipy.sparse.csr_array(X), CASES[family][0], family, **options)
@@ -141,6 +143,7 @@ def test_the_multinomial_does_not_depend_on_the_order_of_its_classes():
 
 
 @slow
+@pytest.mark.long
 def test_cox_predicts_hazards_relative_to_the_average_row():
     posterior, centre = fitted("cox"), np.average(X, axis=0, weights=WEIGHTS)
     hazards = np.exp(posterior.draws["beta"] @ (X[:5] - centre).T).mean(axis=(0, 1))
@@ -214,6 +217,7 @@ def test_the_defaults_give_modest_answers_on_wide_noise(family):
 
 @slow
 @may_not_mix
+@pytest.mark.long
 def test_a_function_as_a_familys_prior_is_passed_again_to_load(tmp_path):
     def half_cauchy(size):
         return -jax.numpy.log1p(size**2)
@@ -227,6 +231,7 @@ def test_a_function_as_a_familys_prior_is_passed_again_to_load(tmp_path):
 
 
 @slow
+@pytest.mark.long
 def test_the_estimators():
     grades = pd.Series(CASES["ordinal"][0])
     ordinal = BridgeClassifier(family="ordinal").fit(X, grades)

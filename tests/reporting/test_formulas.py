@@ -44,6 +44,7 @@ def test_inputs_may_name_columns_which_new_rows_then_supply():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_events_may_name_a_column():
     table = FRAME.assign(**OUTCOMES["cox"])
     posterior = jbridge.fit_formula("y ~ .", table, "cox", event="event")

@@ -87,6 +87,7 @@ def test_what_was_learnt_and_carried_is_resumed_exactly_on_any_number_of_cores(m
 
 
 @slow
+@pytest.mark.long
 def test_large_designs_match_an_independent_answer():
     """They take the paths that small tests cannot: a carried predictor, and float32 forces."""
     X, y = markers(0.5)
@@ -140,6 +141,7 @@ def test_auto_falls_back_on_separable_classes_and_with_no_warm_up():
 
 
 @slow
+@pytest.mark.long
 def test_a_state_goes_on_under_another_model():
     X, y = (each[:2000] for each in events())
     model = jbridge.logistic_model(X, y, intercept=True)
@@ -179,6 +181,7 @@ def test_a_log_likelihood_that_is_nan_or_summed_is_an_error():
 
 
 @slow
+@pytest.mark.long
 def test_a_large_design_is_summed_in_pieces_to_the_same_result(monkeypatch):
     monkeypatch.setattr(base, "is_large", lambda matrix: True)
     rng = np.random.default_rng(0)

@@ -76,6 +76,7 @@ def test_the_default_for_wide_data_against_quadrature():
 
 @slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+@pytest.mark.long
 def test_wide_pure_noise_is_not_fitted(tmp_path):
     X, y = noise(100, 2000)
     posterior = jbridge.fit(X, y, num_chains=2, num_samples=500)

@@ -162,6 +162,7 @@ def test_an_offset_is_taken_from_y():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_trials_equal_their_rows_one_by_one():
     present = np.arange(200) < 100
     rows = jbridge.fit(
@@ -220,6 +221,7 @@ def test_separation_is_reported_only_where_it_does_harm(shift):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_five_positives_in_five_thousand():
     X, _ = simulate(num_rows=5000)
     with pytest.warns(MixingWarning, match="Run longer"):

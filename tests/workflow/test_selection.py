@@ -63,6 +63,7 @@ def test_with_more_columns_than_rows_it_does_not_chase_the_noise():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+@pytest.mark.long
 def test_a_few_of_many_correlated_columns_speak_for_the_rest():
     """As with genes, the signal is spread over more columns than there are rows."""
     rng = np.random.default_rng(0)

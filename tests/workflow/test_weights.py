@@ -136,6 +136,7 @@ def test_all_missing_values_are_named_at_once():
 
 @slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+@pytest.mark.long
 def test_an_estimators_merged_rows_are_scored_one_by_one():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(0, 2, (400, 2)), columns=["a", "b"])
