@@ -83,9 +83,7 @@ def test_summary_selection_plots_arviz_and_files(family, tmp_path):
 
 @may_not_mix
 @slow
-@pytest.mark.parametrize(
-    "family", in_ci(["ordinal", "multinomial", "cox", "student_t"], "multinomial")
-)
+@pytest.mark.parametrize("family", ["ordinal", "multinomial", "cox", "student_t"])
 @pytest.mark.long
 def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
     frame = pd.DataFrame(

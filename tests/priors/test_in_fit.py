@@ -140,7 +140,7 @@ def test_a_random_intercept_with_5000_levels_matches_quadrature():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", in_ci(families.CASES, "cox"))
+@pytest.mark.parametrize("family", families.CASES)
 @pytest.mark.long
 def test_every_family_takes_them(family):
     """Given priors this vague, the data decide."""
