@@ -1,6 +1,5 @@
 """Settings for the tests and the doctests."""
 
-import collections
 import os
 import shutil
 import tempfile
@@ -11,13 +10,17 @@ import numpy as np
 import pytest
 
 import jbridge
+from tests import tiers
 
 jax.config.update("jax_enable_x64", True)
 
-# The tests' time is nearly all compilation, which JAX 0.10's older code generator halves.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--tier",
+        choices=[*tiers.TIERS, "oldest", "all"],
+        default="quick",
+        help="which tests of tests/tiers.toml to run (default: quick)",
     )
 
 
@@ -29,16 +32,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """So that CI ends in time, it runs every fourth of a slow test's cases. The rest are long."""
-    seen = collections.Counter()
+def pytest_collection_modifyitems(config, items):
+    kept, others = [], []
     for item in items:
-        marks, test = {mark.name for mark in item.iter_markers()}, item.nodeid.partition("[")[0]
-        if "slow" in marks and not marks & {"long", "every_case"}:
-            if seen[test] % 4:
-                item.add_marker(pytest.mark.long)
-            seen[test] += 1
+        (kept if tiers.is_in(config.getoption("tier"), item.nodeid) else others).append(item)
+    config.hook.pytest_deselected(items=others)
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,6 @@ import jbridge
 from tests.two_coefficients import NOISE, NU, X, Y, assert_matches, exact_moments
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "alpha", [1, 0.7, jbridge.Beta(8, 3)], ids=["closed form", "general", "estimated"]
 )

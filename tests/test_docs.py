@@ -13,7 +13,6 @@ import jbridge
 from examples.own_move import Trade
 from examples.own_prior import StudentPrior
 from tests import diabetes, references
-from tests.marks import quick
 from tests.monte_carlo import assert_mean, assert_moments, assert_unbiased, cusp_grid, grid_moments
 
 ROOT = Path(__file__).parents[1]
@@ -153,10 +152,9 @@ CHECKS = {
 }
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     "page",
-    quick([p for p in PAGES if blocks_of(p) and p.name != "embedding.md"], ROOT / "README.md"),
+    [p for p in PAGES if blocks_of(p) and p.name != "embedding.md"],
     ids=lambda p: p.name,
 )
 def test_the_code_gives_the_right_result(page, tmp_path, monkeypatch):
@@ -202,9 +200,7 @@ def log_joint(X, y, first, second, alpha):
     return likelihood + prior + 4 * np.log(2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["by_hand", "by_numpyro"])
-@pytest.mark.long
 def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
     X, y, t = (embedding[name] for name in "Xyt")
 
@@ -217,8 +213,6 @@ def test_the_embedded_block_gives_the_joint_posterior(embedding, name):
     assert_moments(draws[None], *grid_moments(log_density, *axes))
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_the_marginal_likelihood_matches_quadrature(embedding):
     X, y, axis = embedding["X"], np.asarray(embedding["detrended"]), cusp_grid(4, 1501)
     exact = [
@@ -235,7 +229,6 @@ def test_the_marginal_likelihood_matches_quadrature(embedding):
     assert_unbiased(ratios, resolution=0.1)
 
 
-@pytest.mark.slow
 def test_changing_the_precisions_gives_students_t(embedding):
     X, y = embedding["X"], np.asarray(embedding["detrended"])
 

@@ -101,7 +101,6 @@ def score(family, prior, sampler=None):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("family", "prior", "sampler"), PAIRS)
 def test_the_sampler_keeps_the_joint_distribution(family, prior, sampler):
     family = FAMILIES[family].example()
@@ -109,7 +108,6 @@ def test_the_sampler_keeps_the_joint_distribution(family, prior, sampler):
     assert score(family, prior, sampler) < 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "solver"), [("tuned", "wide"), ("triangle", "cholesky")])
 def test_so_do_the_multinomials_other_moves(sampler, solver):
     prior = jbridge.priors.Bridge(0.5, jbridge.R2(3, 3))
@@ -123,7 +121,6 @@ class Overconfident(jbridge.families.Quantile):
         return 1.3 * precision, centre
 
 
-@pytest.mark.slow
 def test_a_wrong_augmentation_is_caught():
     assert score(Overconfident.example(), jbridge.priors.Bridge(nu=jbridge.Gamma(4, 2))) > 1
 

@@ -15,7 +15,6 @@ from experiments import __main__ as command
 from experiments import common, horseshoe, kernels, prediction, table1
 
 
-@pytest.mark.slow
 def test_the_smoke_run_writes_everything_and_can_be_redrawn(tmp_path):
     arguments = [sys.executable, "-m", "experiments", "--quick", "--output", tmp_path]
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # it is nearly all compiling
@@ -31,7 +30,6 @@ def test_the_smoke_run_writes_everything_and_can_be_redrawn(tmp_path):
     assert (tmp_path / "table1.md").read_text(encoding="utf-8") == table
 
 
-@pytest.mark.slow
 def test_the_principal_components_example_gets_the_diagonal_solver(capsys):
     example = Path(__file__).parents[1] / "examples" / "principal_components.py"
     runpy.run_path(str(example), run_name="__main__")
@@ -44,7 +42,6 @@ def test_missing_data_stops_the_run_before_it_starts(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("collapsed", [False, True])
 def test_the_horseshoe_sampler_matches_quadrature(collapsed):
     X, y = 2 * np.eye(8)[:, :3], np.array([6.0, 2.0, 0.3, 1.0, -1.0, 0.5, -0.5, 1.2])
@@ -84,7 +81,6 @@ def test_a_split_learns_nothing_from_its_test_rows():
     np.testing.assert_allclose(after[3] - before[3], [100, 100])
 
 
-@pytest.mark.slow
 def test_simulated_data_has_the_papers_law():
     keys = jax.random.split(jax.random.key(0), 2000)
     X, y, beta = jax.device_get(jax.jit(jax.vmap(lambda k: table1.simulate(k, 0.7, 3)))(keys))

@@ -60,7 +60,6 @@ def test_a_start_far_outside_a_priors_support(name, options):
     assert_only_the_second_chain_fails(model, starts, Failure.OUTSIDE_PRIOR, message)
 
 
-@pytest.mark.slow
 def test_conjugate_gradients_on_an_ill_conditioned_design():
     rng, size = np.random.default_rng(0), 100
     rotation = np.linalg.qr(rng.standard_normal((size, size)))[0]

@@ -14,7 +14,6 @@ import jbridge
 from jbridge import R2, Beta, Gamma, InverseGamma, Normal, updates
 from tests import joint
 from tests.joint import COLLINEAR
-from tests.marks import quick
 
 ORTHOGONAL = np.linalg.qr(COLLINEAR)[0] * [2, 0.5, 1]
 WIDE = COLLINEAR.T
@@ -163,7 +162,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", quick(CASES, "stable, all free", "triangle, all free"))
+@pytest.mark.parametrize("name", CASES)
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert largest_z_over_limit(CASES[name]) < 1
 
@@ -180,7 +179,6 @@ def sweep_of_updates(stale):
     return kernel
 
 
-@pytest.mark.slow
 def test_a_sweep_built_from_the_public_updates_passes():
     assert largest_z_over_limit(Case(), sweep_of_updates(stale=False)) < 1
 
@@ -189,7 +187,6 @@ def test_a_stale_latent_is_caught():
     assert largest_z_over_limit(Case(), sweep_of_updates(stale=True)) > 1
 
 
-@pytest.mark.slow
 def test_a_missing_jacobian_is_caught():
     # Leaving α(1 − α) out of the walk on the logit is the same as taking 1 from both exponents.
     def kernel(key, state, model):

@@ -18,7 +18,6 @@ def square_root(t):
     return t**0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "options"),
     [
@@ -66,8 +65,6 @@ def test_one_coefficient_has_its_exact_density_and_both_modes_in_its_own_units()
     assert modes[1] == pytest.approx(fine[height(fine).argmax()], abs=np.diff(grid).max())
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
     """The asymptotic sd is √(q(1 − q)/n) / f(F⁻¹(q)). For normal errors the unadjusted is 1/√n."""
     rng, num_rows, quantile = np.random.default_rng(0), 2000, 0.9
@@ -89,7 +86,6 @@ def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
 
 
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
-@pytest.mark.slow
 def test_sandwich_draws_keep_the_mean_and_have_the_sandwich_covariance(convert):
     """That is q(1 − q) Σ X′WX Σ / s², in any units. Unlike means and sds show a slip in scaling."""
     rng = np.random.default_rng(0)

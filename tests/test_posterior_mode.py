@@ -53,7 +53,6 @@ def assert_tops_the_grid(mode, height):
     )
 
 
-@pytest.mark.slow
 def test_gaussian_modes_top_a_grid_under_vmap(plane):
     X, y = plane
     responses = np.array([y, y + X[:, 1], y - X[:, 0], np.full(30, np.nan)])
@@ -76,7 +75,6 @@ def test_gaussian_modes_top_a_grid_under_vmap(plane):
 
 
 @pytest.mark.parametrize("power", [0.7, 1.4])
-@pytest.mark.slow
 def test_the_exponential_power_mode_tops_a_grid(plane, power):
     X, y = plane
     mode = jbridge.posterior_mode(jbridge.exponential_power_model(X, y, power))
@@ -87,7 +85,6 @@ def test_the_exponential_power_mode_tops_a_grid(plane, power):
     assert_tops_the_grid(mode, height)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.6, 1.0, 1.5])
 def test_with_tau_fixed_it_is_the_papers_logistic_estimator(plane, alpha):
     X, y = plane
@@ -100,7 +97,6 @@ def test_with_tau_fixed_it_is_the_papers_logistic_estimator(plane, alpha):
     assert_tops_the_grid(mode, height)
 
 
-@pytest.mark.slow
 def test_with_tau_fixed_it_is_the_papers_quantile_estimator():
     X, y = datasets.load("diabetes")
     model = jbridge.quantile_model(X, y, 0.8, alpha=1, tau=0.2, scale=0.5, intercept=True)
@@ -117,7 +113,6 @@ def test_with_tau_fixed_it_is_the_papers_quantile_estimator():
     )
 
 
-@pytest.mark.slow
 def test_separation_by_a_flat_column_is_not_called_convergence(plane):
     X, y = plane
     for labels, has_mode in ((y > 0, True), (X[:, 0] > 0, False)):
@@ -138,7 +133,6 @@ def best_of_supports(X, y, supports):
     return beta[gaussian_height(X, y, beta).argmax()]
 
 
-@pytest.mark.slow
 def test_on_diabetes_it_finds_the_best_of_all_supports():
     X, y = datasets.load("diabetes")
     expected = best_of_supports(X, y, np.array(list(itertools.product([0, 1], repeat=10))))
@@ -148,7 +142,6 @@ def test_on_diabetes_it_finds_the_best_of_all_supports():
     np.testing.assert_allclose(mode.beta, expected, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_on_diabetes_x2_zero_is_higher_than_any_other_mode():
     X, y = datasets.load("diabetes_x2")
     mode = jbridge.posterior_mode(jbridge.linear_model(X, y))
@@ -158,7 +151,6 @@ def test_on_diabetes_x2_zero_is_higher_than_any_other_mode():
     np.testing.assert_allclose(beta, best_of_supports(X, y, np.eye(64)), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_init_picks_the_mode_in_float32_and_on_a_sparse_design(plane):
     X, y = plane
     model = jbridge.linear_model(scipy.sparse.csr_array(X.astype("f4")), y.astype("f4"))

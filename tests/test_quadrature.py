@@ -30,7 +30,6 @@ def test_the_square_root_penalty_is_the_bridge():
     assert_moments(draws_of(model)["beta"], [2.6737], [1.0359])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "alpha"),
     [
@@ -57,7 +56,6 @@ def test_two_coefficients_from_a_start_at_zero(sampler, alpha):
     assert_moments(draws["beta"], *grid_moments(log_density, axis, axis))
 
 
-@pytest.mark.slow
 def test_duplicate_columns_with_the_triangle_sampler():
     def log_density(first, second):
         rss = ((Y - (first + second)[..., None] * X[:, 0]) ** 2).sum(-1)
@@ -81,7 +79,6 @@ LOSSES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "sampler"),
     [
@@ -112,7 +109,6 @@ def test_weights_and_offset_with_the_scale_free(family, sampler):
     assert_moments(np.stack([draws["beta"][..., 0], log_scale], axis=-1), *expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_logistic_with_fractional_weights_and_a_flat_intercept(dtype):
     trials, successes = np.array([1, 3, 2, 1, 4, 2]), np.array([1, 1, 0, 1, 3, 1])
@@ -138,7 +134,6 @@ def test_logistic_with_fractional_weights_and_a_flat_intercept(dtype):
     assert_moments(both, *grid_moments(log_density, cusp_grid(12), np.linspace(-8, 8, 201)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("nu", [1.0, jbridge.Gamma(1e12, 1e12)], ids=["three steps", "joint draw"])
 def test_recorded_omega_and_component_have_their_prior(nu):
     """With no data, ω has density ∝ ω^(1/α) (αω + 1 − α) e^−ω."""
@@ -152,7 +147,6 @@ def test_recorded_omega_and_component_have_their_prior(nu):
     assert_mean(np.c_[omega, (component == 2) - chance], [expected, 0])
 
 
-@pytest.mark.slow
 def test_a_prior_on_nu_far_from_what_the_data_suggest():
     def narrow(nu):
         return jnp.where((nu > 40) & (nu < 60), 0.0, -jnp.inf)

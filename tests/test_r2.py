@@ -10,12 +10,11 @@ from scipy import stats
 import jbridge
 from jbridge import R2, Beta, InverseGamma, moves, sweep
 from tests import joint
-from tests.marks import quick
 from tests.monte_carlo import assert_distribution, assert_moments, cusp_grid, grid_moments
 from tests.test_joint_distribution import WIDE, Case
 from tests.two_coefficients import X, Y
 
-KEY, PRIOR, slow = jax.random.key(0), R2(3, 2), pytest.mark.slow
+KEY, PRIOR = jax.random.key(0), R2(3, 2)
 PRECISION = np.array([4, 0.3, 1, 2.5, 0.5, 9])
 CASES = {
     "alpha free": Case("tuned", nu=PRIOR, precision=PRECISION[:5], extras=True),
@@ -27,13 +26,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", quick(CASES))
+@pytest.mark.parametrize("name", CASES)
 def test_the_sweep_keeps_the_joint_distribution(name):
     case = CASES[name]
     assert joint.largest_z_over_limit(case, case.model(), getattr(jbridge, case.sampler)) < 1
 
 
-@slow
 def test_rescaling_blocks_and_walks_keep_it_too():
     case = Case(X=WIDE, solver="wide", alpha=1, nu=PRIOR, precision=PRECISION[:3])
     walks = moves.RandomWalk("sigma2", 1.5), moves.RandomWalk("nu", 1.0)
@@ -41,14 +39,12 @@ def test_rescaling_blocks_and_walks_keep_it_too():
     assert joint.largest_z_over_limit(case, case.model(), sampler) < 1
 
 
-@slow
 def test_a_noise_update_that_forgot_the_prior_would_be_caught(monkeypatch):
     case = Case(alpha=2, nu=R2(6, 2))
     monkeypatch.setattr(jbridge.priors.Bridge, "log_tie", lambda self, position: 0.0)
     assert joint.largest_z_over_limit(case, case.model(), jbridge.stable) > 1
 
 
-@slow
 def test_jeffreys_prior_weights_and_precision_against_quadrature():
     weights = np.array([1, 2, 1, 0, 1, 3])
 
@@ -118,7 +114,6 @@ def test_misuse_is_named(use, message):
         use()
 
 
-@slow
 def test_it_works_under_vmap_in_float32_and_lowers_for_cuda():
     def run(a, precision):
         data = (x.astype("float32") for x in (X, Y))

@@ -7,21 +7,17 @@ import pytest
 import jbridge
 from experiments.datasets import load
 from tests import references
-from tests.marks import quick
 
 
 @pytest.mark.parametrize(
     ("name", "sampler", "dtype"),
-    quick(
-        [
-            *[(name, "stable", "float64") for name in references.ENTRIES if "diabetes" in name],
-            ("diabetes_alpha_0.5", "triangle", "float64"),
-            ("diabetes_alpha_uniform", "triangle", "float64"),
-            ("diabetes_alpha_uniform", "stable", "float32"),
-            ("diabetes_alpha_0.5", "triangle", "float32"),
-        ],
-        ("diabetes_alpha_0.5", "stable", "float64"),
-    ),
+    [
+        *[(name, "stable", "float64") for name in references.ENTRIES if "diabetes" in name],
+        ("diabetes_alpha_0.5", "triangle", "float64"),
+        ("diabetes_alpha_uniform", "triangle", "float64"),
+        ("diabetes_alpha_uniform", "stable", "float32"),
+        ("diabetes_alpha_0.5", "triangle", "float32"),
+    ],
 )
 def test_matches_the_reference(name, sampler, dtype):
     X, y = (np.asarray(x, dtype) for x in load(references.ENTRIES[name]["workload"]))
@@ -31,7 +27,6 @@ def test_matches_the_reference(name, sampler, dtype):
     references.assert_matches(name, run.draws)
 
 
-@pytest.mark.slow
 def test_the_comparison_tells_neighbouring_posteriors_apart():
     model = references.build_model("diabetes_alpha_0.7", *load("diabetes"))
     run = jbridge.sample(jax.random.key(0), model, "stable", num_samples=10_000)

@@ -40,7 +40,6 @@ assert len(jax.devices("cpu")) == 3
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jbridge.stable, jbridge.triangle], ids=lambda s: s.name)
 def test_blackjax_drives_the_kernel(sampler):
     model = jbridge.linear_model(X, Y)
@@ -54,7 +53,6 @@ def test_blackjax_drives_the_kernel(sampler):
     references.assert_matches("diabetes_alpha_0.5", draws | {"tau": draws["nu"] ** -2})
 
 
-@pytest.mark.slow
 def test_going_on_equals_one_long_run_and_tunes_nothing_more(model):
     first = jbridge.sample(KEY, model, num_samples=5000)
     second = jbridge.sample(KEY, model, state=first.state, num_samples=5000)
@@ -65,13 +63,11 @@ def test_going_on_equals_one_long_run_and_tunes_nothing_more(model):
     assert abs(whole.info.acceptance_rate["alpha"].mean() - 0.44) < 0.05
 
 
-@pytest.mark.slow
 def test_thinning_keeps_every_third_draw(model):
     thinned = sample(KEY, model, thin=3).draws["beta"]
     np.testing.assert_array_equal(thinned[:, :3333], sample(KEY, model).draws["beta"][:, 2::3])
 
 
-@pytest.mark.slow
 def test_each_sweep_has_its_documented_key(model):
     start = jbridge.initial_position(KEY, model)
     run = sample(KEY, model, "stable", initial_position=start, num_warmup=0)
@@ -82,7 +78,6 @@ def test_each_sweep_has_its_documented_key(model):
         np.testing.assert_allclose(state.position["beta"], run.draws["beta"][3, t], rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_moments_are_those_of_the_draws(model):
     run, kept = sample(KEY, model), sample(KEY, model, keep="moments")
     assert kept.draws == {} and kept.info.failure.shape == (4, 1)
@@ -142,7 +137,6 @@ def test_vmap_over_data_sets_and_hyperparameters_flags_only_the_bad_ones():
     assert np.isnan(beta[3:]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_a_signal_a_hundred_million_times_the_noise(solver):
     y = 1e8 * X @ np.linspace(1, 2, 10) + np.random.default_rng(0).standard_normal(len(X))
@@ -152,7 +146,6 @@ def test_a_signal_a_hundred_million_times_the_noise(solver):
     assert_moments(draws["sigma2"], mean, mean * np.sqrt(2 / (freedom - 4)))
 
 
-@pytest.mark.slow
 def test_duplicate_columns_share_their_effect():
     beta = sample(KEY, jbridge.linear_model(X[:, [2, 2, *range(8)]], Y), "stable", thin=5).draws[
         "beta"
@@ -160,14 +153,12 @@ def test_duplicate_columns_share_their_effect():
     assert_moments(beta[..., 0] - beta[..., 1], 0, np.std(beta[..., 0] - beta[..., 4]))
 
 
-@pytest.mark.slow
 def test_residuals_of_exactly_zero_do_no_harm():
     model = jbridge.quantile_model(np.ones((9, 1)), np.r_[np.zeros(8), 1], 0.5, scale=0.5, tau=1.0)
     beta = jbridge.sample(KEY, model, initial_position={"beta": [0.0]}, num_warmup=0).draws["beta"]
     assert np.isfinite(beta).all() and (beta != 0).all()
 
 
-@pytest.mark.slow
 def test_too_little_precision_is_an_error_that_says_so():
     collinear = X[:, [2, 2, *range(8)]].astype(np.float32)
     y = (1e3 * X[:, 2] + Y / 100).astype(np.float32)

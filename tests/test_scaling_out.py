@@ -39,7 +39,6 @@ def run_together(*commands):
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.slow
 def test_the_number_of_workers_changes_no_draw():
     X, y = load("diabetes_x2")
     one, three = (jbridge.fit(X, y, num_chains=5, num_workers=n).draws for n in (1, 3))
@@ -48,14 +47,10 @@ def test_the_number_of_workers_changes_no_draw():
         np.testing.assert_array_equal(one[name], three[name])
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_a_mesh_of_two_devices():
     assert run_together(["-m", "tests.on_two_devices"]) == ["done"]
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_rows_split_over_devices():
     assert run_together(["-m", "tests.on_split_rows"]) == ["done"]
 
@@ -68,7 +63,6 @@ def on_two_hosts(program):
     return map(json.loads, run_together([*command, "0"], [*command, "1"]))
 
 
-@pytest.mark.slow
 def test_two_hosts_each_load_their_own_rows():
     first, second = on_two_hosts("examples/split_rows.py")
     assert first == second and sorted(first) == ["gaussian", "logistic"]
@@ -78,14 +72,10 @@ def test_two_hosts_each_load_their_own_rows():
         assert_same_moments(draws, jbridge.sample(jax.random.key(1), model, "stable").draws["beta"])
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_the_gpu_benchmark_runs_small():
     assert "diabetes" in run_together(["-m", "benchmarks.gpu", "--small"])[0]
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_two_hosts_share_one_fit():
     first, second = on_two_hosts("examples/multi_host.py")
     assert first == second and first["devices"] == 2
@@ -110,7 +100,6 @@ BUILDERS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "family", "solver"),
     [

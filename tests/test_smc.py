@@ -14,7 +14,6 @@ KEY = jax.random.key(0)
 X, Y = np.array([[1, 0.5], [0.3, 2], [-1, 1], [2, 0.1], [0, 1]]), np.array([1.0, 0, 1, 1, 0])
 
 
-@pytest.mark.slow
 def test_prior_draws_are_right_and_a_sweep_at_temperature_zero_keeps_them_so():
     priors = {"alpha": Beta(5, 3), "nu": Gamma(3, 2), "sigma2": InverseGamma(3, 2)}
     model = jbridge.linear_model(X, 50 * Y, intercept=True, intercept_prior=Normal(1, 2), **priors)

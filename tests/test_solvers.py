@@ -122,7 +122,6 @@ def test_auto_picks_a_solver_that_forms_no_large_matrix(X, sampler, solver, limi
     assert max(leaf.size for leaf in jax.tree.leaves(model.solver)) <= limit
 
 
-@pytest.mark.slow
 def test_conjugate_gradients_report_their_residual():
     model = jbridge.linear_model(scipy.sparse.csr_array(SPARSE), SPARSE[:, 0] + np.arange(40) % 3)
     residual = jbridge.sample(jax.random.key(0), model, num_chains=1, num_samples=50).info.residual

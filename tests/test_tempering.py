@@ -38,7 +38,6 @@ def assert_tempers(model, X, loss, count, noise=None, power=1, moves=()):
 
 # With more rows than columns, part of the loss is out of β's reach, and is tempered separately.
 @pytest.mark.parametrize("num_rows", [1, 6])
-@pytest.mark.slow
 def test_the_wide_solver_with_its_moves_on_tau_and_sigma2(num_rows):
     rows, y = X[:num_rows], 2 * Y[:num_rows]
 
@@ -49,7 +48,6 @@ def test_the_wide_solver_with_its_moves_on_tau_and_sigma2(num_rows):
     assert_tempers(model, rows, loss, num_rows / 2, "sigma2", moves=("tau", "noise"))
 
 
-@pytest.mark.slow
 def test_logistic():
     def loss(logit):
         return (TRIALS * np.logaddexp(0, logit) - SUCCESSES * logit).sum(-1)
@@ -57,7 +55,6 @@ def test_logistic():
     assert_tempers(jbridge.logistic_model(X, SUCCESSES, trials=TRIALS, nu=NU), X, loss, None)
 
 
-@pytest.mark.slow
 def test_quantile_with_the_wide_solver():
     def loss(fit):
         return ((Y - fit) * (0.8 - (fit > Y))).sum(-1)
@@ -66,7 +63,6 @@ def test_quantile_with_the_wide_solver():
     assert_tempers(model, X, loss, len(Y), "scale", moves=("tau",))
 
 
-@pytest.mark.slow
 def test_exponential_power():
     def loss(fit):
         return (abs(Y - fit) ** 1.5).sum(-1)

@@ -10,7 +10,6 @@ import pytest
 import jbridge
 from jbridge._src import residence
 from jbridge._src.sampling import grouping
-from tests.marks import quick
 
 RNG = np.random.default_rng(0)
 
@@ -45,19 +44,15 @@ def open_ended_loops(program):
 
 @pytest.mark.parametrize(
     ("family", "shape", "alpha"),
-    quick(
-        [
-            ("gaussian", (30, 5), 0.5),
-            ("logistic", (30, 5), 0.5),
-            *[("gaussian", (200, 100), alpha) for alpha in (0.125, 0.25, 1, 2)],
-            ("gaussian", (20, 100), 0.5),
-            ("logistic", (20, 100), 1),
-            ("poisson", (30, 5), 0.25),
-            ("negative_binomial", (30, 5), 0.5),
-        ],
+    [
         ("gaussian", (30, 5), 0.5),
         ("logistic", (30, 5), 0.5),
-    ),
+        *[("gaussian", (200, 100), alpha) for alpha in (0.125, 0.25, 1, 2)],
+        ("gaussian", (20, 100), 0.5),
+        ("logistic", (20, 100), 1),
+        ("poisson", (30, 5), 0.25),
+        ("negative_binomial", (30, 5), 0.5),
+    ],
 )
 def test_a_tuned_sweep_has_no_loop_that_waits_for_the_data(family, shape, alpha):
     noise = {"sigma2": jbridge.InverseGamma(1, 1)} if family == "gaussian" else {}
@@ -83,7 +78,7 @@ def test_chains_run_in_batches_that_fit_the_device():
     assert 1 < size_with(1) < 1e9 / (8 * 2000 * 100)
 
 
-@pytest.mark.parametrize("shape", quick([((30, 4),), ((6, 20),)], ((30, 4),)))
+@pytest.mark.parametrize("shape", [(30, 4), (6, 20)])
 def test_a_design_on_an_accelerator_stays_there(shape, monkeypatch):
     X, y = RNG.normal(size=shape), RNG.normal(size=shape[0])
     options = {"nu": jbridge.R2(1, 1), "intercept": True, "unshrunk": [0]}
@@ -106,7 +101,6 @@ def test_a_design_on_an_accelerator_stays_there(shape, monkeypatch):
         jbridge.classical_em(jax.device_put(X).at[2, 1].set(np.inf), y, 1.0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_float32_fails_loudly_on_counts_that_it_cannot_resolve(family):
     X = RNG.normal(size=(300, 2)).astype("float32")

@@ -3,13 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import special
 
 from examples import vector_autoregression as var
 from tests.monte_carlo import assert_moments
-
-pytestmark = pytest.mark.slow
 
 
 def test_its_sweep_keeps_the_joint_distribution():

@@ -10,7 +10,6 @@ import jbridge
 from jbridge import random, updates
 from jbridge._src.sampling import flattening
 from tests import two_coefficients as two
-from tests.marks import quick
 from tests.monte_carlo import assert_mean
 
 VARIATES = {
@@ -72,15 +71,12 @@ def test_a_variate_works_in_a_checked_shard_map(name):
 
 @pytest.mark.parametrize(
     ("family", "sampler", "options"),
-    quick(
-        [
-            ("gaussian", "stable", {"alpha": 0.7}),
-            ("gaussian", "triangle", {"alpha": jbridge.Beta(1, 1)}),
-            ("gaussian", "auto", {"solver": "cg"}),
-            ("logistic", "auto", {"solver": "wide"}),
-        ],
+    [
         ("gaussian", "stable", {"alpha": 0.7}),
-    ),
+        ("gaussian", "triangle", {"alpha": jbridge.Beta(1, 1)}),
+        ("gaussian", "auto", {"solver": "cg"}),
+        ("logistic", "auto", {"solver": "wide"}),
+    ],
 )
 def test_a_run_works_in_a_checked_shard_map(family, sampler, options):
     model = jbridge.model(two.X, 1.0 * (two.Y > 0), family, **options)

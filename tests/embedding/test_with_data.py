@@ -9,7 +9,6 @@ import scipy.sparse
 import jbridge
 from jbridge import moves
 from tests import two_coefficients as two
-from tests.marks import in_ci, quick
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 
 RNG = np.random.default_rng(0)
@@ -33,9 +32,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", quick(CASES, "weights", "offset", "precision", "all", "orthogonal")
-)
+@pytest.mark.parametrize("name", CASES)
 def test_it_is_the_model_that_would_be_built(name):
     family, options, changes = CASES[name]
     options = {"X": X, "y": Y, "family": family} | options
@@ -97,8 +94,7 @@ MOVES = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", in_ci(MOVES, "nested", "hamiltonian"))
+@pytest.mark.parametrize("name", MOVES)
 def test_every_move_stays_exact_when_the_data_change_in_every_sweep(name):
     """Gamma precisions make Student's t. Warm-up saw other data altogether."""
     priors, sampler = {"alpha": 1, "tau": 1.0, "sigma2": 1.0}, MOVES[name]
@@ -122,7 +118,6 @@ def test_every_move_stays_exact_when_the_data_change_in_every_sweep(name):
     assert_moments(draws[None, 100:], *grid_moments(log_density, *[cusp_grid(14)] * 2))
 
 
-@pytest.mark.slow
 def test_a_state_outlives_the_orthogonality_of_its_design():
     design = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 80)))[0]
     model = jbridge.linear_model(design, np.ones(100), sigma2=1.0)

@@ -14,7 +14,6 @@ from examples import own_family, own_move, own_prior
 from examples.own_family import LogisticErrors
 from examples.own_move import Trade
 from examples.own_prior import StudentPrior
-from tests.marks import quick
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 from tests.workflow.common import assert_same_draws
 
@@ -87,13 +86,9 @@ def check_sampler(posterior):
     assert posterior.sampler == "trading" and "trading (your own)" in str(posterior.summary())
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("name", "check"),
-    quick(
-        [("family", check_family), ("prior", check_prior), ("sampler", check_sampler)],
-        ("sampler", check_sampler),
-    ),
+    [("family", check_family), ("prior", check_prior), ("sampler", check_sampler)],
 )
 def test_it_is_fitted_saved_and_extended_and_matches_quadrature(name, check, tmp_path):
     path, own, first = tmp_path / "run.npz", FITS[name][1][name], fit(name, 100)

@@ -59,7 +59,6 @@ def chances(eta, cutpoints):
     return np.diff(special.expit(cutpoints[..., None, :] - eta[..., None]), prepend=0, append=1)
 
 
-@pytest.mark.slow
 def test_cutpoints_follow_the_centring_and_match_quadrature():
     def log_density(beta, first, log_gap):  # `first` is the first cutpoint at x = 5
         cutpoints = np.stack([first, first + np.exp(log_gap)], axis=-1)
@@ -119,7 +118,6 @@ class Bystanders(jbridge.Prior):
         return 1.0
 
 
-@pytest.mark.slow
 def test_every_support_is_walked_with_its_jacobian():
     design = np.column_stack([X, X**2, X**3])
     options = {"names": list("abc"), "unshrunk": "b", "num_samples": 10_000}

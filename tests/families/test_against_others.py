@@ -17,10 +17,9 @@ import jbridge
 from jbridge import Gamma, InverseGamma
 from jbridge._src.special import log_rising
 from tests.families.common import CASES, OFFSET, WEIGHTS, X, fitted, keywords
-from tests.marks import in_ci, quick
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 
-KEY, ROWS, slow = jax.random.key(0), np.repeat(np.arange(400), WEIGHTS), pytest.mark.slow
+KEY, ROWS = jax.random.key(0), np.repeat(np.arange(400), WEIGHTS)
 CENTRED = X - X.mean(axis=0)
 
 
@@ -61,7 +60,7 @@ def slopes(family, beta):
 
 
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
-@pytest.mark.parametrize("family", quick(CASES, "poisson"))
+@pytest.mark.parametrize("family", CASES)
 def test_under_a_vague_prior_the_posterior_is_about_the_maximum_likelihood(family):
     """With 600 observations they differ by O(1/√n) of a standard error, beside Monte Carlo's."""
     (best, error), draws = maximum(family), slopes(family, fitted(family).draws["beta"])
@@ -69,9 +68,8 @@ def test_under_a_vague_prior_the_posterior_is_about_the_maximum_likelihood(famil
     np.testing.assert_allclose(draws.std(axis=(0, 1)), error, rtol=0.1)
 
 
-@slow
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
-@pytest.mark.parametrize("family", in_ci(CASES, "ordinal", "multinomial"))
+@pytest.mark.parametrize("family", CASES)
 def test_and_the_mode_is_at_it(family):
     options = keywords(family) | {"alpha": 2, "tau": 1e4, "intercept": True}
     options |= {"strata": options["strata"] == "north"} if family == "cox" else {}
@@ -85,7 +83,7 @@ def test_and_the_mode_is_at_it(family):
     assert mode.converged and (abs(slopes(family, mode.beta) - best) < slack * error).all()
 
 
-@pytest.mark.parametrize("ties", quick(["efron", "breslow"], "efron"))
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_the_partial_likelihood_with_ties_strata_and_late_entry(ties):
     options = keywords("cox") | {"strata": keywords("cox")["strata"] == "north"}
     model = jbridge.model(X, codes("cox"), "cox", ties=ties, tau=1.0, **options)
@@ -182,7 +180,7 @@ QUADRATURE = {
 
 @pytest.mark.parametrize(
     ("family", "way"),
-    quick([*((x, "dense") for x in QUADRATURE), ("cox", "sparse"), ("poisson", "penalty")]),
+    [*((x, "dense") for x in QUADRATURE), ("cox", "sparse"), ("poisson", "penalty")],
 )
 def test_against_quadrature(family, way):
     y, options, log_likelihood, axes, others = QUADRATURE[family]
@@ -201,7 +199,6 @@ def test_against_quadrature(family, way):
     assert_moments(ours, *grid_moments(log_density, cusp_grid(8, 201), *axes))
 
 
-@slow
 @pytest.mark.parametrize("solver", ["cholesky", "wide"])
 def test_the_multinomial_against_quadrature(solver):
     """With two classes and a flat intercept, which sums to zero."""

@@ -16,12 +16,11 @@ import jbridge
 from jbridge import families, plots
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.families.common import CASES, ETA, GRADES, OFFSET, VAGUE, WEIGHTS, X, fitted, keywords
-from tests.marks import in_ci, quick
 from tests.monte_carlo import assert_mean, z_limit
 from tests.workflow.common import assert_same_draws, mean_and_error, posed
 
 matplotlib.use("agg")
-slow, KEY = pytest.mark.slow, jax.random.key(0)
+KEY = jax.random.key(0)
 may_not_mix = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 
 
@@ -41,7 +40,7 @@ def law(family, draws):
     return stats.poisson(np.exp(eta)) if family == "poisson" else stats.bernoulli(special.ndtr(eta))
 
 
-@pytest.mark.parametrize("family", quick([x for x in CASES if x != "cox"], "multinomial"))
+@pytest.mark.parametrize("family", [x for x in CASES if x != "cox"])
 def test_predictions_and_likelihoods_follow_the_law(family):
     posterior, y = fitted(family), CASES[family][0]
     each, new = law(family, posterior.draws), posterior.predict_draws(seed=0)
@@ -63,7 +62,7 @@ def test_predictions_and_likelihoods_follow_the_law(family):
 
 @may_not_mix
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
-@pytest.mark.parametrize("family", quick(CASES, "multinomial"))
+@pytest.mark.parametrize("family", CASES)
 def test_summary_selection_plots_arviz_and_files(family, tmp_path):
     posterior = fitted(family)
     name = "x0[a]" if family == "multinomial" else "x0"
@@ -82,9 +81,7 @@ def test_summary_selection_plots_arviz_and_files(family, tmp_path):
 
 
 @may_not_mix
-@slow
 @pytest.mark.parametrize("family", ["ordinal", "multinomial", "cox", "student_t"])
-@pytest.mark.long
 def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
     frame = pd.DataFrame(
         {"a": X[:, 1], "b": X[:, 1] + X[:, 0] / 20, "site": ["p", "q", "r", "s"] * 100}
@@ -100,7 +97,7 @@ def test_with_a_factor_a_marginal_density_has_the_moments_of_the_draws(family):
             assert abs(np.trapezoid(density * grid**power, grid) - mean) < z_limit(4) * error
 
 
-@pytest.mark.parametrize("family", quick(CASES, "cox"))
+@pytest.mark.parametrize("family", CASES)
 def test_it_lowers_for_cuda_under_vmap_in_float32(family):
     shape = (10, 40) if family in ("multinomial", "probit") else (30, 3)
     options = {"num_classes": 3} if family in ("ordinal", "multinomial") else {}
@@ -117,9 +114,7 @@ def test_it_lowers_for_cuda_under_vmap_in_float32(family):
     assert "lapack_" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
-@slow
 @pytest.mark.parametrize("family", ["multinomial", "ordinal"])
-@pytest.mark.long
 def test_a_sparse_design_gives_the_same_posterior(family):
     options = keywords(family) | VAGUE
     sparse = jbridge.fit(scipy.sparse.csr_array(X), CASES[family][0], family, **options)
@@ -140,8 +135,6 @@ def test_the_multinomial_does_not_depend_on_the_order_of_its_classes():
     assert (abs(first - second) < z_limit(3) * np.hypot(first_error, second_error)).all()
 
 
-@slow
-@pytest.mark.long
 def test_cox_predicts_hazards_relative_to_the_average_row():
     posterior, centre = fitted("cox"), np.average(X, axis=0, weights=WEIGHTS)
     hazards = np.exp(posterior.draws["beta"] @ (X[:5] - centre).T).mean(axis=(0, 1))
@@ -157,7 +150,6 @@ def test_cox_predicts_hazards_relative_to_the_average_row():
     assert terms[1, 7].sum() == pytest.approx(other.loglike(beta))
 
 
-@slow
 def test_survival_curves_carry_the_baselines_uncertainty():
     """Given β, each jump is a gamma variate, so the curve's first two moments are products."""
     posterior, (y, given) = fitted("cox"), CASES["cox"]
@@ -182,7 +174,6 @@ def test_survival_curves_carry_the_baselines_uncertainty():
         posterior.survival(X[:1], 1e6, strata="south", offset=0)
 
 
-@slow
 def test_one_response_of_a_million_leaves_the_t_alone():
     y = CASES["student_t"][0]
     spoiled = jbridge.fit(X, np.r_[1e6, y[1:]], "student_t", **keywords("student_t"), **VAGUE)
@@ -202,9 +193,8 @@ def test_counts_in_the_millions_and_a_warning_of_overdispersion():
         jbridge.fit(X, CASES["negative_binomial"][0], "poisson", offset=OFFSET, **VAGUE)
 
 
-@slow
 @may_not_mix
-@pytest.mark.parametrize("family", in_ci([x for x in CASES if x != "probit"], "ordinal", "cox"))
+@pytest.mark.parametrize("family", [x for x in CASES if x != "probit"])
 def test_the_defaults_give_modest_answers_on_wide_noise(family):
     """Any labels are separable here, and any times or counts can be fitted exactly."""
     wide = np.random.default_rng(0).normal(size=(40, 200))
@@ -213,9 +203,7 @@ def test_the_defaults_give_modest_answers_on_wide_noise(family):
     assert (posterior.draws["beta"].mean(axis=(0, 1)) ** 2).sum() < 1
 
 
-@slow
 @may_not_mix
-@pytest.mark.long
 def test_a_function_as_a_familys_prior_is_passed_again_to_load(tmp_path):
     def half_cauchy(size):
         return -jax.numpy.log1p(size**2)
@@ -228,8 +216,6 @@ def test_a_function_as_a_familys_prior_is_passed_again_to_load(tmp_path):
     assert_same_draws(longer, jbridge.fit(X, y, "negative_binomial", num_samples=20, **options))
 
 
-@slow
-@pytest.mark.long
 def test_the_estimators():
     grades = pd.Series(CASES["ordinal"][0])
     ordinal = BridgeClassifier(family="ordinal").fit(X, grades)
@@ -290,9 +276,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize(
-    "message", quick(REFUSED, *(x for x in REFUSED if "survival.X" not in x and "strata" not in x))
-)
+@pytest.mark.parametrize("message", REFUSED)
 def test_what_cannot_be_done_is_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
         REFUSED[message]()

@@ -13,7 +13,6 @@ from jbridge._src.moves import blocks
 from jbridge._src.random.horseshoe import local_precision
 from jbridge.priors import Bridge, Horseshoe
 from tests import joint
-from tests.marks import in_ci, quick
 from tests.monte_carlo import (
     assert_distribution,
     assert_mean,
@@ -75,10 +74,7 @@ QUADRATURE = {
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    quick(
-        [(name, solver) for name in QUADRATURE for solver in ("cholesky", "wide")],
-        ("blocks", "cholesky"),
-    ),
+    [(name, solver) for name in QUADRATURE for solver in ("cholesky", "wide")],
 )
 def test_matches_quadrature(name, solver):
     options, scale, log_prior = QUADRATURE[name]
@@ -140,16 +136,9 @@ MOVED = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    in_ci(
-        MOVED,
-        ("gaussian", "blocks", "nested"),
-        ("gaussian", "blocks", "rescaling"),
-        ("gaussian", "groups", "nested"),
-        ("gaussian", "relative", "over_relaxation"),
-    ),
+    MOVED,
     ids="-".join,
 )
 def test_every_move_keeps_the_joint_distribution(case):
@@ -160,8 +149,6 @@ def test_every_move_keeps_the_joint_distribution(case):
     assert joint.largest_z_over_limit(simulator, simulator.model, sampler) < 1
 
 
-@pytest.mark.long
-@pytest.mark.slow
 def test_blocks_are_rescaled_rightly_beside_the_move_that_keeps_the_transpose():
     simulator = Simulator(FAMILIES["gaussian"].example(), PRIORS["blocks"], solver="cholesky")
     sampler = jbridge.sweep(jbridge.moves.Hyperparameters(), MOVES["rescaling"], MOVES["blocks"])
@@ -177,7 +164,6 @@ def test_a_blocks_part_of_the_predictor_read_from_the_transpose(places):
     np.testing.assert_allclose(part, table[:, index] @ theta[index], atol=1e-12)
 
 
-@pytest.mark.slow
 def test_a_prior_without_data_keeps_its_own_law():
     """Redrawing a matrix from its precisions, and the scales from the matrix, is a Gibbs chain."""
     prior = {

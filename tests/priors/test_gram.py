@@ -29,7 +29,6 @@ def test_the_log_density_is_that_of_the_rows(X):
     assert ours == pytest.approx(exact, rel=1e-9)
 
 
-@pytest.mark.slow
 def test_it_samples_the_reference_posterior_under_jit():
     @jax.jit
     def run(*statistics):

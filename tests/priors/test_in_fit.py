@@ -12,7 +12,6 @@ import jbridge
 from examples.own_prior import StudentPrior
 from jbridge.priors import Bridge, Horseshoe
 from tests.families import common as families
-from tests.marks import in_ci
 from tests.monte_carlo import assert_moments, grid_moments
 from tests.workflow.common import assert_same_draws, clinic, posed
 
@@ -44,18 +43,14 @@ def test_blocks_are_saved_and_extended(tmp_path):
     assert_same_draws(jbridge.fit(FRAME, Y, **copy.priors), fitted())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
-    in_ci(
-        priors := [
-            Bridge(groups={"dose": 1, "height": 1, "site": "s"}, relative_scale=[1, 2, 3]),
-            Bridge(groups="factors"),
-            Horseshoe(),
-            {"own": (["dose"], StudentPrior())},
-        ],
-        priors[0],
-    ),
+    priors := [
+        Bridge(groups={"dose": 1, "height": 1, "site": "s"}, relative_scale=[1, 2, 3]),
+        Bridge(groups="factors"),
+        Horseshoe(),
+        {"own": (["dose"], StudentPrior())},
+    ],
 )
 def test_so_are_the_other_priors_and_their_marginals_are_right(prior, tmp_path):
     posterior = jbridge.fit(FRAME, Y, prior=prior)
@@ -115,7 +110,6 @@ def test_errors_name_the_cause(prior, message):
         jbridge.fit(FRAME, Y, prior=prior)
 
 
-@pytest.mark.slow
 def test_a_random_intercept_with_5000_levels_matches_quadrature():
     rng, levels, size = np.random.default_rng(0), 5000, 3
     site = np.repeat(np.arange(levels), size)
@@ -139,9 +133,7 @@ def test_a_random_intercept_with_5000_levels_matches_quadrature():
     assert_moments(draws, *grid_moments(log_density, axis, axis))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", families.CASES)
-@pytest.mark.long
 def test_every_family_takes_them(family):
     """Given priors this vague, the data decide."""
     prior = {
@@ -157,7 +149,6 @@ def test_every_family_takes_them(family):
     assert (gap < 0.3 * vague.std(axis=(0, 1))).all()
 
 
-@pytest.mark.slow
 def test_scales_and_guesses_can_be_traced():
     X = np.eye(3)
 

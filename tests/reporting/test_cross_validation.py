@@ -6,7 +6,6 @@ import scipy.sparse
 from scipy import stats
 
 import jbridge
-from tests.marks import in_ci
 from tests.reporting.common import FRAME, OUTCOMES, Y
 
 FOLDS = np.arange(240) % 7 % 3  # of unequal sizes
@@ -41,8 +40,7 @@ def test_held_out_rows_change_nothing_about_their_folds_fit():
         first.compare(second)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("form", in_ci([np.array, scipy.sparse.csr_array], np.array))
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_unequal_folds_compile_once(form, compilations):
     X = form(FRAME[["dose", "age", "treated"]].to_numpy(float)[:239])
     y, options = OUTCOMES["poisson"]["y"][:239], {"num_samples": 50, "num_warmup": 50}
@@ -50,8 +48,7 @@ def test_unequal_folds_compile_once(form, compilations):
     assert sum("_advance" in str(each) for each in compilations) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("family", in_ci(OUTCOMES, "logistic", "cox"))
+@pytest.mark.parametrize("family", OUTCOMES)
 def test_it_prefers_the_right_columns_in_every_family(family):
     shuffled = FRAME.sample(frac=1, random_state=0).reset_index(drop=True)
     # The shared grades are too noisy for 240 rows to tell the two apart, so these are cut from Y.
@@ -71,7 +68,6 @@ def test_it_prefers_the_right_columns_in_every_family(family):
         np.testing.assert_allclose(right.log_score, np.log(chances))
 
 
-@pytest.mark.slow
 def test_groups_are_held_out_whole_with_effects_from_the_prior():
     table = FRAME.assign(y=Y, clinic=np.arange(240) // 20)
     scores = jbridge.cross_validate("y ~ dose + C(clinic)", table, folds=3, groups="clinic")

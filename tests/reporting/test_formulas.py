@@ -43,8 +43,6 @@ def test_inputs_may_name_columns_which_new_rows_then_supply():
         jbridge.fit(TABLE, "y", weights="wait")
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_events_may_name_a_column():
     table = FRAME.assign(**OUTCOMES["cox"])
     posterior = jbridge.fit_formula("y ~ .", table, "cox", event="event")
@@ -65,7 +63,6 @@ def test_transforms_are_remembered_for_new_rows():
     np.testing.assert_allclose(posterior.predict(TABLE.iloc[7]), posterior.predict()[[7]])
 
 
-@pytest.mark.slow
 def test_no_result_depends_on_the_order_of_levels_or_terms():
     renamed = TABLE.assign(site=TABLE.site.replace({"east": "yonder"}))
     first = jbridge.fit_formula("y ~ dose * site + site:C(treated)", TABLE)

@@ -8,7 +8,6 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import jbridge
 from jbridge import plots
-from tests.marks import quick
 from tests.monte_carlo import assert_distribution
 from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
 
@@ -58,7 +57,7 @@ def test_panels_take_an_axes_each():
         plots.traces(fitted("gaussian"), ["dose", "tau"], ax=grid[0])
 
 
-@pytest.mark.parametrize("family", quick(OUTCOMES, "gaussian"))
+@pytest.mark.parametrize("family", OUTCOMES)
 def test_the_checks_of_a_right_model(family):
     posterior, outcome = fitted(family), OUTCOMES[family]
     check = plots.predictive(posterior)

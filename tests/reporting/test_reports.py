@@ -8,11 +8,10 @@ import pytest
 from scipy import special
 
 import jbridge
-from tests.marks import quick
 from tests.reporting.common import FRAME, OUTCOMES, fitted
 
 
-@pytest.mark.parametrize("family", quick(OUTCOMES, "gaussian", "logistic"))
+@pytest.mark.parametrize("family", OUTCOMES)
 def test_the_interval_of_the_mean_and_r_squared(family):
     posterior = fitted(family)
     means = posterior.predict_draws(noise=False)
@@ -27,9 +26,7 @@ def test_the_interval_of_the_mean_and_r_squared(family):
     np.testing.assert_allclose(posterior.r_squared(), explained / (explained + left))
 
 
-@pytest.mark.parametrize(
-    "family", quick(["logistic", "poisson", "cox", "ordinal", "multinomial"], "logistic")
-)
+@pytest.mark.parametrize("family", ["logistic", "poisson", "cox", "ordinal", "multinomial"])
 def test_a_ratio_is_what_one_unit_does_to_a_prediction(family):
     posterior = fitted(family)
     means = posterior.predict_draws(FRAME[:1].loc[[0, 0]].assign(treated=[0, 1]), noise=False)
@@ -93,7 +90,6 @@ def test_a_selection_of_a_given_size_and_its_path():
         posterior.select(0.1, size=2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", OUTCOMES)
 def test_selecting_everything_predicts_like_the_posterior(family):
     posterior = fitted(family)

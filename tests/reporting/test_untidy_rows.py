@@ -7,7 +7,6 @@ from scipy import stats
 
 import jbridge
 from jbridge.priors import Bridge, Horseshoe
-from tests.marks import quick
 from tests.monte_carlo import assert_distribution
 from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
 
@@ -34,7 +33,7 @@ def test_dropping_rows_is_fitting_the_others(tmp_path):
         jbridge.fit(frame.assign(age=np.nan), "y", missing="drop")
 
 
-@pytest.mark.parametrize("form", quick([np.array, scipy.sparse.csr_array], np.array))
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_a_matrix_may_have_gaps(form):
     X = np.random.default_rng(0).normal(size=(240, 6))
     X[4, 1] = np.nan
@@ -87,7 +86,6 @@ def test_an_unseen_level_has_an_effect_from_the_prior():
         posterior.predict(NEW)
 
 
-@pytest.mark.slow
 def test_its_prior_is_its_blocks_with_the_slab():
     prior = {
         "site": ("site", Bridge(2, tau=2**0.5, relative_scale=3.0)),
@@ -97,7 +95,6 @@ def test_its_prior_is_its_blocks_with_the_slab():
     assert_distribution(effects[..., 0].ravel(), stats.norm(0, (1 / 9 + 1 / 16) ** -0.5).cdf)
 
 
-@pytest.mark.slow
 def test_it_joins_its_factors_group():
     posterior = jbridge.fit(FRAME, Y, prior=Bridge(1, tau=1.0, groups="factors"))
     length = np.linalg.norm([*posterior.level_effects("site").values()], axis=0)
@@ -107,7 +104,7 @@ def test_it_joins_its_factors_group():
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / len(ratios) ** 0.5
 
 
-@pytest.mark.parametrize("family", quick(OUTCOMES, "gaussian"))
+@pytest.mark.parametrize("family", OUTCOMES)
 def test_every_prediction_takes_new_levels(family):
     posterior, options = fitted(family), {"new_levels": "prior"}
     mixed = FRAME[:3].assign(site=["south", "west", "east"])
@@ -124,7 +121,6 @@ def test_every_prediction_takes_new_levels(family):
         np.testing.assert_allclose(curves.mean[1:], posterior.survival(mixed[1:], [1.0]).mean)
 
 
-@pytest.mark.slow
 def test_an_unshrunk_factor_has_no_prior_to_draw_from():
     with pytest.raises(ValueError, match="no prior that all its levels share"):
         jbridge.fit(FRAME, Y, unshrunk="site").predict(NEW, new_levels="prior")

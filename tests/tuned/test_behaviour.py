@@ -19,7 +19,7 @@ from tests.workflow.common import assert_same_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 
-KEY, NOISE, slow = jax.random.key(0), InverseGamma(2, 2), pytest.mark.slow
+KEY, NOISE = jax.random.key(0), InverseGamma(2, 2)
 POISSON = jbridge.families.from_log_likelihood(lambda eta, y: y * eta - jnp.exp(eta))
 PICKS = [
     ("gaussian", (400, 10), {"over_relaxation"}),
@@ -75,7 +75,6 @@ LARGE = {
 }
 
 
-@slow
 @pytest.mark.parametrize("move", LARGE)
 def test_what_was_learnt_and_carried_is_resumed_exactly_on_any_number_of_cores(move, tmp_path):
     fit = functools.partial(LARGE[move], num_chains=2, num_warmup=100)
@@ -86,8 +85,6 @@ def test_what_was_learnt_and_carried_is_resumed_exactly_on_any_number_of_cores(m
     assert not whole.info["fallbacks"].any()
 
 
-@slow
-@pytest.mark.long
 def test_large_designs_match_an_independent_answer():
     """They take the paths that small tests cannot: a carried predictor, and float32 forces."""
     X, y = markers(0.5)
@@ -105,7 +102,6 @@ def test_large_designs_match_an_independent_answer():
     assert abs(mean - events()[1].sum()) < z_limit(1) * error < 3
 
 
-@slow
 def test_a_carried_predictor_is_dropped_when_the_position_or_the_design_changes():
     X, y = events()
     model, other = (jbridge.logistic_model(each, y, intercept=True) for each in (X, -X))
@@ -124,14 +120,12 @@ def test_a_carried_predictor_is_dropped_when_the_position_or_the_design_changes(
     assert step(model, state.position, predictor=perfect) != step(model, state.position)
 
 
-@slow
 def test_auto_falls_back_when_the_fit_is_nearly_exact():
     posterior = jbridge.fit(*markers(30.0), num_chains=1, num_warmup=80, num_samples=20)
     assert posterior.info["fallbacks"].all()
     assert "fell back on an exact draw: 20" in str(posterior.summary())
 
 
-@slow
 def test_auto_falls_back_on_separable_classes_and_with_no_warm_up():
     X = np.random.default_rng(0).standard_normal((200, 4))
     model = jbridge.logistic_model(X, X[:, 0] > 0, nu=jbridge.Gamma(0.5, 0.5))
@@ -140,8 +134,6 @@ def test_auto_falls_back_on_separable_classes_and_with_no_warm_up():
     assert jbridge.sample(KEY, model).info.counts["fallbacks"].any()
 
 
-@slow
-@pytest.mark.long
 def test_a_state_goes_on_under_another_model():
     X, y = (each[:2000] for each in events())
     model = jbridge.logistic_model(X, y, intercept=True)
@@ -180,8 +172,6 @@ def test_a_log_likelihood_that_is_nan_or_summed_is_an_error():
         first_step(lambda eta, y: (y * eta).sum())
 
 
-@slow
-@pytest.mark.long
 def test_a_large_design_is_summed_in_pieces_to_the_same_result(monkeypatch):
     monkeypatch.setattr(base, "is_large", lambda matrix: True)
     rng = np.random.default_rng(0)

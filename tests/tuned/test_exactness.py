@@ -14,9 +14,9 @@ from examples.own_prior import StudentPrior
 from experiments import calibration
 from experiments.datasets import load
 from jbridge import Gamma, InverseGamma, Normal, moves, sweep
+from jbridge._src.moves.backup import Backup
 from jbridge._src.random.gamma import relax_gamma
 from tests import joint, references
-from tests.marks import quick
 from tests.monte_carlo import (
     FALSE_ALARM,
     assert_distribution,
@@ -27,7 +27,7 @@ from tests.monte_carlo import (
 from tests.test_joint_distribution import WIDE, Case
 from tests.two_coefficients import X, Y
 
-KEY, RELAXED, slow = jax.random.key(0), moves.Hyperparameters(rho=-0.8), pytest.mark.slow
+KEY, RELAXED = jax.random.key(0), moves.Hyperparameters(rho=-0.8)
 MOVES = calibration.MOVES
 BUGS = {
     "over_relaxation": ("/ (1 - self.rho))", ")"),
@@ -57,12 +57,11 @@ def joint_score(case, sampler, mixes=True):
 EVERYTHING = Case(X=WIDE, solver="cholesky", alpha=0.5, slab=2, extras=True)
 
 
-@pytest.mark.parametrize("name", quick(MOVES, "nested"))
+@pytest.mark.parametrize("name", MOVES)
 def test_a_move_alone_keeps_the_joint_distribution(name):
     assert joint_score(EVERYTHING, sweep(MOVES[name]), mixes=False) < 1
 
 
-@slow
 @pytest.mark.parametrize("name", MOVES)
 def test_a_planted_bug_breaks_the_joint_distribution(name):
     assert joint_score(EVERYTHING, sweep(with_bug(name)), mixes=False) > 1
@@ -82,11 +81,21 @@ IN_A_SWEEP = {
 }
 
 
-@slow
 @pytest.mark.parametrize("name", IN_A_SWEEP)
 def test_a_sweep_keeps_the_joint_distribution(name):
     case, names = IN_A_SWEEP[name]
     assert joint_score(case, sweep(RELAXED, *(MOVES[each] for each in names))) < 1
+
+
+def test_a_random_walk_alone_keeps_the_joint_distribution():
+    sampler = sweep(moves.RandomWalk("beta"), moves.RandomWalk("nu"), moves.RandomWalk("sigma2"))
+    assert joint_score(Case(alpha=1), sampler, mixes=False) < 1
+
+
+def test_the_fallback_keeps_the_joint_distribution():
+    """New responses make it due in every sweep, and nothing else here moves β."""
+    case = Case(family="logistic", alpha=0.5, slab=1.5, extras=True)
+    assert joint_score(case, sweep(RELAXED, Backup(True))) < 1
 
 
 def least_p_value(sampler, family="gaussian", num_datasets=1000):
@@ -94,7 +103,6 @@ def least_p_value(sampler, family="gaussian", num_datasets=1000):
     return len(counts) * min(stats.chisquare(each).pvalue for each in counts.values())
 
 
-@slow
 @pytest.mark.parametrize("name", MOVES)
 def test_a_move_is_calibrated_and_with_a_planted_bug_is_not(name):
     assert least_p_value(calibration.sweep_of(MOVES[name])) > FALSE_ALARM
@@ -117,7 +125,6 @@ def test_the_gamma_step_keeps_a_gamma_and_moves(rho):
 WEIGHTS, OFFSET = np.array([1, 2, 0.5, 0, 1, 3]), np.linspace(-0.3, 0.4, 6)
 
 
-@slow
 @pytest.mark.parametrize("name", MOVES)
 def test_weights_offset_slab_and_a_prior_mean_against_quadrature(name):
     def log_density(first, second):
@@ -132,7 +139,6 @@ def test_weights_offset_slab_and_a_prior_mean_against_quadrature(name):
     assert_moments(draws["beta"], *grid_moments(log_density, np.linspace(-2, 4, 301), cusp_grid(6)))
 
 
-@slow
 def test_nested_sweeps_with_a_prior_of_the_users():
     def log_density(first, second, log_width):
         beta, width = np.stack([first, second], axis=-1), np.exp(log_width)[..., None]
@@ -152,7 +158,6 @@ def negative_binomial(eta, y, size):
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.slow
 def test_a_log_likelihood_with_a_parameter_is_enough(tmp_path):
     counts = np.array([410, 95, 12, 160, 700, 60])
 
@@ -182,7 +187,6 @@ def test_a_log_likelihood_with_a_parameter_is_enough(tmp_path):
         posterior.predict_draws()
 
 
-@slow
 def test_a_hundred_thousand_trials_against_quadrature():
     """The Pólya-Gamma sampler would take hours."""
     successes = np.array([73_000, 62_500, 27_000, 55_000, 81_500, 42_500])
@@ -201,14 +205,10 @@ def test_a_hundred_thousand_trials_against_quadrature():
 @pytest.mark.parametrize(
     ("name", "sampler", "dtype"),
     [
-        pytest.param("diabetes_x2_alpha_0.5", "tuned", "float64", marks=slow),
-        *[
-            pytest.param(x, "tuned", "float64", marks=slow)
-            for x in references.ENTRIES
-            if "diabetes" in x and "x2" not in x
-        ],
-        pytest.param("diabetes_x2_alpha_0.5", "tuned", "float32", marks=slow),
-        *[pytest.param("diabetes_alpha_0.5", x, "float32", marks=slow) for x in MOVES],
+        ("diabetes_x2_alpha_0.5", "tuned", "float64"),
+        *[(x, "tuned", "float64") for x in references.ENTRIES if "diabetes" in x and "x2" not in x],
+        ("diabetes_x2_alpha_0.5", "tuned", "float32"),
+        *[("diabetes_alpha_0.5", x, "float32") for x in MOVES],
     ],
 )
 def test_the_reference_posteriors(name, sampler, dtype):

@@ -13,7 +13,6 @@ from jbridge.sklearn import BridgeRegressor
 from tests.monte_carlo import assert_moments, grid_moments
 from tests.workflow.common import assert_same_draws, fitted, posed, simulate
 
-slow = pytest.mark.slow
 JEFFREYS = InverseGamma(0, 0)
 
 
@@ -56,7 +55,6 @@ def test_rows_that_repeat_x_alone_keep_jeffreys_prior():
     assert posed(X[np.arange(30) // 2], y).priors["sigma2"] == JEFFREYS
 
 
-@slow
 def test_the_default_for_wide_data_against_quadrature():
     """At α = 2 the coefficients integrate out, which leaves σ² and the odds of signal to noise."""
     X, y = noise(30, 90)
@@ -74,9 +72,7 @@ def test_the_default_for_wide_data_against_quadrature():
     assert_moments(np.log(np.dstack([draws["sigma2"], odds])), *grid_moments(log_density, *axes))
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.long
 def test_wide_pure_noise_is_not_fitted(tmp_path):
     X, y = noise(100, 2000)
     posterior = jbridge.fit(X, y, num_chains=2, num_samples=500)
@@ -93,7 +89,6 @@ def test_wide_pure_noise_is_not_fitted(tmp_path):
     assert_same_draws(jbridge.load(tmp_path / "run").extend(300), posterior)
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 @pytest.mark.parametrize(
     "options",
@@ -114,7 +109,6 @@ def test_a_ridge_prior_finds_no_signal_in_noise(options):
     assert length < 0.05 * (np.pi**2 / 3 if is_logistic else 1)
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 def test_a_tau_that_underflows_is_reported_in_both_layers():
     X, y = simulate()

@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import jbridge
 from jbridge import plots
-from tests.marks import quick
 from tests.workflow.common import NAMES, SETTINGS, fitted, simulate
 
 matplotlib.use("agg")
@@ -28,7 +27,7 @@ def arviz():
     return importlib.import_module("arviz")
 
 
-@pytest.mark.parametrize("family", quick(SETTINGS, "gaussian"))
+@pytest.mark.parametrize("family", SETTINGS)
 def test_arviz_gets_names_draws_and_likelihoods(family, arviz):
     posterior = fitted(family)
     data = posterior.to_arviz(predictive=True)

@@ -13,7 +13,6 @@ from jbridge._src.tables import encoding
 from tests.monte_carlo import z_limit
 from tests.workflow.common import assert_same_draws, clinic, mean_and_error, posed
 
-slow = pytest.mark.slow
 FRAME, Y = clinic()
 LEVELS = ["east", "north", "west"]
 
@@ -30,7 +29,7 @@ def sites(first="A"):
     return pd.DataFrame({"site": labels[codes]}), 1.5 * (codes == 0) + rng.normal(size=300)
 
 
-@pytest.mark.parametrize("standardize", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("standardize", [True, False])
 def test_it_matches_the_exact_gaussian_posterior(standardize):
     """At α = 2 with τ and σ² fixed, and a Normal prior on the intercept, which sees the coding."""
     options = {"alpha": 2, "tau": 0.1, "sigma2": 4.0, "intercept_prior": jbridge.Normal(1, 0.2)}
@@ -57,7 +56,6 @@ def test_it_matches_the_exact_gaussian_posterior(standardize):
     np.testing.assert_allclose(density, exact, atol=1e-6)
 
 
-@slow
 def test_renaming_a_level_changes_nothing():
     def against_the_rest(first):
         frame, y = sites(first)
@@ -68,7 +66,6 @@ def test_renaming_a_level_changes_nothing():
     assert abs(a - z) < z_limit(1) * np.hypot(a_error, z_error) and a > 1
 
 
-@slow
 def test_nor_does_it_change_the_classical_estimate_or_the_selection():
     tables = [sites("A"), sites("Z")]
     first, second = (jbridge.classical(*x, nu=[0.5, 2.0]).predict(x[0]) for x in tables)
@@ -108,7 +105,6 @@ def test_the_first_level_stays_the_baseline_where_it_must(options):
     assert problem.scaling.x_scale[2] == pytest.approx((FRAME.site == "west").std(ddof=0))
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 @pytest.mark.parametrize("options", [{}, {"penalty": lambda t: t**0.5, "tau": 0.05, "thin": 5}])
 def test_a_marginal_density_has_the_moments_of_the_draws(options):

@@ -161,8 +161,6 @@ def test_an_offset_is_taken_from_y():
         posterior.predict(X)
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_trials_equal_their_rows_one_by_one():
     present = np.arange(200) < 100
     rows = jbridge.fit(
@@ -180,7 +178,6 @@ def test_labels_give_the_same_fit_and_the_summary_names_class_one():
     assert "'well' is 1" in str(posterior.summary())
 
 
-@pytest.mark.slow
 def test_sparse_input_is_never_dense_and_gives_the_same_posterior(monkeypatch):
     thinned = X * (np.random.default_rng(3).random(X.shape) < 0.3)
     y = Y + (thinned - X) @ [3, 0, -0.2, 0]
@@ -220,8 +217,6 @@ def test_separation_is_reported_only_where_it_does_harm(shift):
         check_separation(posed(shifted, LABELS, "logistic", slab=math.inf))
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_five_positives_in_five_thousand():
     X, _ = simulate(num_rows=5000)
     with pytest.warns(MixingWarning, match="Run longer"):
@@ -319,7 +314,6 @@ def test_what_cannot_fit_in_memory_is_refused_before_any_work(monkeypatch):
     assert compilations.count == 0
 
 
-@pytest.mark.slow
 def test_a_million_thinned_sweeps_take_the_memory_of_their_draws():
     fitted()
     tracemalloc.start()

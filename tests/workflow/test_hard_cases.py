@@ -20,7 +20,6 @@ from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.monte_carlo import assert_mean
 from tests.workflow.common import NAMES, clinic, fitted, posed, simulate
 
-slow = pytest.mark.slow
 X, Y = simulate()
 FRAME, NUMBERED = pd.DataFrame(X, columns=NAMES), pd.DataFrame(X, columns=[1, 2, 3, 4])
 ORDERED = pa.DictionaryArray.from_arrays([1, 0, 1], ["well", "sick"], ordered=True)
@@ -62,7 +61,6 @@ def test_an_order_that_is_in_doubt_gets_a_warning(y):
         read_data([1, 2], y, labels=True)
 
 
-@slow
 def test_the_classifier_keeps_scikit_learns_order():
     labels = np.where(simulate("logistic")[1], "Yes", "no")
     classifier = BridgeClassifier().fit(X, labels)

@@ -21,7 +21,6 @@ from jbridge._src.sampling import runner
 from jbridge.sklearn import BridgeRegressor
 from tests.workflow.common import assert_same_draws, fitted, posed, simulate
 
-slow = pytest.mark.slow
 X, Y = simulate()
 
 
@@ -45,7 +44,6 @@ def test_a_billion_empty_columns_are_refused_before_any_is_allocated(entry, monk
     assert peak_megabytes(lambda: assert_refused(entry, wide, Y[:100])) < 1
 
 
-@slow
 def test_a_million_rows_of_a_thousand_levels_stay_sparse(monkeypatch):
     monkeypatch.setattr(memory, "total_bytes", lambda: 2 * 10**10)
     labels = np.array([f"s{i}" for i in range(1000)], object)
@@ -111,7 +109,6 @@ def test_ctrl_c_after_the_last_sweep_loses_nothing(owner, name, monkeypatch, req
     assert_same_draws(caught.value.posterior, expected)
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 def test_many_trials_in_one_row_cost_few_exact_draws_and_start_with_a_short_round(monkeypatch):
     trials, y = np.r_[10_000, np.ones(99)], np.r_[6000, np.arange(99) % 2]
@@ -130,7 +127,6 @@ def test_many_trials_in_one_row_cost_few_exact_draws_and_start_with_a_short_roun
     assert many == one // 101
 
 
-@slow
 def test_a_forked_child_is_told_to_spawn():
     code = """if True:
         import multiprocessing, jbridge

@@ -17,7 +17,6 @@ import scipy.sparse
 import jbridge
 from jbridge import load
 from jbridge._src.runs import progress, running
-from tests.marks import quick
 from tests.workflow.common import assert_same_draws, clinic, fitted, mean_and_error, simulate
 
 pytestmark = pytest.mark.filterwarnings(
@@ -58,7 +57,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("case", quick(RUNS, "frame, thinned", "labels", "quantile"))
+@pytest.mark.parametrize("case", RUNS)
 def test_a_saved_and_extended_run_equals_an_unbroken_one(case, tmp_path):
     arguments, keywords = RUNS[case]
     whole = jbridge.fit(*arguments, **keywords, num_samples=200)

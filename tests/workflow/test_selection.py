@@ -53,7 +53,6 @@ def test_the_coefficients_are_the_projection_of_the_mean_fit():
     assert posterior.select(1.001 * share).names == ("dose",)
 
 
-@pytest.mark.slow
 def test_with_more_columns_than_rows_it_does_not_chase_the_noise():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 300))
@@ -61,9 +60,7 @@ def test_with_more_columns_than_rows_it_does_not_chase_the_noise():
     assert sorted(posterior.select().names) == ["x0", "x1", "x2"]
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.long
 def test_a_few_of_many_correlated_columns_speak_for_the_rest():
     """As with genes, the signal is spread over more columns than there are rows."""
     rng = np.random.default_rng(0)

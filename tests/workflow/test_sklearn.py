@@ -1,8 +1,4 @@
-"""The scikit-learn estimators.
-
-`check_estimator` fits some forty shapes, each of which compiles. Those checks that need a shape of
-their own are marked `slow`, and take about five minutes.
-"""
+"""The scikit-learn estimators. Its checks fit some forty shapes, each of which compiles."""
 
 import pickle
 
@@ -23,29 +19,12 @@ from tests.workflow.common import NAMES, assert_same_posterior, fitted, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
-# Each of these fits a shape that no other test has. The rest fit none, or share one.
-COSTLY = """
-    classifier_data_not_an_array classifiers_classes classifiers_train dict_unchanged
-    dont_overwrite_parameters dtype_object estimator_sparse_array estimator_sparse_matrix
-    estimator_sparse_tag estimators_dtypes estimators_nan_inf estimators_fit_returns_self
-    estimators_overwrite_params f_contiguous_array_estimator fit2d_1feature fit2d_predict1d
-    fit_check_is_fitted fit_idempotent methods_sample_order_invariance methods_subset_invariance
-    n_features_in n_features_in_after_fitting positive_only_tag_during_fit readonly_memmap_input
-    regressor_data_not_an_array regressors_int regressors_no_decision_function regressors_train
-    sample_weight_equivalence_on_dense_data sample_weight_equivalence_on_sparse_data
-    sample_weights_list sample_weights_not_an_array sample_weights_not_overwritten
-    sample_weights_pandas_series sample_weights_shape pipeline_consistency supervised_y_2d
-"""
-IN_CI = ("classifiers_train", "regressors_train", "sample_weight_equivalence_on_dense_data")
-
 
 def checks_of(*estimators):
     for each in estimators:
         for estimator, check in estimator_checks_generator(each):
             name = check.func.__name__.removeprefix("check_")
-            marks = [pytest.mark.slow] if name in COSTLY.split() else []
-            marks += [pytest.mark.long] if marks and name not in IN_CI else []
-            yield pytest.param(estimator, check, marks=marks, id=f"{type(each).__name__}-{name}")
+            yield pytest.param(estimator, check, id=f"{type(each).__name__}-{name}")
 
 
 @pytest.mark.parametrize(

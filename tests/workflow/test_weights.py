@@ -15,7 +15,6 @@ from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.monte_carlo import assert_distribution, assert_moments
 from tests.workflow.common import assert_same_draws, clinic, fitted, posed, simulate
 
-slow = pytest.mark.slow
 X, Y = simulate()
 ENTRIES = {
     "fit": lambda weights: jbridge.fit(X, Y, weights=weights, num_samples=4),
@@ -32,7 +31,7 @@ def test_weights_that_sum_to_one_are_refused(entry):
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.parametrize("entry", ["fit", "model", pytest.param("estimator", marks=slow)])
+@pytest.mark.parametrize("entry", ["fit", "model", "estimator"])
 def test_fractions_far_from_the_number_of_rows_get_a_warning(entry):
     with pytest.warns(UserWarning, match=r"sum to 20 over 200 rows.* precision="):
         ENTRIES[entry](np.full(200, 0.1))
@@ -70,7 +69,6 @@ def test_precision_gives_weighted_least_squares(tmp_path):
         posterior.predict_interval(X[:2])
 
 
-@slow
 def test_the_units_of_precision_change_only_sigma2():
     precision = np.random.default_rng(0).lognormal(size=200)
     first, second = (jbridge.fit(X, Y, alpha=1, precision=c * precision) for c in (1, 4**10))
@@ -134,9 +132,7 @@ def test_all_missing_values_are_named_at_once():
         jbridge.fit(frame, y, weights=~np.isin(np.arange(200), [3, 9]))
 
 
-@slow
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
-@pytest.mark.long
 def test_an_estimators_merged_rows_are_scored_one_by_one():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(0, 2, (400, 2)), columns=["a", "b"])
