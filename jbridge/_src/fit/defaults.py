@@ -1,14 +1,12 @@
-"""The priors that `fit` chooses where it is given none."""
+"""The priors that `fit` chooses for the prior's and the family's parameters."""
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from jbridge._src.messages import warn
 from jbridge._src.model.propriety import rank_if_exact
-from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.scaling import response_sd
@@ -17,11 +15,7 @@ from jbridge._src.tables.scaling import response_sd
 def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     """With `must_be_proper`, an exact fit never makes the default posterior improper."""
     problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
-    return dataclasses.replace(
-        problem,
-        family=_with_noise_prior(problem, must_be_proper),
-        column_priors=_column_priors(problem) | problem.column_priors,
-    )
+    return dataclasses.replace(problem, family=_with_noise_prior(problem, must_be_proper))
 
 
 def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:
@@ -49,15 +43,3 @@ def _is_pinned(problem: Problem) -> bool:
     target, rows = scaling.response(data.y - data.offset), data.weights > 0
     rank = rank_if_exact(scaling.design(data.X), problem.intercept, target, rows)
     return rank is not None and data.weights.sum() > rank + 1e-6
-
-
-def _column_priors(problem: Problem) -> dict[str, Any]:
-    """Separable classes have no posterior mean unless the width is finite."""
-    width = problem.family.default_slab if problem.standardize else math.inf
-    defaults: dict[str, Any] = {"slab": width}
-    if problem.unshrunk:
-        normal = Normal(0.0, width * problem.scaling.beta_scale[list(problem.unshrunk)])
-        defaults["unshrunk_prior"] = normal if width < math.inf else Flat()
-    if problem.intercept:
-        defaults["intercept_prior"] = Flat()
-    return defaults

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jbridge._src import checks
+from jbridge._src.fit import widths
 from jbridge._src.fit.defaults import with_defaults
 from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
@@ -67,6 +68,7 @@ def pose(
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
     problem = with_defaults(problem, must_be_proper=is_estimator)
+    problem = dataclasses.replace(problem, column_priors=widths.column_priors(problem) | priors)
     require_distinct_names(family, problem.placed_prior)
     _check_flat_columns(problem)
     return dataclasses.replace(problem, data=data, merges_rows=is_estimator)
