@@ -1,6 +1,7 @@
-"""Record what a release offers and saves, for `test_released.py` to hold later ones to.
+"""Record what a release offers and saves, for the tests beside this to hold later ones to.
 
-Run it once, in a checkout of the release: `python -m tests.released.freeze FOLDER`.
+Run it once, in a checkout of the release: `python -m tests.released.freeze FOLDER`, for a new
+folder here that is named after the commit. First add to `runs.py` whatever is new in its files.
 """
 
 import dataclasses
@@ -8,67 +9,114 @@ import importlib
 import inspect
 import json
 import pickle
+import re
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import scipy.sparse
 
 import jbridge
-from jbridge.sklearn import BridgeClassifier, BridgeRegressor
+import jbridge.sklearn
+from tests.released import runs
 
+LENGTHS = {"num_chains": 2, "num_samples": 8, "num_warmup": 100}
 MORE_DRAWS = 3  # few enough that the chain has not yet amplified another machine's rounding
+ROWS = 8  # the first ones, which have no missing value and no level that the fit did not see
 
 
-def log_normal(x):
-    return -jnp.log(x) - jnp.log(x) ** 2 / 2
+def read(path):
+    """The header and the arrays of a saved run, by NumPy alone."""
+    with np.load(path) as file:
+        arrays = dict(file)
+    return json.loads(arrays.pop("header").tobytes()), arrays
 
 
-def double_pareto(t):
-    return 3 * jnp.log1p(t)
+def stored(posterior):
+    """What `read` finds once it is saved."""
+    with tempfile.TemporaryDirectory() as folder:
+        posterior.save(Path(folder, "run.npz"))
+        return read(Path(folder, "run.npz"))
 
 
-def _tables():
-    random = np.random.RandomState(0)  # unlike Generator's, its stream never changes
-    X = random.standard_normal((30, 3)) * [1, 0.1, 10] + [0, 5, -20]
-    y = 2 * X[:, 0] - 0.1 * X[:, 2] + random.standard_normal(30)
-    frame = pd.DataFrame({"dose": X[:, 0], "site": random.choice(["north", "east", "west"], 30)})
-    sparse = scipy.sparse.csr_array(X * (random.rand(30, 3) < 0.5))
-    return X, y, frame, sparse, random.standard_normal((6, 20))
+def plain(value):
+    """A prior as JSON holds it, whatever its `repr` becomes."""
+    if dataclasses.is_dataclass(value):
+        names = [each.name for each in dataclasses.fields(value) if not each.name.startswith("_")]
+        return {"class": type(value).__name__} | {x: plain(getattr(value, x)) for x in names}
+    if isinstance(value, dict):
+        return {name: plain(x) for name, x in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return value.__name__ if callable(value) else np.asarray(value).tolist()
 
 
-X, Y, FRAME, SPARSE, WIDE = _tables()
-LABELS = np.where(np.median(Y) < Y, "well", "ill")
-FITS = {
-    "categories": (FRAME, Y, {"alpha": jbridge.Beta(2, 2), "unshrunk": "dose"}),
-    "labels": (X, LABELS, {"family": "logistic"}),
-    "trials": (X, np.arange(30) % 4, {"family": "logistic", "trials": 3, "thin": 2}),
-    "sparse": (SPARSE, Y, {}),
-    "wide": (WIDE, Y[:6], {}),
-    "omega": (X, Y, {"sampler": "triangle", "tau": 0.1, "record": ("omega", "component")}),
-    "function": (X, Y, {"nu": log_normal}),
-    "penalty": (X, Y, {"penalty": double_pareto, "tau": log_normal}),
-    "quantile": (X, Y, {"family": "quantile", "quantile": 0.8, "weights": 1 + X[:, 0] ** 2}),
-    "power": (X, Y, {"family": "exponential_power", "power": 1.5, "offset": X[:, 1]}),
-}
+def facts(posterior):
+    names = "names", "classes", "dropped_rows", "priors", "sampler", "solver"
+    return {name: plain(getattr(posterior, name)) for name in names}
 
 
-def answers(posterior, table):
-    """What a saved run must go on saying."""
-    longer = posterior.extend(MORE_DRAWS)
+def predictions(posterior, table):
+    """For the rows that were fitted, and for the same read again as new ones."""
+    answers = {}
+    for name, rows in {"fitted": None, "new": table[:ROWS]}.items():
+        answers[f"{name} predict"] = posterior.predict(rows)[:ROWS]
+        if posterior._problem.family.is_partial:
+            curves = posterior.survival(rows, times=[1.2, 2.0])
+            answers[f"{name} survival"] = np.stack(curves[1:])[:, :ROWS]
+        else:
+            answers[f"{name} predict_draws"] = posterior.predict_draws(rows, seed=0)[:, :2, :ROWS]
+    return answers | {"log_likelihood": posterior.log_likelihood()[:, :2, :ROWS]}
+
+
+def log_density(posterior):
+    """At each draw, of the model that `extend` would sample. No public name gives that model."""
+    record = posterior._record
+    scaled, model = record.problem.scale(record.draws), record.problem.model()
+    positions = {name: np.concatenate(scaled[name]) for name in record.state.position}
+    return {"value": jax.jit(jax.vmap(jbridge.logdensity, (None, 0)))(model, positions)}
+
+
+def continuation(posterior):
+    """The next few draws, and the state that they leave."""
+    arrays = stored(posterior.extend(MORE_DRAWS))[1]
+    new = {x: arrays[x][:, -MORE_DRAWS:] for x in arrays if x.startswith(("draws/", "info/"))}
+    return new | {x: arrays[x] for x in arrays if x.startswith(("memory/", "step_size/"))}
+
+
+def estimates(estimator, table):
+    methods = [x for x in ("predict", "predict_proba") if hasattr(estimator, x)]
+    attributes = {name: getattr(estimator, name) for name in ("coef_", "intercept_")}
+    return attributes | {name: getattr(estimator, name)(table) for name in methods}
+
+
+def results(pickled):
+    """What a summary, a selection and a cross-validation hold, and what follows from that alone."""
+    summary, selection, validation = (pickled[x] for x in ("summary", "selection", "validation"))
+    chosen = "names", "beta", "intercept", "size", "loss"
+    scores = "log_score", "prediction", "fold", "total", "standard_error"
     return {
-        "predict": posterior.predict(table, offset=0),
-        "predict_draws": posterior.predict_draws(seed=0)[:, :2],
-        "log_likelihood": posterior.log_likelihood()[:, :2],
-        "select": posterior.select().beta,
-        "summary": np.array(str(posterior.summary())),
-        **{f"draws {name}": x[:, -MORE_DRAWS - 1 :] for name, x in longer.draws.items()},
-        **{f"info {name}": x[:, -MORE_DRAWS - 1 :] for name, x in longer.info.items()},
+        **{f"summary {name}": x for name, x in summary.draws.items()},
+        **{f"summary dose {x}": summary["dose"][x] for x in ("mean", "sd", "lower", "upper")},
+        **{f"selection {name}": getattr(selection, name) for name in chosen},
+        **{f"selection path {name}": x for name, x in selection.path.items()},
+        "selection predict": selection.predict(runs.CASES["logistic"].table),
+        **{f"validation {name}": getattr(validation, name) for name in scores},
+        "validation compare": validation.compare(validation),
     }
+
+
+def leaves(run):
+    """Each array of a `Run`, by its path."""
+    paths = jax.tree.leaves_with_path(run)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in paths}
+
+
+def resumed(run):
+    key, model = jax.random.key(1), runs.logistic_model()
+    return leaves(jbridge.sample(key, model, state=run.state, num_samples=MORE_DRAWS))
 
 
 def parameters_of(function):
@@ -76,6 +124,14 @@ def parameters_of(function):
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
         for each in inspect.signature(function).parameters.values()
     ]
+
+
+def is_public(cls, name):
+    """Of the classes for extending jbridge, only the members that the docs name are promised."""
+    if issubclass(cls, jbridge.Family | jbridge.Prior | jbridge.Move | jbridge.Parameter):
+        page = Path(__file__).resolve().parents[2] / "docs" / "extending.md"
+        return bool(re.search(rf"`{name}\b", page.read_text(encoding="utf-8")))
+    return not name.startswith("_")
 
 
 def describe(value):
@@ -92,7 +148,7 @@ def describe(value):
         for cls in value.__mro__
         if cls.__module__.startswith("jbridge")
         for name, member in vars(cls).items()
-        if not name.startswith("_")
+        if is_public(value, name)
     }
     members = {name: describe(x) if inspect.isfunction(x) else {} for name, x in own.items()}
     if hasattr(value, "_fields"):
@@ -115,37 +171,53 @@ def interface():
     }
 
 
+def pickled_objects(posteriors):
+    logistic, wide = posteriors["logistic"], runs.CASES["wide"]
+    estimators = {
+        name: getattr(jbridge.sklearn, cls)(**options, **LENGTHS).fit(table, y)
+        for name, (cls, table, y, options) in runs.ESTIMATORS.items()
+    }
+    run = jbridge.sample(jax.random.key(0), runs.logistic_model(), **LENGTHS)
+    return estimators | {
+        "posteriors": {name: posteriors[name] for name in runs.PICKLED},
+        "summary": logistic.summary(),
+        "selection": logistic.select(size=2),
+        "validation": jbridge.cross_validate(wide.table, wide.y, folds=2, **LENGTHS),
+        "run": jax.device_get(run),
+    }
+
+
 def main(folder):
     warnings.simplefilter("ignore", jbridge.MixingWarning)
     jax.config.update("jax_enable_x64", True)
-    lines = [f" {json.dumps(name)}: {json.dumps(each)}" for name, each in interface().items()]
-    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    folder.mkdir()  # so that nothing frozen is ever remade
+    write_json(folder / "interface.json", interface())
 
-    short, expected = {"num_chains": 2, "num_samples": 20, "num_warmup": 50}, {}
-    for name, (table, y, keywords) in FITS.items():
-        posterior = jbridge.fit(table, y, **keywords, **short)
-        posterior.save(folder / f"{name}.npz")
-        expected |= {f"{name}/{key}": x for key, x in answers(posterior, table).items()}
-
-    model = jbridge.linear_model(X, Y, tau=0.1)
-    pickled = {
-        "regressor": BridgeRegressor(nu=jbridge.Gamma(2, 1), **short).fit(X, Y),
-        "classifier": BridgeClassifier(**short).fit(X, LABELS),
-        "posterior": jbridge.load(folder / "omega.npz"),
-        "absent function": jbridge.load(folder / "function.npz"),
-        "summary": jbridge.load(folder / "wide.npz").summary(),
-        "selection": jbridge.load(folder / "wide.npz").select(),
-        "classical": jbridge.classical(FRAME, Y, nu=1.0),
-        "run": jbridge.sample(jax.random.key(0), model, "triangle", **short),
-    }
-    for name in ("regressor", "classifier"):
-        each = answers(pickled[name].posterior_, X)
-        expected |= {f"{name}/{key}": x for key, x in each.items()}
-    expected["classical/predict"] = pickled["classical"].predict(FRAME)
-    more = jbridge.sample(jax.random.key(0), model, state=pickled["run"].state, num_samples=3)
-    expected["run/beta"], pickled["run"] = more.draws["beta"], jax.device_get(pickled["run"])
+    posteriors = {name: case.fit(**LENGTHS) for name, case in runs.CASES.items()}
+    pickled = pickled_objects(posteriors)
     (folder / "objects.pickle").write_bytes(pickle.dumps(pickled))
-    np.savez_compressed(folder / "expected.npz", **expected)
+    for name, posterior in posteriors.items():
+        posterior.save(folder / f"{name}.npz")
+
+    # Every answer is from an object that has never been saved, so that a lossy `save` shows.
+    run = pickled["run"]
+    expected = {"results": results(pickled), "run": leaves(run), "resumed": resumed(run)}
+    for name in runs.ESTIMATORS:
+        posteriors[name] = pickled[name].posterior_
+        expected[f"{name} estimates"] = estimates(pickled[name], runs.TABLES[name])
+        expected[f"{name} arrays"] = stored(posteriors[name])[1]
+    for name, posterior in posteriors.items():
+        expected[f"{name} predictions"] = predictions(posterior, runs.TABLES[name])
+        expected[f"{name} log density"] = log_density(posterior)
+        expected[f"{name} continuation"] = continuation(posterior)
+    write_json(folder / "facts.json", {name: facts(x) for name, x in posteriors.items()})
+    flat = {f"{group}/{name}": x for group, each in expected.items() for name, x in each.items()}
+    np.savez_compressed(folder / "expected.npz", **flat)
+
+
+def write_json(path, contents):
+    lines = [f" {json.dumps(name)}: {json.dumps(each)}" for name, each in contents.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

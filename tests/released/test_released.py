@@ -1,6 +1,7 @@
 """The two promises: programs written against a release still run, and what it saved still opens.
 
-The files in a release's folder were written by that release. Never remake them.
+The files in a release's folder were written by that release. Never remake them. The runs here are
+the first release's, and `test_version_2.py` has those of the later ones.
 """
 
 import importlib
@@ -14,15 +15,26 @@ import numpy as np
 import pytest
 
 import jbridge
-from tests.released import freeze
+from jbridge.sklearn import BridgeClassifier, BridgeRegressor
+from tests.released import freeze, runs
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The chains have not mixed", "ignore:Trying to unp", "ignore:select chose no"
 )
 
 FOLDER = Path(__file__).with_name("9426d10")
-INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+INTERFACES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(FOLDER.parent.glob("*/interface.json"))
+}
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
+TABLES = dict.fromkeys(("labels", "trials", "omega", "function", "penalty"), runs.X)
+TABLES |= {"quantile": runs.X, "power": runs.X}
+TABLES |= {"categories": runs.FRAME, "sparse": runs.SPARSE, "wide": runs.WIDE}
+FUNCTIONS = {
+    "function": {"nu": runs.log_normal},
+    "penalty": {"penalty": runs.double_pareto, "tau": runs.log_normal},
+}
 NOTE = r"Note: sigma2 leans on its prior.*\n.*\n"
 # The release split factors, took no account of trials, and found too little when p > n.
 WRONGLY_SELECTED = ("categories", "trials", "wide")
@@ -48,23 +60,38 @@ def assert_offers(value, released):
         assert_offers(getattr(value, name), member)
 
 
-@pytest.mark.parametrize("name", INTERFACE)
+@pytest.mark.parametrize("name", sorted(set().union(*INTERFACES.values())))
 def test_every_public_name_keeps_its_signature(name):
     module, export = name.split(":")
     module = importlib.import_module(module)
     assert export in module.__all__
-    assert_offers(getattr(module, export), INTERFACE[name])
+    for interface in INTERFACES.values():
+        assert_offers(getattr(module, export), interface.get(name, {}))
 
 
 def test_a_changed_signature_would_be_noticed():
     def reordered(model, key): ...
 
     with pytest.raises(AssertionError):
-        assert_offers(reordered, INTERFACE["jbridge:initial_position"])
+        assert_offers(reordered, INTERFACES["9426d10"]["jbridge:initial_position"])
+
+
+def answers_of(posterior, table):
+    """What the first release recorded of each run."""
+    longer, last = posterior.extend(freeze.MORE_DRAWS), slice(-freeze.MORE_DRAWS - 1, None)
+    return {
+        "predict": posterior.predict(table, offset=0),
+        "predict_draws": posterior.predict_draws(seed=0)[:, :2],
+        "log_likelihood": posterior.log_likelihood()[:, :2],
+        "select": posterior.select().beta,
+        "summary": np.array(str(posterior.summary())),
+        **{f"draws {name}": x[:, last] for name, x in longer.draws.items()},
+        **{f"info {name}": x[:, last] for name, x in longer.info.items()},
+    }
 
 
 def assert_answers(name, posterior, table):
-    answers = freeze.answers(posterior, table)
+    answers = answers_of(posterior, table)
     expected = {key.split("/")[1]: x for key, x in EXPECTED.items() if key.startswith(f"{name}/")}
     assert answers.keys() == expected.keys()
     assert re.sub(NOTE, "", str(answers.pop("summary"))) == expected["summary"]
@@ -76,11 +103,10 @@ def assert_answers(name, posterior, table):
         np.testing.assert_allclose(values, expected[key], rtol=slack, atol=slack, err_msg=key)
 
 
-@pytest.mark.parametrize("name", freeze.FITS)
+@pytest.mark.parametrize("name", TABLES)
 def test_a_saved_run_opens_predicts_the_same_and_goes_on_with_the_same_draws(name):
-    table, _, keywords = freeze.FITS[name]
-    functions = {keyword: value for keyword, value in keywords.items() if callable(value)}
-    assert_answers(name, jbridge.load(FOLDER / f"{name}.npz", **functions), table)
+    posterior = jbridge.load(FOLDER / f"{name}.npz", **FUNCTIONS.get(name, {}))
+    assert_answers(name, posterior, TABLES[name])
 
 
 @pytest.fixture(scope="module")
@@ -91,26 +117,24 @@ def pickled():
 @pytest.mark.parametrize("name", ["regressor", "classifier"])
 def test_a_pickled_estimator_opens(pickled, name):
     estimator = pickle.loads(pickle.dumps(pickled[name]))
-    assert type(estimator) in (freeze.BridgeRegressor, freeze.BridgeClassifier)
+    assert type(estimator) in (BridgeRegressor, BridgeClassifier)
     assert estimator.get_params()["num_samples"] == 20
     is_regressor = name == "regressor"
-    result = (
-        estimator.predict(freeze.X) if is_regressor else estimator.predict_proba(freeze.X)[:, 1]
-    )
+    result = estimator.predict(runs.X) if is_regressor else estimator.predict_proba(runs.X)[:, 1]
     np.testing.assert_allclose(result, EXPECTED[f"{name}/predict"])
-    assert_answers(name, estimator.posterior_, freeze.X)
+    assert_answers(name, estimator.posterior_, runs.X)
 
 
 def test_other_pickled_results_open(pickled):
-    assert_answers("omega", pickled["posterior"], freeze.X)
+    assert_answers("omega", pickled["posterior"], runs.X)
     assert str(pickled["absent function"].summary()) == EXPECTED["function/summary"]
     assert str(pickled["summary"]) == EXPECTED["wide/summary"]
     np.testing.assert_array_equal(pickled["selection"].beta, EXPECTED["wide/select"])
-    prediction = pickled["classical"].predict(freeze.FRAME)
+    prediction = pickled["classical"].predict(runs.FRAME)
     np.testing.assert_allclose(prediction, EXPECTED["classical/predict"])
 
 
 def test_a_pickled_run_goes_on(pickled):
-    model, state = jbridge.linear_model(freeze.X, freeze.Y, tau=0.1), pickled["run"].state
+    model, state = jbridge.linear_model(runs.X, runs.Y, tau=0.1), pickled["run"].state
     more = jbridge.sample(jax.random.key(0), model, state=state, num_samples=3)
     np.testing.assert_allclose(more.draws["beta"], EXPECTED["run/beta"], rtol=1e-8)
