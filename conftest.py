@@ -11,6 +11,7 @@ import pytest
 
 import jbridge
 from tests import tiers
+from tests.stand_in import stand_in
 
 jax.config.update("jax_enable_x64", True)
 
@@ -43,6 +44,13 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jbridge=jbridge)
+
+
+@pytest.fixture
+def no_sampler():
+    """Every fit in the test takes its draws from the stand-in."""
+    with stand_in():
+        yield
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ BASES = {"BinomialFamily", "ClassFamily", "CountFamily", "ScaleFamily", "Group",
 
 def test_every_entry_names_a_test(pytestconfig):
     # In a process of its own, since this run may have collected only some of the files.
-    command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "--tier=all"]
+    command = [sys.executable, "-m", "pytest", "--co", "-q", "--assert=plain", "--tier=all"]
     found = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
     assert found.returncode == 0, found.stdout + found.stderr
     tests, entries = found.stdout.splitlines(), [*tiers.EXACT, *tiers.OLDEST]

@@ -15,6 +15,7 @@ from examples.own_family import LogisticErrors
 from examples.own_move import Trade
 from examples.own_prior import StudentPrior
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
+from tests.stand_in import stand_in
 from tests.workflow.common import assert_same_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
@@ -127,12 +128,14 @@ Impostor.__name__ = Impostor.__qualname__ = "LogisticErrors"
         ("sampler", jbridge.sweep(*jbridge.stable.moves, Trade(1, 0), name="trading")),
     ],
 )
+@stand_in()
 def test_another_object_is_refused(name, other, tmp_path):
     fit(name, 10).save(tmp_path / "run")
     with pytest.raises(ValueError, match=f"{name} differs from the one that the run used"):
         jbridge.load(tmp_path / "run", **{name: other})
 
 
+@stand_in()
 def test_prediction_needs_the_family_but_not_the_prior(tmp_path):
     for name in ("family", "prior"):
         fit(name, 10).save(tmp_path / name)

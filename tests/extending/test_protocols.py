@@ -12,6 +12,7 @@ from examples.own_family import LogisticErrors
 from examples.own_prior import StudentPrior
 from jbridge import Gamma, InverseGamma, Parameter, families, priors
 from jbridge.sklearn import BridgeRegressor
+from tests.stand_in import stand_in
 from tests.workflow.common import assert_same_draws, fitted, posed, simulate
 
 X, Y = simulate()
@@ -68,6 +69,7 @@ def test_a_thing_given_twice_or_out_of_place_is_named(entry, keywords, message):
         entry(X, Y, **keywords)
 
 
+@stand_in()
 def test_an_estimator_takes_a_prior_beside_the_alpha_that_it_always_carries():
     regressor = BridgeRegressor(prior=priors.Bridge(nu=3.0), family=families.Gaussian())
     expected = BridgeRegressor(nu=3.0).fit(X, Y).posterior_

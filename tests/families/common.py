@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jbridge
+from tests.stand_in import stand_in
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(400, 3)) * [1, 0.1, 10] + [0, 5, -20]
@@ -44,4 +45,11 @@ def keywords(family):
 
 @functools.cache
 def fitted(family):
+    return jbridge.fit(X, CASES[family][0], family, **keywords(family), **VAGUE)
+
+
+@functools.cache
+@stand_in()
+def approximated(family):
+    """For what holds of any draws near the truth."""
     return jbridge.fit(X, CASES[family][0], family, **keywords(family), **VAGUE)

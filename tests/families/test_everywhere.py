@@ -15,8 +15,20 @@ from scipy import special, stats
 import jbridge
 from jbridge import families, plots
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
-from tests.families.common import CASES, ETA, GRADES, OFFSET, VAGUE, WEIGHTS, X, fitted, keywords
+from tests.families.common import (
+    CASES,
+    ETA,
+    GRADES,
+    OFFSET,
+    VAGUE,
+    WEIGHTS,
+    X,
+    approximated,
+    fitted,
+    keywords,
+)
 from tests.monte_carlo import assert_mean, z_limit
+from tests.stand_in import stand_in
 from tests.workflow.common import assert_same_draws, mean_and_error, posed
 
 matplotlib.use("agg")
@@ -42,7 +54,7 @@ def law(family, draws):
 
 @pytest.mark.parametrize("family", [x for x in CASES if x != "cox"])
 def test_predictions_and_likelihoods_follow_the_law(family):
-    posterior, y = fitted(family), CASES[family][0]
+    posterior, y = approximated(family), CASES[family][0]
     each, new = law(family, posterior.draws), posterior.predict_draws(seed=0)
     if isinstance(each, np.ndarray):
         codes = [posterior.classes.index(label) for label in y]
@@ -60,11 +72,10 @@ def test_predictions_and_likelihoods_follow_the_law(family):
         np.testing.assert_allclose(each.cdf(np.resize(lower, 400))[..., :3].mean(axis=(0, 1)), 0.05)
 
 
-@may_not_mix
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 @pytest.mark.parametrize("family", CASES)
-def test_summary_selection_plots_arviz_and_files(family, tmp_path):
-    posterior = fitted(family)
+def test_summary_selection_plots_and_arviz(family):
+    posterior = approximated(family)
     name = "x0[a]" if family == "multinomial" else "x0"
     assert posterior.summary()[name]["sd"] > 0 and family in str(posterior.summary())
     assert posterior.select(tolerance=4).names == ("x0", "x2")
@@ -75,6 +86,11 @@ def test_summary_selection_plots_arviz_and_files(family, tmp_path):
     assert plots.traces(posterior).axes[0].get_title() == name
     pyplot.close("all")
 
+
+@may_not_mix
+@pytest.mark.parametrize("family", CASES)
+def test_a_saved_run_goes_on_with_the_same_draws(family, tmp_path):
+    posterior = fitted(family)
     options = keywords(family) | posterior.priors
     jbridge.fit(X, CASES[family][0], family, num_samples=300, **options).save(tmp_path / "run")
     assert_same_draws(jbridge.load(tmp_path / "run").extend(700), posterior)
@@ -136,7 +152,7 @@ def test_the_multinomial_does_not_depend_on_the_order_of_its_classes():
 
 
 def test_cox_predicts_hazards_relative_to_the_average_row():
-    posterior, centre = fitted("cox"), np.average(X, axis=0, weights=WEIGHTS)
+    posterior, centre = approximated("cox"), np.average(X, axis=0, weights=WEIGHTS)
     hazards = np.exp(posterior.draws["beta"] @ (X[:5] - centre).T).mean(axis=(0, 1))
     np.testing.assert_allclose(posterior.predict(X[:5], offset=0), hazards)
     assert not posterior.draws["intercept"].any()
@@ -152,7 +168,7 @@ def test_cox_predicts_hazards_relative_to_the_average_row():
 
 def test_survival_curves_carry_the_baselines_uncertainty():
     """Given β, each jump is a gamma variate, so the curve's first two moments are products."""
-    posterior, (y, given) = fitted("cox"), CASES["cox"]
+    posterior, (y, given) = approximated("cox"), CASES["cox"]
     curve = posterior.survival(X[:1], [3, 8], strata="south", offset=0)
     eta, rows = (
         posterior.draws["beta"].reshape(-1, 3) @ (X - X[0]).T + OFFSET,
@@ -216,6 +232,7 @@ def test_a_function_as_a_familys_prior_is_passed_again_to_load(tmp_path):
     assert_same_draws(longer, jbridge.fit(X, y, "negative_binomial", num_samples=20, **options))
 
 
+@stand_in()
 def test_the_estimators():
     grades = pd.Series(CASES["ordinal"][0])
     ordinal = BridgeClassifier(family="ordinal").fit(X, grades)
@@ -267,12 +284,12 @@ REFUSED = {
     ),
     "df must be positive": lambda: jbridge.fit(X, ETA, "student_t", df=-1),
     'Use sampler="auto"': lambda: jbridge.fit(X, STEPS, "poisson", sampler="stable"),
-    "Use survival.X. for": lambda: fitted("cox").predict_draws(),
-    "Use survival.X., or noise=False": lambda: fitted("cox").predict_interval(),
-    "pass strata=": lambda: fitted("cox").survival(X, offset=0),
-    'survival is for family="cox"': lambda: fitted("poisson").survival(),
-    "label must be one of 'a'": lambda: fitted("multinomial").marginal(0),
-    "quantiles of predict_draws": lambda: fitted("poisson").predict_interval(),
+    "Use survival.X. for": lambda: approximated("cox").predict_draws(),
+    "Use survival.X., or noise=False": lambda: approximated("cox").predict_interval(),
+    "pass strata=": lambda: approximated("cox").survival(X, offset=0),
+    'survival is for family="cox"': lambda: approximated("poisson").survival(),
+    "label must be one of 'a'": lambda: approximated("multinomial").marginal(0),
+    "quantiles of predict_draws": lambda: approximated("poisson").predict_interval(),
 }
 
 

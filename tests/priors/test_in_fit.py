@@ -13,6 +13,7 @@ from examples.own_prior import StudentPrior
 from jbridge.priors import Bridge, Horseshoe
 from tests.families import common as families
 from tests.monte_carlo import assert_moments, grid_moments
+from tests.stand_in import stand_in
 from tests.workflow.common import assert_same_draws, clinic, posed
 
 FRAME, Y = clinic()
@@ -27,8 +28,9 @@ def fitted(num_samples=1000):
     return jbridge.fit(FRAME, Y, prior=MIXED, num_samples=num_samples)
 
 
+@stand_in()
 def test_the_summary_gives_each_blocks_scale():
-    summary = fitted().summary()
+    summary = jbridge.fit(FRAME, Y, prior=MIXED).summary()
     assert {"tau_site", "tau_numbers"} <= set(summary.to_frame().index)
     assert "Block site (3) ~ Bridge(alpha=2" in str(summary) and "their sd is" in str(summary)
     for name, truth in {"dose": 3, "site[west]": 5, "height": -0.2}.items():

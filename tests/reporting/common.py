@@ -1,4 +1,4 @@
-"""One table with an outcome for each family, and a fit of each that the tests share."""
+"""One table with an outcome for each family, and stand-in draws of each that the tests share."""
 
 import functools
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jbridge
+from tests.stand_in import stand_in
 
 _RNG = np.random.default_rng(0)
 SIZE = 240
@@ -32,5 +33,6 @@ Y = OUTCOMES["gaussian"]["y"]
 
 
 @functools.cache
+@stand_in()
 def fitted(family):
     return jbridge.fit(FRAME, family=family, **OUTCOMES[family])

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jbridge
 from tests.reporting.common import FRAME, OUTCOMES, Y
+from tests.stand_in import stand_in
 
 FOLDS = np.arange(240) % 7 % 3  # of unequal sizes
 pytestmark = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
@@ -49,6 +50,7 @@ def test_unequal_folds_compile_once(form, compilations):
 
 
 @pytest.mark.parametrize("family", OUTCOMES)
+@stand_in()
 def test_it_prefers_the_right_columns_in_every_family(family):
     shuffled = FRAME.sample(frac=1, random_state=0).reset_index(drop=True)
     # The shared grades are too noisy for 240 rows to tell the two apart, so these are cut from Y.

@@ -15,7 +15,7 @@ from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
 
 TABLE = FRAME.assign(y=Y, w=1 + FRAME.treated, o=FRAME.age / 50)
 SHORT = {"num_samples": 200}
-pytestmark = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
+pytestmark = pytest.mark.usefixtures("no_sampler")
 
 
 def halved(x):

@@ -10,6 +10,7 @@ import jbridge
 from jbridge import plots
 from tests.monte_carlo import assert_distribution
 from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
+from tests.stand_in import stand_in
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +26,7 @@ def assert_unclipped(figure):
     assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) > -0.01
 
 
+@stand_in()
 def test_long_names_are_never_clipped():
     names = {
         x: f"the $ {x} of a participant, as it was written down at the very first visit"

@@ -11,6 +11,7 @@ from tests.monte_carlo import assert_distribution
 from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
 
 NEW = FRAME[:3].assign(site=["south", "south", "abroad"])
+pytestmark = pytest.mark.usefixtures("no_sampler")
 
 
 def test_dropping_rows_is_fitting_the_others(tmp_path):

@@ -18,6 +18,7 @@ from jbridge import Normal
 from jbridge._src.tables.data import read_data
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.monte_carlo import assert_mean
+from tests.stand_in import stand_in
 from tests.workflow.common import NAMES, clinic, fitted, posed, simulate
 
 X, Y = simulate()
@@ -61,6 +62,7 @@ def test_an_order_that_is_in_doubt_gets_a_warning(y):
         read_data([1, 2], y, labels=True)
 
 
+@stand_in()
 def test_the_classifier_keeps_scikit_learns_order():
     labels = np.where(simulate("logistic")[1], "Yes", "no")
     classifier = BridgeClassifier().fit(X, labels)

@@ -15,6 +15,7 @@ import jbridge
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.merging import merge_rows
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
+from tests.stand_in import stand_in
 from tests.workflow.common import NAMES, assert_same_posterior, fitted, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
@@ -27,10 +28,19 @@ def checks_of(*estimators):
             yield pytest.param(estimator, check, id=f"{type(each).__name__}-{name}")
 
 
-@pytest.mark.parametrize(
+each_check = pytest.mark.parametrize(
     ("estimator", "check"), list(checks_of(BridgeRegressor(), BridgeClassifier()))
 )
+
+
+@each_check
+@stand_in()
 def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@each_check
+def test_the_same_checks_with_the_sampler(estimator, check):
     check(estimator)
 
 
@@ -60,6 +70,7 @@ def test_the_regressor_samples_the_posterior_of_fit_under_a_proper_prior():
     np.testing.assert_allclose(regressor.predict(frame), X @ regressor.coef_ + regressor.intercept_)
 
 
+@stand_in()
 def test_the_classifier_keeps_its_labels_and_counts_weights_as_repeats():
     X, y = simulate("logistic")
     labels, weights = np.where(y, "well", "ill"), 1 + np.arange(200) % 3

@@ -13,6 +13,7 @@ from scipy import stats
 import jbridge
 from jbridge.sklearn import BridgeClassifier, BridgeRegressor
 from tests.monte_carlo import assert_distribution, assert_moments
+from tests.stand_in import stand_in
 from tests.workflow.common import assert_same_draws, clinic, fitted, posed, simulate
 
 X, Y = simulate()
@@ -32,6 +33,7 @@ def test_weights_that_sum_to_one_are_refused(entry):
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 @pytest.mark.parametrize("entry", ["fit", "model", "estimator"])
+@stand_in()
 def test_fractions_far_from_the_number_of_rows_get_a_warning(entry):
     with pytest.warns(UserWarning, match=r"sum to 20 over 200 rows.* precision="):
         ENTRIES[entry](np.full(200, 0.1))
