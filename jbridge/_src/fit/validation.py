@@ -100,8 +100,8 @@ def cross_validate(
     """Fit without each fold in turn, and score its rows.
 
     Scaling, default priors and a formula's transforms come from the training rows alone, and a
-    level that they lack is drawn from its prior. All folds share one compilation, unless one lacks
-    a level or has a constant column.
+    level that they lack is treated as by `new_levels="prior"`. All folds share one compilation,
+    unless one lacks a level or has a constant column.
 
     Args:
         X, y, family: As in `fit`. Or a formula and a frame, as in `fit_formula`.
@@ -135,7 +135,7 @@ def cross_validate(
     _require_classes(data, fold)
 
     scores, predictions = np.zeros(len(fold)), None
-    most_rows = (fold >= 0).sum() - np.bincount(fold[fold >= 0]).min()
+    most_rows = int((fold >= 0).sum() - np.bincount(fold[fold >= 0]).min())
     for number in range(fold.max() + 1):
         is_held = fold == number
         with warnings.catch_warnings():
@@ -175,8 +175,7 @@ def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.n
     for block in blocks:
         weights = held.weights[len(scores) :][: block.shape[-1]]
         scores = np.append(scores, weights * (logsumexp(block / weights, (0, 1)) - np.log(count)))
-    centres = posterior._draws_for(data.rows, is_drawn=False) if family.is_linear else draws
-    return scores, prediction.mean(problem, centres, held.rows)
+    return scores, posterior._mean(held.rows)
 
 
 def _require_classes(data: Data, fold: np.ndarray) -> None:

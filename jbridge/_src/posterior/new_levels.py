@@ -25,7 +25,7 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
     Unless `is_drawn`, its own effect is the prior's mean of 0.
     """
     problem, columns = record.problem, []
-    sources = [_source_of(problem, each) for each in unseen]
+    sources = [source_of(problem, each) for each in unseen]
     shape = (*record.shape, *problem.family.class_shape)
     draw = _drawer(record) if is_drawn else None
     for each, (owner, unit) in zip(unseen, sources, strict=True):
@@ -39,7 +39,7 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
     return np.stack(columns, axis=2)
 
 
-def _source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
+def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
     """The column whose prior it shares, and the user's units for one scaled unit."""
     scaling, siblings = problem.scaling, list(unseen.siblings)
     if unseen.is_level and unseen.source in problem.factors:
@@ -64,8 +64,8 @@ def _drawer(record: Record) -> Any:
     beta = np.delete(scaled["beta"], problem.scaled_unshrunk, axis=2).reshape(count, -1)
 
     def draw(unseen: Unseen, place: int) -> np.ndarray:
-        shared = _seed(record.schedule.seed, unseen.source, place)
-        rng = np.random.default_rng(_seed(shared, unseen.label))
+        shared = seed_of(record.schedule.seed, unseen.source, place)
+        rng = np.random.default_rng(seed_of(shared, unseen.label))
         result = np.full(count, np.nan)
         for _ in range(_MAX_ROUNDS):
             seeds = np.array([rng.integers(2**62), shared])
@@ -92,6 +92,6 @@ def _candidates(prior: Prior, place: int, seeds: Any, beta: Any, values: Any) ->
     return jax.lax.map(one, (own, shared, beta, values), batch_size=min(len(beta), 250))
 
 
-def _seed(*parts: Any) -> int:
+def seed_of(*parts: Any) -> int:
     plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in parts]
     return int.from_bytes(hashlib.sha256(repr(plain).encode()).digest()[:7])

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jbridge._src.memory import require_room
+from jbridge._src.posterior import tails
+from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import partial_terms
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Draws, Problem
@@ -30,10 +32,10 @@ class _Law:
         }
         self.broadcasts = self.family.broadcasts or all(x.ndim == 1 for x in self.values.values())
 
-    def given(self, rows: Rows, block: slice) -> dict[str, Any]:
+    def given(self, rows: Rows, block: Any) -> dict[str, Any]:
         return self.values | {name: x[block, None] for name, x in rows.per_row.items()}
 
-    def call(self, method: str, rows: Rows, block: slice, eta: np.ndarray, *y: Any) -> np.ndarray:
+    def call(self, method: str, rows: Rows, block: Any, eta: np.ndarray, *y: Any) -> np.ndarray:
         with jax.enable_x64(True):
             if self.broadcasts:
                 arguments = (eta, *(x[:, None] for x in y), self.given(rows, block))
@@ -57,11 +59,35 @@ def _over_draws(method: str, family: Family, eta: Any, y: Any, values: Any, per_
     return jax.vmap(lambda eta, own: function(eta, *y, own | per_row), (1, 0), 1)(eta, values)
 
 
-def mean(problem: Problem, draws: Draws, rows: Rows) -> np.ndarray:
+def mean(
+    problem: Problem, draws: Draws, rows: Rows, stand_ins: StandIns | None = None
+) -> np.ndarray:
+    """With `stand_ins`, neither the draws nor the rows have columns for the unseen levels."""
     law = _Law(problem, draws)
     if law.family.is_linear:
         return mean_predictor(draws, rows)
-    return np.concatenate([each.mean(axis=1) for _, each in means(problem, draws, rows)])
+    is_limited, parts = has_log_link(problem, draws), []
+    for block, eta in predictors(draws, rows):
+        each = law.call("mean", rows, block, eta)
+        if stand_ins and (new := stand_ins.rows_in(block)).size:
+            each, places = each.copy(), block.start + new
+            turns = (law.call("mean", rows, places, eta[new] + x) for x in stand_ins.shifts(places))
+            each[new] = sum(turns) / len(stand_ins.effects)
+        slack = stand_ins.excess_in(block) if stand_ins else 1.0
+        parts.append(tails.limited_mean(each, slack) if is_limited else each.mean(axis=1))
+    return np.concatenate(parts)
+
+
+def has_log_link(problem: Problem, draws: Draws) -> bool:
+    """Whether the mean grows exponentially. It is tried, so that a user's family need not say."""
+    family = problem.present_family()
+    if family.is_linear or family.class_kind:
+        return False
+    values = {each.name: draws[each.name][0, 0] for each in family.parameters()}
+    values |= {name: x[problem.data.counts > 0][:1] for name, x in problem.data.per_row.items()}
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        near, far = (np.max(family.mean(np.array([eta]), values)) for eta in (30.0, 60.0))
+        return bool(0 < np.exp(15) * near < far)
 
 
 def means(problem: Problem, draws: Draws, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:

@@ -11,7 +11,8 @@ import numpy as np
 from jbridge._src import checks
 from jbridge._src.model import shorthand
 from jbridge._src.posterior import new_levels as unseen_levels
-from jbridge._src.posterior import prediction, survival
+from jbridge._src.posterior import prediction, stand_ins, survival
+from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs.problem import Draws, Problem
@@ -31,11 +32,15 @@ class Predictor:
         a column of probabilities for each of `classes`. For quantile regression it is the quantile,
         and for Cox's the hazard relative to that of a row at the columns' means. A model that was
         fitted with an `offset` needs one for new rows.
+
+        Under a log link the plain mean may not exist, so it is a limited one: a draw counts for
+        at most ten times the row's 90% quantile. That matters only to a row that is uncertain by
+        orders of magnitude.
+
+        With `new_levels="prior"`, every unseen level has the same prediction: the average of the
+        known levels', or for a continuous y, that at the centre of their prior.
         """
-        rows = self._rows(X, offset, keywords, new_levels)
-        # A linear mean needs only the prior's centre, which a heavy tail's draws would blur.
-        draws = self._draws_for(rows, is_drawn=not self._problem.present_family().is_linear)
-        return prediction.mean(self._problem, draws, rows)
+        return self._mean(self._rows(X, offset, keywords, new_levels))
 
     def predict_interval(
         self,
@@ -123,7 +128,8 @@ class Predictor:
             count = checks.require_count("len(times)", np.size(times), 1)
             times = read_rows("times", times, count, 0)
         seed = self._record.schedule.seed
-        return survival.curves(problem, self._draws_for(rows), rows, times, read_prob(prob), seed)
+        draws, prob = self._draws_for(rows), read_prob(prob)
+        return survival.curves(problem, draws, rows, times, prob, seed, self._stand_ins(rows))
 
     def log_likelihood(
         self,
@@ -159,6 +165,17 @@ class Predictor:
             return draws
         more = unseen_levels.effects(self._record, rows.unseen, is_drawn)
         return draws | {"beta": np.concatenate([draws["beta"], more], axis=2)}
+
+    def _stand_ins(self, rows: Rows) -> StandIns | None:
+        return stand_ins.for_rows(self._record, rows) if rows.unseen else None
+
+    def _mean(self, rows: Rows) -> np.ndarray:
+        problem = self._problem
+        if problem.present_family().is_linear or not rows.unseen:
+            # A linear mean needs only the prior's centre, which a heavy tail's draws would blur.
+            return prediction.mean(problem, self._draws_for(rows, is_drawn=False), rows)
+        known = rows._replace(X=rows.X[:, : problem.width], unseen=())
+        return prediction.mean(problem, self._draws_for(), known, self._stand_ins(rows))
 
     def _row_keywords(self, keywords: dict[str, Any]) -> dict[str, Any]:
         family, given = self._problem.present_family(), shorthand.given(keywords)

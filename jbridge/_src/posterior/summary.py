@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.messages import printable
-from jbridge._src.posterior import diagnostics
+from jbridge._src.posterior import diagnostics, tails
 
 _BLOCK_VALUES = 2**19
 _FORMATS = {"p_positive": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+_NO_MEAN = "No mean or sd is given where a few draws would decide it. Quote the median."
 
 
 class Summary:
@@ -21,9 +22,14 @@ class Summary:
     `mean`, `sd`, the interval's `lower` and `upper` ends, `p_positive` (the probability that the
     parameter is positive), `ess_bulk`, `ess_tail` and `r_hat`. A table of ratios also has the
     `median`, and its `p_positive` is the probability of exceeding 1.
+
+    A ratio may have no mean. So its `mean` and `sd` are NaN if leaving out the largest 1% of its
+    draws would halve their root mean square. The same goes for a difference of two rates or hazards
+    if that is true of either, and its table then has the `median`.
     """
 
     _is_ratio = False
+    _lacks_mean = False
 
     def __init__(
         self,
@@ -32,9 +38,11 @@ class Summary:
         notes: list[str],
         shown: list[str],
         is_ratio: bool = False,
+        *,
+        _lacks_mean: bool = False,
     ) -> None:
         self._draws, self._prob, self._shown, self._is_ratio = draws, prob, shown, is_ratio
-        self._notes = list(map(printable, notes))
+        self._notes, self._lacks_mean = list(map(printable, notes)), _lacks_mean
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -64,18 +72,23 @@ class Summary:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
             for name, *cells in rows
         ]
-        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes]
+        notes = [textwrap.fill(x, 100, subsequent_indent="  ") for x in self._notes_for(rows)]
         return "\n".join([*notes, *[""] * bool(notes), *table])
 
     def _repr_html_(self) -> str:
         def line(cells: list[str], tag: str) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-        head, *body = self._cells()
+        head, *body = rows = self._cells()
+        notes = "<br>".join(map(html.escape, self._notes_for(rows)))
         return (
-            f"<p>{'<br>'.join(map(html.escape, self._notes))}</p><table><thead>{line(head, 'th')}"
+            f"<p>{notes}</p><table><thead>{line(head, 'th')}"
             f"</thead><tbody>{''.join(line(row, 'td') for row in body)}</tbody></table>"
         )
+
+    def _notes_for(self, rows: list[list[str]]) -> list[str]:
+        lacks_mean = "median" in rows[0] and any(x[rows[0].index("mean")] == "-" for x in rows)
+        return self._notes + [_NO_MEAN] * lacks_mean
 
     def _statistics(self, names: list[str]) -> dict[str, np.ndarray]:
         """Computed on request, so that printing a few of many rows stays quick."""
@@ -85,6 +98,7 @@ class Summary:
                 np.stack([self._draws[name] for name in names[i : i + length]]),
                 self._prob,
                 self._is_ratio,
+                self._lacks_mean,
             )
             for i in range(0, len(names), length)
         ]
@@ -110,14 +124,18 @@ class Summary:
         return rows
 
 
-def _summarise(draws: np.ndarray, prob: float, is_ratio: bool) -> dict[str, np.ndarray]:
+def _summarise(
+    draws: np.ndarray, prob: float, is_ratio: bool, lacks_mean: bool
+) -> dict[str, np.ndarray]:
     pooled = draws.reshape(len(draws), -1)
     lower, upper = np.quantile(pooled, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+    is_withheld = tails.is_dominated(pooled)[:, None] if is_ratio else lacks_mean
+    settled = np.where(is_withheld, np.nan, pooled)
     return (
-        ({"median": np.median(pooled, axis=1)} if is_ratio else {})
+        ({"median": np.median(pooled, axis=1)} if is_ratio or lacks_mean else {})
         | {
-            "mean": pooled.mean(axis=1),
-            "sd": pooled.std(axis=1, ddof=min(1, pooled.shape[1] - 1)),
+            "mean": settled.mean(axis=1),
+            "sd": settled.std(axis=1, ddof=min(1, pooled.shape[1] - 1)),
             "lower": lower,
             "upper": upper,
             "p_positive": (pooled > is_ratio).mean(axis=1),

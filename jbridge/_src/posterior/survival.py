@@ -12,6 +12,7 @@ import numpy as np
 
 from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
+from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.sampling import runner
@@ -36,7 +37,13 @@ class Survival(NamedTuple):
 
 
 def curves(
-    problem: Problem, draws: Draws, rows: Rows, times: np.ndarray | None, prob: float, seed: int
+    problem: Problem,
+    draws: Draws,
+    rows: Rows,
+    times: np.ndarray | None,
+    prob: float,
+    seed: int,
+    stand_ins: StandIns | None = None,
 ) -> Survival:
     data, rng = problem.data.present, np.random.default_rng(seed)
     is_event, is_chosen = data.per_row["event"] > 0, times is not None
@@ -63,13 +70,21 @@ def curves(
 
     beta, result = draws["beta"].reshape(count, -1), np.full((3, len(wanted), len(times)), np.nan)
     for i in np.flatnonzero(~np.isnan(wanted)):
-        eta = (rows.X[[i]] @ beta.T)[0] + draws["intercept"].ravel() + rows.offset[i]
-        each = np.exp(-np.exp(eta)[:, None] * baselines[wanted[i]])
+        row, level = rows.X[[i]], draws["intercept"].ravel() + rows.offset[i]
+        each = _chances((row @ beta.T)[0] + level, baselines[wanted[i]])
         result[:, i] = (
             each.mean(axis=0),
             *np.quantile(each, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
         )
+        if stand_ins and stand_ins.values[i].any():
+            eta = (row[:, : problem.width] @ beta[:, : problem.width].T)[0] + level
+            turns = (eta + x[0] for x in stand_ins.shifts(np.array([i])))
+            result[0, i] = np.mean([_chances(x, baselines[wanted[i]]).mean(0) for x in turns], 0)
     return Survival(times, *result)
+
+
+def _chances(eta: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    return np.exp(-np.exp(eta)[:, None] * baseline)
 
 
 def partial_terms(

@@ -1,0 +1,62 @@
+"""The known levels, standing in for an unseen one in a mean that is not linear.
+
+A heavy-tailed prior gives e^effect no mean, and nor does a Gaussian one whose variance is unknown.
+But the known levels are a sample from the same population, so the mean is taken over them.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.posterior import new_levels
+from jbridge._src.runs.record import Record
+from jbridge._src.tables.data import Rows
+from jbridge._src.tables.unseen import Unseen
+
+_TURNS = 16  # levels for each draw, so that the cost does not grow with their number
+
+
+class StandIns(NamedTuple):
+    values: np.ndarray  # (row, term): what multiplies the effect of the row's unseen level
+    effects: np.ndarray  # (turn, term, chain × draw, any classes)
+    excess: np.ndarray  # (term,): a level's weight in a draw that has it, over its due
+
+    def excess_in(self, block: slice) -> np.ndarray:
+        """How many times the average over all the levels one draw of each row may be."""
+        return np.where(self.values[block] != 0, self.excess, 1).max(axis=1)
+
+    def rows_in(self, block: slice) -> np.ndarray:
+        """The places in that block of the rows that have an unseen level."""
+        return np.flatnonzero(self.values[block].any(axis=1))
+
+    def shifts(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """For each turn, what is added to those rows' predictors."""
+        return (np.tensordot(self.values[rows], each, 1) for each in self.effects)
+
+
+def for_rows(record: Record, rows: Rows) -> StandIns:
+    """Nothing here depends on a label, so all the unseen levels of a term share one column."""
+    terms: dict[tuple[int, ...], list[int]] = {}
+    for i, each in enumerate(rows.unseen):
+        new_levels.source_of(record.problem, each)  # which refuses levels that are not alike
+        terms.setdefault(each.siblings, []).append(i)
+    X: Any = rows.X[:, record.problem.width :]
+    values = [X[:, places].sum(axis=1) for places in terms.values()]
+    effects = [_effects(record, rows.unseen[places[0]]) for places in terms.values()]
+    excess = np.maximum(1, [(len(siblings) + 1) / _TURNS for siblings in terms])
+    return StandIns(np.column_stack(values), np.stack(effects, axis=1), excess)
+
+
+def _effects(record: Record, unseen: Unseen) -> np.ndarray:
+    """Each level's coefficient equally often."""
+    known = record.draws["beta"][:, :, list(unseen.siblings)]
+    known = known.reshape(-1, *known.shape[2:])
+    if unseen.is_level:
+        known = np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
+    count, num_levels = known.shape[:2]
+    # A factor's terms share an order, so that a level's slopes stay with its own intercept.
+    factor = unseen.source.rpartition(":")[2]
+    rng = np.random.default_rng(new_levels.seed_of(record.schedule.seed, factor, num_levels))
+    places = rng.permutation(count) * num_levels // count + np.arange(_TURNS)[:, None]
+    return known[np.arange(count), places % num_levels]
