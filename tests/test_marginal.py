@@ -11,6 +11,7 @@ from tests.monte_carlo import assert_unbiased, cusp_grid
 X = np.array([[1, 0.9], [0.5, 0.7], [-1, -0.6], [0.2, -0.1], [1.5, 1.2], [-0.3, 0.4]])
 Y = 2 * np.array([2.1, 0.4, -1.7, 0.9, 2.2, -0.8])
 PLAIN = {"standardize": False, "intercept": False, "sigma2": 1.0, "tau": 0.2}
+JEFFREYS = jbridge.InverseGamma(0, 0)
 POINTS = np.array([0, 1e-3, 0.5, 2, 3.5])
 
 
@@ -75,11 +76,11 @@ def test_sandwich_intervals_have_the_sampling_sd_of_quantile_regression():
         slope = draws["beta"][..., 0]
         return np.array([slope.std() * x.std(), (draws["intercept"] + slope * x.mean()).std()])
 
-    ratios = []
+    ratios, options = [], {"scale": JEFFREYS, "num_chains": 2, "thin": 3}
     for _ in range(30):
         x = 5 + 3 * rng.standard_normal(num_rows)
         y = x + rng.standard_normal(num_rows)
-        posterior = jbridge.fit(x, y, "quantile", quantile=quantile, num_chains=2, thin=3)
+        posterior = jbridge.fit(x, y, "quantile", quantile=quantile, **options)
         plain, adjusted = sds(posterior.draws, x), sds(posterior.sandwich_draws(), x)
         ratios.append([plain.mean() * np.sqrt(num_rows), adjusted.mean() / exact])
     assert_unbiased(ratios, resolution=[0.1, 0.2])
@@ -91,7 +92,8 @@ def test_sandwich_draws_keep_the_mean_and_have_the_sandwich_covariance(convert):
     rng = np.random.default_rng(0)
     design = rng.normal([2, -30, 0.5], [1, 10, 0.1], (200, 3)) * (rng.random((200, 3)) < 0.4)
     y, weights = design @ [1, 0.1, 0] + 3 * rng.standard_normal(200), rng.integers(0, 3, 200)
-    posterior = jbridge.fit(convert(design), y, "quantile", quantile=0.7, weights=weights)
+    options = {"quantile": 0.7, "scale": JEFFREYS, "weights": weights}
+    posterior = jbridge.fit(convert(design), y, "quantile", **options)
     plain, adjusted = (
         np.dstack([draws["beta"], draws["intercept"]]).reshape(-1, 4)
         for draws in (posterior.draws, posterior.sandwich_draws())

@@ -99,10 +99,11 @@ def test_a_large_shift_changes_only_the_intercept():
     ],
 )
 def test_the_noise_goes_in_in_users_units(keywords, name, fixed_units, prior_units):
-    fixed = posed(X, Y, **keywords, **{name: 7.0}).model().family.prior
-    assert fixed == pytest.approx(7 / Y.std() ** fixed_units)
+    problem = posed(X, Y, **keywords, **{name: 7.0})
+    unit = 1.4826 * np.median(abs(Y - np.median(Y))) if "quantile" in keywords else Y.std()
+    assert problem.model().family.prior == pytest.approx(7 / unit**fixed_units)
     prior = posed(X, Y, **keywords, **{name: InverseGamma(3, 7)}).model().family.prior
-    assert (prior.shape, prior.scale) == pytest.approx((3, 7 / Y.std() ** prior_units))
+    assert (prior.shape, prior.scale) == pytest.approx((3, 7 / unit**prior_units))
 
 
 def test_unstandardised_with_no_intercept_is_the_papers_model():
@@ -127,7 +128,7 @@ def test_default_priors():
 
 @pytest.mark.parametrize(
     ("keywords", "name", "power"),
-    [({}, "sigma2", 2), ({"family": "quantile", "quantile": 0.5}, "scale", 1)],
+    [({}, "sigma2", 2), ({"family": "exponential_power", "power": 1.5}, "scale", 1.5)],
 )
 def test_under_a_gamma_prior_wide_data_get_a_proper_prior_on_the_noise(keywords, name, power):
     prior = posed(X[:4], Y[:4], nu=Gamma(1, 1), **keywords).priors[name]

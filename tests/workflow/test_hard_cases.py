@@ -195,7 +195,10 @@ def test_no_name_hides_another():
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 @pytest.mark.parametrize(
     "options",
-    [{"family": "exponential_power", "power": 1.0}, {"family": "quantile", "quantile": 0.5}],
+    [
+        {"family": "exponential_power", "power": 1.5},
+        {"family": "quantile", "quantile": 0.5, "scale": jbridge.InverseGamma(0, 0)},
+    ],
 )
 def test_a_row_that_sets_the_scale_is_reported(options):
     with pytest.warns(UserWarning, match=r"One row of y \(7\).* sets the scale.*student_t"):

@@ -74,7 +74,7 @@ def test_a_quantile_summary_can_be_sandwich_adjusted():
     adjusted = posterior.summary(sandwich=True)
     expected = posterior.sandwich_draws()["beta"][..., 0].std(ddof=1)
     assert adjusted["dose"]["sd"] == pytest.approx(expected)
-    assert "sandwich-adjusted" in str(adjusted) and "not calibrated" in str(posterior.summary())
+    assert "sandwich-adjusted" in str(adjusted) and str(adjusted) == str(posterior.summary())
 
 
 def test_diagnostics_agree_with_blackjax():

@@ -8,15 +8,19 @@ from jbridge._src.messages import listed
 from jbridge._src.namespaces import median
 
 _FAR = 30  # typical residuals, which Laplace noise exceeds once in a billion rows
-_FEW = 0.05
+_FEW = 0.15
+
+
+def are_far(residual: np.ndarray, weights: np.ndarray, grain: float = 0) -> np.ndarray:
+    """From their median, since a gross outlier can move the whole fit."""
+    distance = abs(residual - median(residual, weights))
+    return distance > _FAR * max(median(distance, weights), grain)
 
 
 def caution(
     loss: Callable[..., np.ndarray], residual: np.ndarray, weights: np.ndarray, rows: np.ndarray
 ) -> str | None:
-    # About their median, since a gross outlier can move the whole fit.
-    distance = abs(residual - median(residual, weights))
-    is_far, shares = distance > _FAR * median(distance, weights), weights * loss(residual)
+    is_far, shares = are_far(residual, weights), weights * loss(residual)
     is_few = is_far.sum() == 1 or weights @ is_far <= _FEW * weights.sum()
     if not is_few or len(rows) < 5 or 2 * shares[is_far].sum() <= shares.sum():
         return None

@@ -1,14 +1,18 @@
 """Student's t likelihood, as a gamma mixture of normals."""
 
 import math
+import numbers
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.families import ties
+from jbridge._src.families.rough_fit import RoughFit
 from jbridge._src.gaussian.base import Quadratic
-from jbridge._src.namespaces import namespace
+from jbridge._src.namespaces import median, namespace
 from jbridge._src.protocols import positive
 from jbridge._src.protocols.distributions import Gamma, InverseGamma, inverse_gamma_log_density
 from jbridge._src.protocols.family import Family, Values
@@ -22,6 +26,8 @@ from jbridge._src.special import log1p, log_rising
 
 _DF = Gamma(2.0, 0.1)  # Juárez and Steel (2010)
 _SCALE_SHAPE, _SCALE_SHARE = 0.1, 0.01
+_ROUNDING_SD = 12**-0.5  # in steps
+_NOISELESS = 0.8  # the share of rows that X fits exactly, from which the rest are outliers
 
 
 class StudentT(Family):
@@ -33,6 +39,8 @@ class StudentT(Family):
         df: A number, a `Gamma` prior or a log density function. By default `Gamma(2, 0.1)`.
         scale: A number, or a proper `InverseGamma`: under Jeffreys' prior, ties in y can make the
             posterior improper. By default `InverseGamma(0.1, 0.01)`, in `fit` times y's spread.
+            If y has ties, `fit` raises the second number, so that the scale cannot shrink to fit
+            them alone. It refuses if they are half of the rows.
     """
 
     name, is_linear, is_robust = "student_t", True, True
@@ -57,6 +65,39 @@ class StudentT(Family):
 
     def default_priors(self, y_sd: float, may_fit_exactly: bool) -> dict[str, Any]:
         return {"df": _DF, "scale": InverseGamma(_SCALE_SHAPE, _SCALE_SHARE * y_sd)}
+
+    def tailored_priors(self, rough: Callable[[], RoughFit]) -> dict[str, Any]:
+        """Each tied row multiplies the likelihood by 1/scale, which exp(−floor/scale) bounds."""
+        if self.scale is not None:
+            return {}
+        fit = rough()
+        is_tied, step = ties.commonest(fit), ties.grid_step(fit.y)
+        where = f"y tied at {fit.y[is_tied.argmax()]:g}"
+        is_exact, count = fit.exact_rows(), fit.weights.sum()
+        if fit.weights @ is_tied < fit.weights @ is_exact < _NOISELESS * count:
+            is_tied, where = is_exact, "y tied with one linear function of X"
+        share = fit.weights @ is_tied / count
+        if not (share or step):
+            return {}
+        # With a fixed df, the scale vanishes only if the tied rows outnumber the rest df to 1.
+        if isinstance(self.df, numbers.Real) and share < float(self.df) * (1 - share) / 2:
+            return {}
+        residual = fit.residuals(0.5)
+        # If the rest are a step or two away, the ties come from rounding.
+        if 0.5 <= share < 1 and median(abs(residual[~is_tied]), fit.weights[~is_tied]) > 2 * step:
+            raise ValueError(
+                f"{share:.0%} of the rows have {where}, so Student's t would fit those ties alone, "
+                "with no noise, and take the rest for outliers. Model whether a row is tied by "
+                'family="logistic" and the other rows apart, or use family="gaussian" for the '
+                "mean, or fix scale=."
+            )
+        floor = max(
+            _ROUNDING_SD * step * fit.weights[abs(residual) < step / 2].sum(),
+            ties.breadth(fit, residual, is_tied) * share * count,
+        )
+        if floor <= _SCALE_SHARE * fit.spread:
+            return {}
+        return {"scale": InverseGamma(_SCALE_SHAPE, float(floor))}
 
     def rescaled(self, unit: float) -> Self:
         if isinstance(self.scale, InverseGamma):

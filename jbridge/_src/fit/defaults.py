@@ -5,17 +5,28 @@ import math
 
 import numpy as np
 
+from jbridge._src.families.rough_fit import RoughFit
 from jbridge._src.messages import warn
 from jbridge._src.model.propriety import rank_if_exact
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables.scaling import response_sd
+from jbridge._src.tables.merging import merge_rows
+from jbridge._src.tables.scaling import column_moments, response_sd
 
 
 def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     """With `must_be_proper`, an exact fit never makes the default posterior improper."""
     problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
+    tailored = problem.family.tailored_priors(lambda: _rough_fit(problem))
+    problem = dataclasses.replace(problem, family=problem.family.with_defaults(tailored))
     return dataclasses.replace(problem, family=_with_noise_prior(problem, must_be_proper))
+
+
+def _rough_fit(problem: Problem) -> RoughFit:
+    data = merge_rows(problem.data)  # so that a weight of 2 and a repeated row are alike
+    is_constant = column_moments(data.X, data.weights, data.x_epsilon)[2]
+    X = data.X[:, np.flatnonzero(~is_constant)] if is_constant.any() else data.X
+    return RoughFit(X, data.y - data.offset, data.weights, response_sd(data, robust=True))
 
 
 def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:

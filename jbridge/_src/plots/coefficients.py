@@ -38,7 +38,7 @@ def intervals(
     """
     places, prob = _choose(posterior, columns, 30), read_prob(prob)
     problem, names = posterior._problem, _labels(posterior)
-    draws = posterior._record.coefficients[..., places].reshape(-1, len(places))
+    draws = posterior._reported.coefficients[..., places].reshape(-1, len(places))
     owners = np.array(places) // (len(names) // problem.width)
     is_scaled = per_sd & ~_is_indicator(problem.data, owners)
     draws = draws * np.where(is_scaled, column_sd(problem.data)[owners], 1)

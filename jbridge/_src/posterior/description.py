@@ -9,6 +9,7 @@ import numpy as np
 
 from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
 from jbridge._src.moves.samplers import is_built_in
+from jbridge._src.posterior import sandwich
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
 from jbridge._src.runs.absent import Absent
@@ -54,6 +55,17 @@ def describe(record: Record) -> list[str]:
         f"thin {schedule.thin:,}, seed {schedule.seed}",
         *(text.format(record.count(name)) for name, text in events.items() if record.count(name)),
     ]
+
+
+def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
+    """For a working likelihood, what has been done to calibrate them."""
+    if is_adjusted:
+        return ["Intervals: sandwich-adjusted"]
+    if not record.problem.family.gives("score_variance"):
+        return []
+    if not sandwich.is_tempered(record):
+        return ["Intervals: not calibrated; summary(sandwich=True) adjusts them"]
+    return ["Intervals: by the learning rate alone, with too few rows or draws for the sandwich"]
 
 
 def describe_references(problem: Problem, limit: int = 8) -> list[str]:

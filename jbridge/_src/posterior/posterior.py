@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jbridge._src import checks
 from jbridge._src.files import archive, fileformat
 from jbridge._src.messages import listed, warn
-from jbridge._src.posterior import marginal, prediction, selection, to_arviz
+from jbridge._src.posterior import marginal, prediction, sandwich, selection, to_arviz
 from jbridge._src.posterior.mixing import check_mixing
 from jbridge._src.posterior.reporter import Reporter
 from jbridge._src.posterior.selection import Selection
@@ -79,6 +79,7 @@ class Posterior(Reporter):
 
         They are `beta`, `intercept` (0 if there is none), and the parameters of the family and the
         prior, such as `sigma2`, `tau`, `nu` and `alpha`. A prior's refer to the scaled problem.
+        For quantile regression, take intervals from `sandwich_draws()`.
         """
         draws = self._record.draws
         return {x: draws[x] for x in draws if x != FIRST_LEVELS} if FIRST_LEVELS in draws else draws
@@ -141,7 +142,7 @@ class Posterior(Reporter):
         first = np.zeros(self.draws["intercept"].shape)
         if str(factor) in factors:
             first += self._record.draws[FIRST_LEVELS][:, :, factors.index(str(factor))]
-        effects = [first, *(first + self.draws["beta"][:, :, j] for j in span)]
+        effects = [first, *(first + self._reported.draws["beta"][:, :, j] for j in span)]
         return dict(zip(encoding.levels[str(factor)], effects, strict=True))
 
     def marginal(
@@ -162,9 +163,13 @@ class Posterior(Reporter):
             )
         entry = int(entries[labels.index(label)])
         with runner.numerics():
-            return marginal.marginal_density(
+            grid, density = marginal.marginal_density(
                 self._problem, self._record.draws, entry, self._record.schedule.seed, max_draws
             )
+        if self._reported is self._record:
+            return grid, density
+        plain, adjusted = (x.coefficients[..., entry] for x in (self._record, self._reported))
+        return sandwich.widen_density(grid, density, plain, adjusted)
 
     def marginal_modes(
         self, j: int | str, *, max_draws: int = 2000, label: Any = None
@@ -222,7 +227,7 @@ class Posterior(Reporter):
         """
         checks.require_flag("log_likelihood", log_likelihood)
         checks.require_flag("predictive", predictive)
-        return to_arviz.convert(self._record, log_likelihood, predictive)
+        return to_arviz.convert(self._record, self._reported.draws, log_likelihood, predictive)
 
 
 def conclude(result: running.Result) -> Posterior:

@@ -1,15 +1,18 @@
 """The methods of a `Posterior` that make a table for a report."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.posterior import description, reporting, sandwich
+from jbridge._src.posterior import description, prediction, reporting, sandwich, tails
 from jbridge._src.posterior.predictor import Predictor
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.runs.problem import FIRST_LEVELS, Draws
+from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import read_prob
 
 
@@ -20,15 +23,13 @@ class Reporter(Predictor):
         Args:
             prob: The probability of the central interval.
             max_rows: With more coefficients than this, only the largest are printed.
-            sandwich: For quantile regression, whether to summarise `sandwich_draws()`.
+            sandwich: For quantile regression, whether to insist on `sandwich_draws()`. They are
+                used in any case, unless `fit` was given a `scale`.
         """
         checks.require_flag("sandwich", sandwich)
-        record, notes = self._record, description.describe(self._record)
-        if sandwich:
-            record = dataclasses.replace(record, draws=self.sandwich_draws())
-            notes.append("Intervals: sandwich-adjusted")
-        elif self._problem.family.gives("score_variance"):
-            notes.append("Intervals: not calibrated; summary(sandwich=True) adjusts them")
+        record = self._adjusted if sandwich else self._reported
+        notes = description.describe(record)
+        notes += description.describe_intervals(record, is_adjusted=record is not self._record)
         draws = record.by_name()
         names, count = list(draws), len(self._problem.coefficient_names)
         shown, note = self._largest(names[:count], max_rows)
@@ -60,6 +61,7 @@ class Reporter(Predictor):
         prob: float = 0.9,
         ratio: bool = False,
         reference: Any = None,
+        weights: Any = None,
         offset: Any = None,
         new_levels: str = "error",
         **keywords: Any,
@@ -69,27 +71,36 @@ class Reporter(Predictor):
         Args:
             first: Weights by coefficient, such as `{"site[b]": 1, "site[c]": -1}`. Or rows.
             second: Other rows. The contrast is then what `predict` gives, averaged over the first
-                rows, less the same for these: a difference in means or in risks.
+                rows, less the same for these: a difference in means or in risks. Each row counts
+                as many times as its weight times its `trials`.
             prob: The probability of the central interval.
             ratio: Whether to report a ratio instead: of the two averages, or the exponential of
                 the weighted coefficients.
             reference: For a multinomial's coefficients, the class to compare with, as in `ratios`.
-            offset, new_levels, **keywords: As in `predict`, for both sets of rows.
+            weights: How many each row stands for. Like `trials`, they come by default from the
+                column that `fit` named. Or they are the fit's own, if the sets are its rows with
+                the compared columns changed. 1 is for a plain average.
+            offset, new_levels, **keywords: As in `predict`. Each of these inputs with a value for
+                each row is for both sets, or is a tuple of two arrays, one for each set.
         """
         checks.require_flag("ratio", ratio)
-        problem = self._problem
+        problem, lacks_mean = self._problem, False
         if second is None:
-            draws = reporting.combination(self._record, first)
+            if weights is not None:
+                raise ValueError("weights are for two sets of rows, so pass second with them.")
+            draws = reporting.combination(self._reported, first)
             draws, reference = reporting.against(problem, reference, draws)
             if ratio:
                 reporting.require_ratios(problem)
                 draws = np.exp(draws)
         else:
-            rows = (self._rows(X, offset, keywords, new_levels) for X in (first, second))
-            one, other = (reporting.average_mean(problem, self._draws_for(x), x) for x in rows)
+            inputs = reporting.for_each_set(keywords | {"weights": weights, "offset": offset})
+            one, other = self._averages([first, second], inputs, new_levels)
             draws, reference = one / other if ratio else one - other, None
+            if not ratio and prediction.has_log_link(problem, self._draws_for()):
+                lacks_mean = bool(tails.is_dominated(np.reshape([one, other], (2, -1))).any())
         named = reporting.by_class(problem, "contrast", draws, reference)
-        return Summary(named, read_prob(prob), [], list(named), ratio)
+        return Summary(named, read_prob(prob), [], list(named), ratio, _lacks_mean=lacks_mean)
 
     def r_squared(self) -> np.ndarray:
         """Draws of the Bayesian R², of shape (chain, draw), on the rows that were fitted.
@@ -101,9 +112,40 @@ class Reporter(Predictor):
         return reporting.r_squared(self._problem, self._draws_for())
 
     def sandwich_draws(self) -> Draws:
-        """For quantile regression, `draws` with the coefficients' spread made calibrated."""
-        draws = self._record.draws
-        return sandwich.adjust(self._problem, {x: draws[x] for x in draws if x != FIRST_LEVELS})
+        """For quantile regression, `draws` with the coefficients' spread made calibrated.
+
+        Unless `fit` was given a `scale`, summaries, contrasts, credible intervals, plots and
+        `to_arviz` use them by default.
+        """
+        return {name: x for name, x in self._adjusted.draws.items() if name != FIRST_LEVELS}
+
+    @functools.cached_property
+    def _adjusted(self) -> Record:
+        return dataclasses.replace(self._record, draws=sandwich.adjust(self._record))
+
+    @property
+    def _reported(self) -> Record:
+        """The run with the draws that intervals come from."""
+        return self._adjusted if sandwich.is_default(self._record) else self._record
+
+    @property
+    def _calibrated(self) -> Predictor:
+        """What predicts from those draws."""
+        predictor = Predictor()
+        predictor._record = self._reported
+        return predictor
+
+    def _averages(
+        self, tables: list[Any], inputs: list[dict[str, Any]], new_levels: str
+    ) -> Iterator[np.ndarray]:
+        problem, reported, sets = self._problem, self._calibrated, []
+        for X, given in zip(tables, inputs, strict=True):
+            keywords = {name: x for name, x in given.items() if name not in ("weights", "offset")}
+            sets.append(self._rows(X, given["offset"], keywords, new_levels))
+        are_fitted = reporting.are_fitted(problem, *sets)
+        for X, given, rows in zip(tables, inputs, sets, strict=True):
+            counts = reporting.counts(problem, X, rows, given, are_fitted)
+            yield reporting.average_mean(problem, reported._draws_for(rows), rows, counts)
 
     def _largest(self, names: list[str], max_rows: int) -> tuple[list[str], list[str]]:
         if len(names) <= checks.require_count("max_rows", max_rows, 1):

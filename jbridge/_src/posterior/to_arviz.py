@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.extras import import_extra
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import prediction, sandwich
+from jbridge._src.runs.problem import Draws
 from jbridge._src.runs.record import Record
 
 
-def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
+def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: bool) -> Any:
+    """The posterior group has the `reported` draws. LOO needs those for scoring."""
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     problem, draws, data = record.problem, record.draws, record.problem.data
     # A row of weight 0 is absent, and would give LOO a constant to smooth.
@@ -46,7 +48,7 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
         return xarray.Dataset(variables, used, attrs={"inference_library": "jbridge"})
 
     groups = {
-        "posterior": dataset({name: draws[name] for name in ("beta", *names)}),
+        "posterior": dataset({name: reported[name] for name in ("beta", *names)}),
         "observed_data": dataset({"y": present.y}, lead=()),
     }
     if record.info:
@@ -54,7 +56,8 @@ def convert(record: Record, log_likelihood: bool, predictive: bool) -> Any:
     # The terms of a partial likelihood depend on other rows, so LOO could not leave one out.
     if log_likelihood and not problem.present_family().is_partial:
         advice = "Pass log_likelihood=False."
-        values = prediction.log_likelihood(problem, draws, present, advice)
+        scored = sandwich.for_scoring(record).draws
+        values = prediction.log_likelihood(problem, scored, present, advice)
         groups["log_likelihood"] = dataset({"y": values})
     if predictive:
         values = prediction.simulate(problem, draws, present.rows, True, record.schedule.seed)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,9 @@ from jbridge._src import checks
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.likelihood import Likelihood
 from jbridge._src.protocols.parametric import Parametric
+
+if TYPE_CHECKING:
+    from jbridge._src.families.rough_fit import RoughFit
 
 Values = Mapping[str, Any]
 
@@ -107,6 +110,10 @@ class Family(Parametric):
         raise self.lacks("start")
 
     # The rest serve the built-in families, and may change.
+
+    def tailored_priors(self, rough: Callable[[], "RoughFit"]) -> dict[str, Any]:
+        """Like `default_priors`, and ahead of them, where they depend on the residuals."""
+        return {}
 
     def log_kernel(self, eta: Array, y: Array, values: Values) -> Array:
         """`log_likelihood`, less any costly term that is free of `eta`."""
