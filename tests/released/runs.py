@@ -24,6 +24,10 @@ def double_pareto(t):
     return 3 * jnp.log1p(t)
 
 
+def gamma_log_likelihood(eta, y, shape):
+    return jax.scipy.stats.gamma.logpdf(y, shape, scale=jnp.exp(eta) / shape)
+
+
 def squash(x):
     return np.tanh(x)
 
@@ -242,6 +246,18 @@ CASES = {
         prior=Ridge(2.0),
         sampler=jbridge.sweep(*jbridge.tuned.moves, Stride()),
         code=("family", "prior", "sampler"),
+    ),
+    "from_function": _case(
+        "dose age",
+        "time",
+        jbridge.families.from_log_likelihood(
+            gamma_log_likelihood,
+            parameters=[jbridge.Parameter("shape", support="positive")],
+            log_prior=lambda shape: log_normal(shape),
+            mean=lambda eta, shape: jnp.exp(eta),
+            simulate=lambda rng, eta, shape: rng.gamma(shape, np.exp(eta) / shape),
+        ),
+        code=("family",),
     ),
 }
 
