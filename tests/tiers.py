@@ -23,7 +23,8 @@ def matches(entry, test):
 
 def tier_of(test):
     file, _, name = test.partition("::")
-    given = [tier for entry, tier in LIST["tiers"].get(file, {}).items() if matches(entry, name)]
+    sections = [entries for each, entries in LIST["tiers"].items() if matches(each, file)]
+    given = [tier for x in sections for entry, tier in x.items() if matches(entry, name)]
     tier = given[-1] if given else "quick"
     return "ci" if tier == "release" and any(matches(x, test) for x in EXACT) else tier
 
