@@ -4,6 +4,7 @@ from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.jump import Jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
@@ -15,6 +16,7 @@ __all__ = [
     "Box",
     "Hamiltonian",
     "Hyperparameters",
+    "Jump",
     "Nested",
     "NormalMixture",
     "OverRelaxation",

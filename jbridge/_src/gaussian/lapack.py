@@ -71,6 +71,9 @@ _cholesky = _in_small_batches(
 _qr = _in_small_batches(
     lambda x: tuple(jnp.linalg.qr(x)), lambda shape: 4 * shape[0] * shape[1] ** 2
 )
+_eigh = _in_small_batches(
+    lambda x: (lambda w, v: (w[..., None], v))(*jnp.linalg.eigh(x)), lambda shape: 9 * shape[0] ** 3
+)
 _solvers = {transpose: _solver(transpose) for transpose in (False, True)}
 
 
@@ -91,6 +94,12 @@ def solve(factor: Any, right: Any, transpose: bool = False) -> Any:
 
         return solve_triangular(factor, right, int(transpose), lower=True, check_finite=False)
     return _solvers[transpose](factor, right.reshape(len(right), -1)).reshape(right.shape)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, in rising order, and the eigenvectors."""
+    values, vectors = _eigh(matrix)
+    return values[:, 0], vectors
 
 
 def qr(matrix: Any) -> tuple[Array, Array]:

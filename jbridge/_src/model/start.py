@@ -1,5 +1,6 @@
 """Dispersed starting positions, on the scale of the data."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.random import bits, elementary
+
+_MAX_FAR_SIZE = 1000  # beyond it, a faint ridge is slow to solve and its fit slow to leave
 
 
 def initial_position(key: Array, model: Model) -> dict[str, Array]:
@@ -23,20 +26,35 @@ def initial_position(key: Array, model: Model) -> dict[str, Array]:
         ['beta', 'nu', 'sigma2']
     """
     require_single(model)
-    return _initial_position(bits.spend(key), model)
+    return dispersed_start(bits.spend(key), model, False)
 
 
 @jax.jit
-def _initial_position(key: Array, model: Model) -> dict[str, Array]:
+def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str, Array]:
+    """If it `is_far` and rows are plenty, β is at a fit with almost no ridge.
+
+    Collinear columns can make one mode there and one near zero. With chains at both, R-hat sees it.
+    """
     # The built-in family and prior each take their own of the first four.
     uniforms = bits.uniform(key, (4 + model.solver.num_normals,), model.dtype)
     ridge_factor = jnp.exp(2 * uniforms[:3] - 1)[0]  # between 1/e and e
-    position = _ridge_draw(model, ridge_factor, elementary.normal_quantile(uniforms[4:]))
-    position |= start_prior(key, model, position)
+    normals, columns = elementary.normal_quantile(uniforms[4:]), model.columns
+    # A prior under which each shrunk column explains an equal share of the variance.
+    ridge = ridge_factor * columns.num_shrunk / model.likelihood.weight
+    if columns.size <= _MAX_FAR_SIZE:
+        is_far &= model.likelihood.weight * math.prod(columns.class_shape) > 2 * columns.size
+        ridge = jnp.where(is_far, max(1e-10, 1e4 * float(jnp.finfo(model.dtype).eps)), ridge)
+        normals = jnp.where(is_far, 0, normals)  # which so faint a ridge would not bound
+    position = _ridge_draw(model, ridge, normals)
+    return position | start_prior(key, model, position) | start_family(key, model, position)
+
+
+def start_family(key: Array, model: Model, position: Position) -> dict[str, Array]:
+    """The family's sampled parameters, for the coefficients in `position`."""
     family = model.family
-    if family.sampled and family.gives("start"):
-        position |= family.start(key, model.predictor(position), model.likelihood)
-    return _completed(key, model, position, family.sampled)
+    has_start = family.sampled and family.gives("start")
+    own = family.start(key, model.predictor(position), model.likelihood) if has_start else {}
+    return _completed(key, model, own, family.sampled)
 
 
 def start_prior(key: Array, model: Model, position: Position) -> dict[str, Array]:
@@ -61,13 +79,12 @@ def _near_middle(key: Array, parameter: Parameter, model: Model) -> Array:
     return domain.constrain(2 * bits.uniform(key, free.shape, model.dtype) - 1)
 
 
-def _ridge_draw(model: Model, ridge_factor: Array, normals: Array) -> dict[str, Array]:
+def _ridge_draw(model: Model, ridge: Array, normals: Array) -> dict[str, Array]:
+    """`ridge` is each shrunk coefficient's prior precision, over what its column alone gives."""
     pilot = model.likelihood.pilot()
     pilot = pilot._replace(weights=pilot.weights / 4)
-    # A prior under which each shrunk column explains an equal share of the variance.
     information = model.solver.information(pilot.weights)[model.columns.shrunk]
-    information = jnp.where(information > 0, information, 1)
-    ridge = ridge_factor * information * information.size / model.likelihood.weight
+    ridge *= jnp.where(information > 0, information, 1)
     origin = jnp.zeros(model.columns.size, model.dtype)
     solution = model.solver.solve(pilot, model.columns.gaussian_prior(ridge), normals, origin)
     return model.columns.split(solution.coefficients)

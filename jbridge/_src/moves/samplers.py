@@ -7,6 +7,7 @@ from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.moves.box import Box, TriangleState
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.jump import can_jump, may_have_gap
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.sweep import Sampler, Sweep, sweep
 from jbridge._src.moves.tuned import Tuned
@@ -16,7 +17,7 @@ stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
 triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
 tuned = sweep(Tuned(), name="tuned")
 # What "auto" runs. Only its first state differs, so `tuned` can go on from where it stops.
-_GUARDED = sweep(Tuned(falls_back=True), name="tuned")
+_GUARDED, _JUMPING = (sweep(Tuned(True, jumps), name="tuned") for jumps in (False, True))
 SAMPLERS = {"stable": stable, "triangle": triangle, "tuned": tuned}
 
 
@@ -39,7 +40,8 @@ for _name, _sampler in SAMPLERS.items():
 
 
 def is_built_in(sampler: Sampler) -> bool:
-    known = [each._sweep for each in (*SAMPLERS.values(), _GUARDED) if each.name == sampler.name]
+    every = *SAMPLERS.values(), _GUARDED, _JUMPING
+    known = [each._sweep for each in every if each.name == sampler.name]
     return not sampler.is_changed and sampler._sweep in known
 
 
@@ -81,4 +83,7 @@ def _fastest(model: Model) -> Sampler:
     prior = model.prior
     if not prior.gives("draw_precision"):
         return triangle if prior.gives("draw_bound") else stable  # which says what is missing
-    return triangle if isinstance(model.solver, Diagonal) and prior.prefers_box() else _GUARDED
+    if isinstance(model.solver, Diagonal) and prior.prefers_box():
+        return triangle
+    # Where there is no gap, `Jump` would change no draw, so leaving it out only saves compiling.
+    return _JUMPING if can_jump(model) and may_have_gap(model.for_sampling()) else _GUARDED

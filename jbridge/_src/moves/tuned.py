@@ -19,6 +19,7 @@ from jbridge._src.moves.each_class import EachClass
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.hamiltonian import Hamiltonian, has_whole_hessian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.jump import Jump, can_jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
@@ -37,11 +38,15 @@ _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build 
 
 
 class Tuned(Group):
-    """With `falls_back`, warm-up may add an exact draw after a move that suits the data badly."""
+    """With `falls_back`, warm-up may add an exact draw after a move that suits the data badly.
+
+    With `jumps`, chains can cross between the modes of collinear columns.
+    """
 
     name = "tuned"
 
     falls_back: bool = False
+    jumps: bool = False
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
         main, columns = _main_move(model), model.columns.size
@@ -58,6 +63,7 @@ class Tuned(Group):
             Hyperparameters(rho=-0.8),
             main,
             Backup(self.falls_back) if has_backup else None,
+            Jump(self.jumps) if can_jump(model) else None,
         )
 
     def prepare(self, model: Model) -> Model:

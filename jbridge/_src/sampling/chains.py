@@ -10,7 +10,7 @@ from jax import Array
 
 from jbridge._src import failures, loops
 from jbridge._src.model.model import Model
-from jbridge._src.model.start import initial_position
+from jbridge._src.model.start import dispersed_start
 from jbridge._src.moves import group
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.state import Info, State
@@ -49,12 +49,19 @@ def wrap_key(key_data: Array) -> Array:
 
 
 def begin(
-    sampler: Sampler, model: Model, num_warmup: Array, key_data: Array, state: Any, position: Any
+    sampler: Sampler,
+    model: Model,
+    num_warmup: Array,
+    number: Array,
+    key_data: Array,
+    state: Any,
+    position: Any,
 ) -> Chains:
     """One chain, about to warm up: from `state`, else `position`, else a dispersed start."""
     if state is None:
         if position is None:
-            position = initial_position(bits.fold_in(wrap_key(key_data), jnp.uint32(_START)), model)
+            key = bits.fold_in(wrap_key(key_data), jnp.uint32(_START))
+            position = dispersed_start(key, model, number % 2 == 1)
         state = sampler.init(position, model)
     elif not _suits(state, jax.eval_shape(sampler.init, state.position, model)):
         state = state._replace(memory=sampler.init(state.position, model).memory)

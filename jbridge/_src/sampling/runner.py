@@ -200,7 +200,7 @@ def _begin(
 ) -> Chains:
     begin = functools.partial(chains.begin, plan.sampler, model, num_warmup)
     keys = chains.chain_keys(chains.wrap_key(seed_words), indices)
-    return chains.over_chains(begin)(keys, state, None)
+    return chains.over_chains(begin)(indices, keys, state, None)
 
 
 def _advance(

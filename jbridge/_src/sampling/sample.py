@@ -71,7 +71,8 @@ def sample(
         thin: The sweeps for each draw kept.
         state: An earlier run's `state`, to go on from.
         initial_position: One start for all chains, or one for each along a leading axis. By
-            default each chain has its own from `jbridge.initial_position`.
+            default each chain has its own from `jbridge.initial_position`, except that every
+            second one starts at a fit with almost no shrinkage.
         record: Latents to add to the draws. The triangle sampler has "omega", "component".
         keep: "draws", or "moments" for running means and variances only.
         mesh: A mesh with one axis, over whose devices the chains are shared out. Over an axis
@@ -292,7 +293,8 @@ def _sample(
         return lambda: devices.map_batches(run_group, shared, items, size, mesh, layout.splits_rows)
 
     shared = plan.sampler._sweep.prepare(model), *lengths
-    items = chains.chain_keys(key, jnp.arange(layout.num_chains)), state, position
+    numbers = jnp.arange(layout.num_chains)
+    items = numbers, chains.chain_keys(key, numbers), state, position
     if mesh and layout.splits_rows:
         return _gathered(in_groups(layout.cpu_group)(), mesh)
     if layout.cpu_group == layout.accelerator_group:
