@@ -14,13 +14,9 @@ from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 X = np.array([[1, 1.02], [1, 0.98], [-1, -0.98], [-1, -1.02]])
 SIDES, SHAPE, RATE = np.array([1, -1, 1, -1]), 1.0, 0.1
 CASES = {
-    "gaussian": (0.345 * SIDES, {"sigma2": 1.0, "weights": 100}, lambda y, x: -50 * (y - x) ** 2),
-    "logistic": (200 + 34 * SIDES, {"trials": 400}, lambda y, x: y * x - 400 * np.logaddexp(0, x)),
-    "poisson": (
-        np.array([138, 70, 138, 70]),
-        {"offset": np.log(100)},
-        lambda y, x: y * x - 100 * np.exp(x),
-    ),
+    "gaussian": (0.23 * SIDES, {"sigma2": 1.0, "weights": 100}, lambda y, x: -50 * (y - x) ** 2),
+    "logistic": (200 + 23 * SIDES, {"trials": 400}, lambda y, x: y * x - 400 * np.logaddexp(0, x)),
+    "poisson": (100 + 23 * SIDES, {"offset": np.log(100)}, lambda y, x: y * x - 100 * np.exp(x)),
 }
 
 
@@ -112,11 +108,19 @@ class Always(jbridge.moves.Jump):
 
 
 def joint_score(monkeypatch, family, prior):
-    collinear = test_every_part.X @ np.array([[1, 0.8, 0], [0, 0.2, 0], [0, 0, 1]]) / 3
+    collinear = test_every_part.X @ np.array([[1, 0.8, 0.7], [0, 0.2, 0], [0, 0, 0.3]]) / 3
     monkeypatch.setattr(test_every_part, "X", collinear)
     simulator = test_every_part.Simulator(family.example(), prior.example())
     model = simulator.model.with_response(np.array([2.0, 1, 0, 1, 0]))
-    return joint.largest_z_over_limit(simulator, model, jbridge.sweep(Always()), mixes=False)
+    sampler = jbridge.sweep(Always())
+
+    def ten_jumps(key, state, model):
+        def step(state, key):
+            return sampler.build_kernel()(key, state, model)
+
+        return jax.lax.scan(step, state, jax.random.split(key, 10))
+
+    return joint.largest_z_over_limit(simulator, model, sampler, ten_jumps)
 
 
 @pytest.mark.parametrize(("family", "prior"), [("Gaussian", "Bridge"), ("Ordinal", "Horseshoe")])
@@ -142,5 +146,5 @@ def test_a_jump_is_left_out_only_where_it_would_change_no_draw():
         return jbridge.sample(jax.random.key(0), model, num_warmup=5, num_samples=5)
 
     plain, traced = run(model), jax.jit(run)(model)
-    assert "jumps" not in plain.info and not traced.info["jumps"].any()
+    assert "jumps" not in plain.info.counts and not traced.info.counts["jumps"].any()
     np.testing.assert_allclose(plain.draws["beta"], traced.draws["beta"], rtol=1e-6, atol=1e-9)

@@ -120,6 +120,10 @@ def test_every_report_has_the_same_interval():
     ends = pytest.approx([row["lower"], row["upper"]])
     for contrast in (posterior.contrast({"x0": 1}), posterior.contrast(step, 0 * step)):
         assert [contrast["contrast"][x] for x in ("lower", "upper")] == ends
+    levels = posterior.predict_draws(np.r_[step, 0 * step], noise=False)
+    assert list(np.quantile(levels @ [1, -1], [0.05, 0.95])) == ends
+    level = [posterior.summary()["intercept"][x] for x in ("lower", "upper")]
+    assert list(np.ravel(posterior.predict_interval(0 * step, noise=False))) == pytest.approx(level)
     grid, density = posterior.marginal(0)
     variance = np.trapezoid((grid - row["mean"]) ** 2 * density, grid)
     assert math.sqrt(variance) == pytest.approx(row["sd"], rel=4 / math.sqrt(2 * row["ess_bulk"]))
@@ -152,6 +156,13 @@ def test_loo_scores_what_the_plain_posterior_would():
     ]
     unnarrowed = tempered.log_likelihood().var(axis=(0, 1)).sum()
     assert abs(np.log(charges[0] / charges[1])) < np.log(unnarrowed / charges[1]) / 2
+
+
+def test_cross_validation_scores_the_loss_of_the_predicted_quantile():
+    result = jbridge.cross_validate(X, Y, "quantile", quantile=0.9)
+    residual = Y - result.prediction
+    loss = (residual * (0.9 - (residual < 0))).mean()
+    assert abs(result.total / 200 - (math.log(0.09 / loss) - 1)) < result.standard_error / 200
 
 
 def test_a_learning_rate_divides_the_scale_and_is_saved(tmp_path):

@@ -48,7 +48,7 @@ def test_unscaled_coefficients_give_the_scaled_predictions(seed, factor, interce
     X, y = simulate(seed=seed)
     problem = posed(X * factor, y, intercept=intercept, standardize=standardize)
     theta = np.random.default_rng(seed).normal(size=5) * [1, 1, 1, 1, intercept]
-    beta, constant = problem.scaling.unscale(theta[:4].copy(), theta[4])
+    beta, constant, _ = problem.scaling.unscale(theta[:4].copy(), theta[4])
     np.testing.assert_allclose(
         problem.scaling.response(X * factor @ beta + constant),
         scaled(problem)[0] @ theta[:4] + theta[4],

@@ -55,6 +55,9 @@ def test_predict_averages_the_response(family, convert):
     response = special.expit(eta) if family == "logistic" else eta
     result = posterior.predict(convert(X_NEW), offset=OFFSET)
     np.testing.assert_allclose(result, response.mean(axis=(0, 1)))
+    if family == "quantile":
+        draws = posterior.sandwich_draws()
+        response = draws["beta"] @ X_NEW.T + draws["intercept"][..., None] + OFFSET
     result = posterior.predict_draws(convert(X_NEW), offset=OFFSET, noise=False)
     np.testing.assert_allclose(result, response, atol=1e-12)
 

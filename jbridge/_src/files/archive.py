@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jbridge.posterior", 2
+FORMAT, VERSION = "jbridge.posterior", 3
 _ZIP_START = b"PK\x03\x04"
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.files import origins, own, values, version_1
+from jbridge._src.files import archive, origins, own, values, version_1
 from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
 from jbridge._src.protocols.family import Family
@@ -16,16 +16,17 @@ from jbridge._src.protocols.part import built_in
 from jbridge._src.protocols.state import State
 from jbridge._src.runs.absent import Absent, AbsentFunction
 from jbridge._src.runs.plain import plain
-from jbridge._src.runs.problem import FIRST_LEVELS, Problem
+from jbridge._src.runs.problem import FIRST_LEVELS, GUARDS, Guard, Problem
 from jbridge._src.runs.record import Record, Schedule
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.encoding import Encoding, Unweighted
-from jbridge._src.tables.scaling import Scaling
+from jbridge._src.tables.scaling import Scaling, Shear
 
 Arrays = dict[str, np.ndarray]
 
 _ROWS = ("y", "weights", "offset")
 _SCALING = ("x_centre", "x_scale", "y_centre", "y_scale", "kept")
+_GUARD = ("fits", "coefficients")
 _CSR = ("data", "indices", "indptr")
 _COLUMN_PRIORS = ("slab", "intercept_prior", "unshrunk_prior")
 
@@ -36,7 +37,7 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
     priors = {name: x for name, x in problem.priors.items() if name not in parts}
     settings = shorthand.family_keywords(problem.family)[1]
     header = {
-        "version": 2,
+        "version": archive.VERSION,
         "family": problem.family.name,
         "settings": {name: values.pack(x) for name, x in settings.items()},
         "intercept": problem.intercept,
@@ -55,6 +56,9 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "named": encoding.is_named,
         "classes": data.classes,
         "factors": problem.scaling.factors,
+        "shears": problem.scaling.shears,
+        "random": encoding.random,
+        "guarded": problem.guarded,
         "unweighted": encoding.unweighted,
         "merged": problem.merges_rows,
         "row_levels": dict(data.row_levels),
@@ -67,6 +71,7 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "per_row": data.per_row,
         "sparse_X": {} if is_dense else _fields(data.X, _CSR),
         "scaling": _fields(problem.scaling, _SCALING),
+        "guard": _fields(problem.guard, _GUARD) if problem.guard else {},
         "functions": {name: values.probe(f) for name, f in priors.items() if callable(f)}
         | {keyword: own.probe(part, record) for keyword, part in parts.items()},
         "draws": record.draws,
@@ -76,7 +81,7 @@ def pack(record: Record) -> tuple[dict[str, Any], Arrays]:
         "state": {"sweep": state.sweep},
         "memory": state.memory,
     }
-    return version_1.downgrade(header, _flatten(groups))
+    return header, _flatten(groups)
 
 
 def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
@@ -102,7 +107,12 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
         Unweighted(x, tuple(y), tuple(z)) for x, y, z in header.get("unweighted", ())
     )
     terms = tuple((name, tuple(x)) for name, x in header.get("terms", {}).items())
-    encoding = Encoding(tuple(header["columns"]), levels, header["named"], unweighted, terms)
+    random = tuple(header.get("random", ()))
+    encoding = Encoding(
+        tuple(header["columns"]), levels, header["named"], unweighted, terms, random
+    )
+    shears = tuple(Shear(*each) for each in header.get("shears", ()))
+    guarded = tuple(header.get("guarded", ()))
     factors = tuple((start, stop) for start, stop in header.get("factors", ()))
     y, weights, offset = (arrays[f"data/{name}"] for name in _ROWS)
     X = _unpack_design(arrays, (len(y), len(encoding.names)))
@@ -121,7 +131,7 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
             row_levels,
             origin=origins.unpack(header),
         ),
-        scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors),
+        scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors, shears),
         family=parts.get("family") or built_in(Family)[header["family"]](**keywords),
         prior=parts.get("prior") or shorthand.read_prior(**short),
         column_priors=column_priors,
@@ -130,6 +140,7 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
         unshrunk=tuple(header["unshrunk"]),
         solver=header["solver"],
         merges_rows=header.get("merged", False),
+        guard=Guard(guarded, *(arrays[f"guard/{name}"] for name in _GUARD)) if guarded else None,
     )
     schedule = Schedule(
         sampler=parts.get("sampler") or SAMPLERS[header["sampler"]],
@@ -272,6 +283,7 @@ def _require_shapes(record: Record, arrays: Arrays) -> None:
     classes = problem.family.class_shape
     shapes = {"intercept": classes} | {each.name: each.shape for each in problem.parameters}
     shapes |= {FIRST_LEVELS: (len(problem.factors), *classes)} if problem.factors else {}
+    shapes |= {GUARDS: (len(problem.guarded), *classes)} if problem.guard else {}
     rules = problem.family.per_row() if problem.family.is_built_in else {}
     per_row = {*problem.data.per_row, *(name for name in rules if not rules[name].is_optional)}
     wanted: dict[str, tuple[int, ...]] = {
@@ -281,9 +293,11 @@ def _require_shapes(record: Record, arrays: Arrays) -> None:
         **{f"draws/{name}": (num_chains, num_draws, *shape) for name, shape in shapes.items()},
         **{f"per_row/{name}": (num_rows,) for name in per_row},
         "draws/beta": (num_chains, num_draws, width, *classes),
-        "position/beta": (num_chains, problem.scaling.width, *classes),
+        "position/beta": (num_chains, problem.scaled_width, *classes),
         "state/sweep": (num_chains,),
     }
+    if problem.guard:
+        wanted["guard/coefficients"] = len(problem.guarded), problem.scaling.width
     for name, shape in wanted.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has shape {arrays[name].shape} instead of {shape}")

@@ -81,6 +81,9 @@ def restore(keyword: str, saved: dict[str, Any], probed: np.ndarray) -> Any:
     moves = saved.get("moves", ())
     if moves and not saved["changed"] and all(move["kind"] == "built_in" for move in moves):
         return sweep(*map(values.unpack, moves), name=saved["name"])
+    if moves:  # a built-in one may have gained a field since, which then has its default
+        again = [values.pack(values.unpack(x)) if x["kind"] == "built_in" else x for x in moves]
+        saved = saved | {"moves": again}
     declared = tuple(Parameter(**each) for each in saved.get("parameters", ()))
     return Absent(keyword, saved["name"], saved["text"], saved, probed, declared)
 

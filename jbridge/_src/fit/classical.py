@@ -113,7 +113,7 @@ def classical(
             num_starts=num_starts,
             max_iterations=max_iterations,
         )
-    path["beta"], path["intercept"] = scaling.unscale(path["beta"][:, np.argsort(order)])
+    path["beta"], path["intercept"], _ = scaling.unscale(path["beta"][:, np.argsort(order)])
     best = _choose(path, max_iterations)
     return ClassicalEstimate(
         path["beta"][best].copy(),

@@ -1,4 +1,4 @@
-"""The priors that `fit` chooses for the prior's and the family's parameters."""
+"""The priors that `fit` chooses for the family's parameters."""
 
 import dataclasses
 import math
@@ -16,7 +16,6 @@ from jbridge._src.tables.scaling import column_moments, response_sd
 
 def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     """With `must_be_proper`, an exact fit never makes the default posterior improper."""
-    problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
     tailored = problem.family.tailored_priors(lambda: _rough_fit(problem))
     problem = dataclasses.replace(problem, family=problem.family.with_defaults(tailored))
     return dataclasses.replace(problem, family=_with_noise_prior(problem, must_be_proper))

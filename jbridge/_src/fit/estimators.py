@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jbridge._src import alignment, checks, processes
 from jbridge._src.fit.fit import fit
 from jbridge._src.model import shorthand
+from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.posterior.posterior import carries_draws
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import read_rows
@@ -41,11 +42,12 @@ class _Bridge(BaseEstimator):
     nu: Any = None
     tau: Any = None
     penalty: Any = None
-    slab: float | None = None
+    slab: Any = None
     fit_intercept: bool = True
     intercept_prior: Any = None
     unshrunk: Any = None
     unshrunk_prior: Any = None
+    confounded: Any = None
     standardize: bool = True
     sampler: Any = "auto"
     solver: str = "auto"
@@ -89,6 +91,7 @@ class _Bridge(BaseEstimator):
             X,
             y,
             weights=weights,
+            weighting="counts",
             names=getattr(self, "feature_names_in_", None),
             intercept=options.pop("fit_intercept"),
             seed=seed,
@@ -96,6 +99,7 @@ class _Bridge(BaseEstimator):
             _is_estimator=True,
             **options,
         )
+        warn_unless_counts(weights)
 
     def _means(self) -> tuple[np.ndarray, np.ndarray]:
         draws = self.posterior_.draws

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from jbridge._src import checks
 from jbridge._src.fit import limits
 from jbridge._src.fit.posing import pose
-from jbridge._src.fit.reading import HeldOut, padded, read_table
+from jbridge._src.fit.random_effects import random_factors
+from jbridge._src.fit.reading import HeldOut, read_table
 from jbridge._src.fit.separation import check_separation
 from jbridge._src.model import shorthand
 from jbridge._src.model.design import SOLVERS
-from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.moves.samplers import require_sampler
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.posterior.posterior import Posterior, carries_draws, conclude
@@ -23,7 +23,6 @@ from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseG
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import running
-from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Schedule
 from jbridge._src.sampling import runner
 from jbridge._src.tables.frames import Shaped
@@ -46,6 +45,7 @@ def fit(
     names: Sequence[str] | None = None,
     trials: PerRow | None = None,
     weights: PerRow | None = None,
+    weighting: str | None = None,
     precision: PerRow | None = None,
     offset: PerRow | None = None,
     missing: str = "error",
@@ -55,13 +55,14 @@ def fit(
     nu: float | Gamma | R2 | Function | None = None,
     tau: float | Function | None = None,
     penalty: Function | None = None,
-    slab: float | None = None,
+    slab: ArrayLike | None = None,
     sigma2: float | InverseGamma | None = None,
     scale: float | InverseGamma | None = None,
     intercept: bool = True,
     intercept_prior: Normal | Flat | None = None,
     unshrunk: Columns | None = None,
     unshrunk_prior: Normal | Flat | None = None,
+    confounded: Columns | None = None,
     standardize: bool = True,
     sampler: str | Sampler = "auto",
     solver: str = "auto",
@@ -98,6 +99,8 @@ def fit(
         names: Names for an array's columns. By default x0, x1, ...
         trials: For logistic or probit regression, makes y the count of successes out of this many.
         weights: Counts, which multiply each row's log likelihood: 2 repeats it, 0 leaves it out.
+        weighting: "survey" if `weights` are only relative: they are then scaled to sum to the
+            effective number of rows. Or "counts", which fractions far from 1 need to be taken so.
         precision: For the Gaussian family, makes each row's variance σ² / precision. These are
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
@@ -111,8 +114,10 @@ def fit(
             p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
         penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.
-        slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none.
-            By default 2.5 for standardised classes, counts and survival, and otherwise none.
+        slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none;
+            or one for each of `posterior.names`. By default none, except for standardised classes,
+            counts and survival. There it is 2.5 for one sd, or for an indicator's 1 against 0, and
+            wider for an effect that the data show to be larger.
         sigma2: The Gaussian family's variance: a number, or an `InverseGamma` prior. By default
             Jeffreys' prior, or `InverseGamma(1, 0.01 var(y))` where wide data would make that
             improper.
@@ -124,8 +129,10 @@ def fit(
         unshrunk: Columns to leave out of the bridge prior, by name or by place in
             `posterior.names`. A whole number is always a place.
         unshrunk_prior: A `Normal`, with one `loc` and `scale` for all those columns, or a list or
-            dict of them; or `Flat()`. By default flat, but wherever the slab's default is 2.5,
-            `Normal(0, 2.5)` on the effect of one sd.
+            dict of them; or `Flat()`. By default flat, but where there is a default slab, a normal
+            of that width.
+        confounded: The unshrunk columns whose effects are guarded against the bias of shrinking
+            their confounders. By default all of them, if `standardize` is on; `()` for none.
         standardize: Whether to scale the columns and a continuous y to unit variance, so that no
             result depends on their units.
         sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
@@ -185,7 +192,12 @@ def fit(
     )
     limits.require_room_for_sparse_draws(X, num_chains, num_samples)
     reading: Any = {"weights": weights, "offset": offset, "missing": missing, "positive": positive}
-    data = read_table(X, y, family, per_row, held_out, names=names, **reading)
+    reading |= {
+        "names": names,
+        "weighting": weighting,
+        "is_random": random_factors(prior, unshrunk),
+    }
+    data = read_table(X, y, family, per_row, held_out, **reading)
     if data.origin.formula and not data.origin.formula.has_intercept:
         intercept = False
     data = limits.within_limits(data, prior, sampler, solver)
@@ -199,17 +211,13 @@ def fit(
             intercept=intercept,
             standardize=standardize,
             unshrunk=() if unshrunk is None else data.encoding.places(unshrunk),
+            confounded=None if confounded is None else data.encoding.places(confounded),
             solver=solver,
+            held_out=held_out,
             is_estimator=is_estimator,
         )
-    problem = padded(problem, held_out)
     resources = runner.Resources(num_workers, mesh)
+    sizes = num_chains, num_samples
     return conclude(
-        running.run(problem, schedule, num_chains, num_samples, resources, progress, check=_check)
+        running.run(problem, schedule, *sizes, resources, progress, check=check_separation)
     )
-
-
-def _check(problem: Problem) -> None:
-    """What is worth saying only of a model that is valid."""
-    warn_unless_counts(problem.data.weights)
-    check_separation(problem)

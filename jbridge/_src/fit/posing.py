@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.fit import widths
+from jbridge._src.fit import confounding, random_effects, widths
 from jbridge._src.fit.defaults import with_defaults
+from jbridge._src.fit.invariance import response_centre
+from jbridge._src.fit.reading import HeldOut, padded
 from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
 from jbridge._src.model.propriety import require_independent
@@ -21,7 +23,8 @@ from jbridge._src.runs.plain import as_plain, plain
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
-from jbridge._src.tables.scaling import choose_scaling, rounding_of
+from jbridge._src.tables.products import with_products_centred
+from jbridge._src.tables.scaling import Scaling, choose_scaling, rounding_of
 
 
 def pose(
@@ -33,8 +36,10 @@ def pose(
     intercept: bool,
     standardize: bool,
     unshrunk: tuple[int, ...],
+    confounded: tuple[int, ...] | None,
     solver: str,
-    is_estimator: bool = False,
+    held_out: HeldOut,
+    is_estimator: bool,
 ) -> Problem:
     """Call it with float64 enabled.
 
@@ -55,7 +60,7 @@ def pose(
         intercept, centre = False, standardize or family.is_partial
     # An indicator for every level is never orthogonal. One that is has two levels, and no first.
     has_level = (intercept or family.has_own_intercept) and solver != "diagonal"
-    factors = [x for x in data.encoding.factors().values() if not set(x) & set(unshrunk)]
+    factors = [x for x in data.encoding.references().values() if not set(x) & set(unshrunk)]
     seen = merge_rows(data) if is_estimator else data
     scaling = choose_scaling(
         seen,
@@ -67,11 +72,34 @@ def pose(
     )
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
-    problem = with_defaults(problem, must_be_proper=is_estimator)
-    problem = dataclasses.replace(problem, column_priors=widths.column_priors(problem) | priors)
+    problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)
+    guarded = confounding.guarded_columns(problem, confounded)
     _check_flat_columns(problem)
+
+    roles = random_effects.roles(problem)
+    if standardize:
+        problem = dataclasses.replace(problem, scaling=_with_terms_scaled(problem, roles))
+    guard = confounding.guard(problem, guarded, roles.random)
+    problem = with_defaults(dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator)
+    y_centre = response_centre(problem.family, seen, scaling.y_centre, scaling.y_scale)
+    scaling = dataclasses.replace(problem.scaling, y_centre=y_centre)
+    problem = widths.with_widths(dataclasses.replace(problem, scaling=scaling), roles)
     return dataclasses.replace(problem, data=data, merges_rows=is_estimator)
+
+
+def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling:
+    scaling = problem.scaling
+    x_scale, columns = scaling.x_scale.copy(), np.flatnonzero(scaling.kept)
+    # Or else a level that was seen over a short range would have a looser prior on its slope.
+    for places in roles.slopes:
+        x_scale[columns[places]] = np.sqrt((x_scale[columns[places]] ** 2).mean())
+    scaling = dataclasses.replace(scaling, x_scale=x_scale)
+    if not problem.placed_prior.sampled:  # a fixed scale is for the columns as they were given
+        return scaling
+    has_own_prior = isinstance(problem.column_priors.get("unshrunk_prior"), Normal)
+    not_factors = problem.scaled_unshrunk * has_own_prior
+    return with_products_centred(problem.data, scaling, roles.slopes, roles.random, not_factors)
 
 
 def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str, Any]) -> None:
@@ -81,6 +109,8 @@ def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str
     if not unshrunk and isinstance(priors.get("unshrunk_prior"), Normal):
         raise ValueError("unshrunk_prior has no effect without unshrunk columns.")
     inputs = Inputs(np.dtype(float))
+    if np.ndim(priors.get("slab", 1)):
+        inputs.array("slab", priors["slab"], data.X.shape[1:], checks.is_positive, "positive")
     for name, shape in {"intercept_prior": (), "unshrunk_prior": (len(unshrunk),)}.items():
         if isinstance(prior := priors.get(name), Normal):
             inputs.array(f"{name}.loc", prior.loc, shape)
@@ -118,11 +148,9 @@ def _check_response(data: Data, family: Family) -> None:
 def _check_flat_columns(problem: Problem) -> None:
     """Here, where the precision that they came in is still known."""
     places = [j for j in problem.unshrunk if problem.scaling.kept[j]]
-    if places and isinstance(problem.column_priors["unshrunk_prior"], Flat):
-        data, has_ones = (
-            problem.data.present,
-            problem.column_priors.get("intercept_prior") == Flat(),
-        )
+    priors = widths.column_priors(problem, widths.uniform(problem)) | problem.column_priors
+    if places and isinstance(priors["unshrunk_prior"], Flat):
+        data, has_ones = problem.data.present, priors.get("intercept_prior") == Flat()
         flat = data.X[:, places]
         flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
         rounding = rounding_of(flat, np.broadcast_to(data.x_epsilon, problem.width)[places])

@@ -23,6 +23,7 @@ class Fit(NamedTuple):
     coefficients: np.ndarray  # of the shrunk columns
     held_out: np.ndarray  # their part of each row's fit, with one observation of that row left out
     error: float  # the mean square of the whole leave-one-out residual
+    null_error: float  # that of the residual from the fixed columns alone
 
 
 class _Ridge(NamedTuple):
@@ -62,12 +63,18 @@ def regress(
             break
 
     held_out, errors = np.empty((2, len(y)))
+    fixed = []
     for block in _blocks(len(y), width):
         X = rows(block)
+        fixed.append(X[:, is_fixed])
         leverages = X * ridge.influence(X) * np.minimum(counts[block], 1)[:, None]
         errors[block] = (y[block] - X @ ridge.mean) / (1 - leverages.sum(axis=1))
         held_out[block] = X @ (ridge.mean * ~is_fixed) - leverages @ ~is_fixed * errors[block]
-    return Fit(ridge.mean[~is_fixed], held_out, counts @ errors**2 / total)
+    basis, roots = np.vstack(fixed), np.sqrt(counts)
+    left = y - basis @ np.linalg.lstsq(basis * roots[:, None], y * roots)[0]
+    return Fit(
+        ridge.mean[~is_fixed], held_out, *(float(counts @ x**2 / total) for x in (errors, left))
+    )
 
 
 def _mixture_moments(

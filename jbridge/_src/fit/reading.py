@@ -1,11 +1,13 @@
 """From the inputs of `fit` to its data, with any rows that cross validation holds out."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbridge._src.fit import limits
+from jbridge._src.fit.weighting import as_counts
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_data
@@ -30,6 +32,8 @@ def read_table(
     names: Any = None,
     missing: str = "error",
     positive: Any = None,
+    weighting: str | None = None,
+    is_random: Callable[[str], bool] = lambda name: False,
 ) -> Data:
     labels, rules = family.takes_labels(per_row), family.per_row()
     if positive is not None and (not labels or family.class_kind):
@@ -51,9 +55,10 @@ def read_table(
         copies=limits.DESIGN_COPIES,
         positive=positive,
         is_absent=found.is_absent,
+        is_random=is_random,
     )
     encoding = dataclasses.replace(data.encoding, terms=found.terms)
-    return dataclasses.replace(data, origin=found.origin, encoding=encoding)
+    return as_counts(dataclasses.replace(data, origin=found.origin, encoding=encoding), weighting)
 
 
 def padded(problem: Problem, held_out: HeldOut) -> Problem:

@@ -26,7 +26,7 @@ def check_separation(problem: Problem) -> None:
             f"The unshrunk columns separate the {what}, so their flat prior gives an improper "
             "posterior. Pass unshrunk_prior=jbridge.Normal(loc, scale)."
         )
-    if priors["slab"] < math.inf or not problem.prior.may_have_no_mean:
+    if np.all(priors["slab"] < math.inf) or not problem.prior.may_have_no_mean:
         return
     is_large = problem.data.X.size > _MAX_ENTRIES
     if is_large or _separates(problem, np.flatnonzero(kept), has_flat_intercept):

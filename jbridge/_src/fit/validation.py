@@ -21,7 +21,7 @@ from jbridge._src.tables.expressions import callers_names
 from jbridge._src.tables.origin import FormulaCall, Origin
 
 _FAMILY_KEYWORDS = {"quantile", "power", "trials", "precision", "sigma2", "scale"}
-_READING = ("weights", "offset", "names", "missing", "positive")
+_READING = ("weights", "offset", "names", "missing", "positive", "weighting")
 _BLOCK_ROWS = 1000
 
 
@@ -162,7 +162,7 @@ def cross_validate(
 def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import logsumexp
 
-    problem, draws = posterior._problem, posterior._draws_for(data.rows)
+    problem, draws = posterior._problem, posterior._scored._draws_for(data.rows)
     held, family = data.take(np.flatnonzero(is_held)), problem.family
     if family.is_partial:
         blocks = [prediction.log_likelihood(problem, draws, data)[..., is_held]]

@@ -54,7 +54,7 @@ def model(
         intercept_prior: A `Normal`, or `Flat()`, the default.
         unshrunk: The numbers of the columns that are not shrunk.
         unshrunk_prior: A `Normal`, or `Flat()`, the default.
-        slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²).
+        slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); or one for each column.
         weights: Counts, which each row's log likelihood is multiplied by. Default 1.
         offset: What is added to Xβ. Default 0.
         solver: "auto", "cholesky", "diagonal", "wide" or "cg".
@@ -111,6 +111,7 @@ def assemble(
     intercept_prior: Any = None,
     unshrunk_prior: Any = None,
     slab: Any = None,
+    extra: tuple[tuple[int, ...], Any] = ((), None),
     noise_unit: float = 1.0,
     placement: Placement | None = None,
     spread: Any = None,
@@ -119,7 +120,8 @@ def assemble(
     """`model`, with no shorthand and no warnings.
 
     A prior sees the noise's variance times `noise_unit`, X's columns by their `placement`, and
-    `spread` as y's sd if that is given. `with_data` needs it to keep the design.
+    `spread` as y's sd if that is given. `with_data` needs it to keep the design. `extra` are
+    more unshrunk columns, and their own prior.
     """
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
     weights, rules = rows.read_weights(inputs, weights, X.shape[0]), family.per_row()
@@ -136,7 +138,7 @@ def assemble(
     checks.require_flag("intercept", intercept)
     intercept = intercept and not family.has_own_intercept
     columns = Columns.build(
-        inputs, X.shape[1], intercept, intercept_prior, unshrunk, unshrunk_prior, slab
+        inputs, X.shape[1], intercept, intercept_prior, unshrunk, unshrunk_prior, slab, extra
     )
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = rows.read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)

@@ -6,6 +6,7 @@ class has its own, each of those entries is one for every class in turn.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -44,20 +45,27 @@ class Columns:
         unshrunk: Any,
         unshrunk_prior: Any,
         slab: Any,
+        extra: tuple[tuple[int, ...], Any] = ((), None),
     ) -> "Columns":
+        """`extra` are more unshrunk columns, and their own prior."""
         checks.require_flag("intercept", intercept)
         if not intercept and isinstance(intercept_prior, Normal):
             raise ValueError("intercept_prior has no effect without intercept=True.")
         features = _as_indices(unshrunk, num_features)
+        if len(features) + len(extra[0]) == num_features:
+            raise ValueError("unshrunk lists every column, but at least one must be shrunk.")
         groups = [
             ("unshrunk_prior", unshrunk_prior, features),
+            ("extra", extra[1], extra[0]),
             ("intercept_prior", intercept_prior, (num_features,) if intercept else ()),
         ]
-        slab = inputs.array("slab", math.inf if slab is None else slab, (), _is_width, "positive")
-        has_slab = checks.is_traced(slab) or bool(slab < math.inf)
+        slab = math.inf if slab is None else slab
+        slab = inputs.array("slab", slab, (num_features,), _is_width, "positive")
+        has_slab = checks.is_traced(slab) or bool((slab < math.inf).any())
 
         size = num_features + bool(intercept)
-        precision, mean = slab**-2 * np.ones(size, inputs.dtype), np.zeros(size, inputs.dtype)
+        precision, mean = np.zeros((2, size), inputs.dtype)
+        precision = _set(precision, range(num_features), slab**-2)
         for name, prior, places in groups:
             group_precision, group_mean = _moments(inputs, name, prior, len(places))
             precision = _set(precision, places, group_precision)
@@ -173,8 +181,6 @@ def _as_indices(unshrunk: Any, num_features: int) -> tuple[int, ...]:
     places = tuple(int(i) % num_features for i in indices)
     if len(set(places)) < len(places):
         raise ValueError(f"unshrunk lists a column twice: {unshrunk!r}.")
-    if len(places) == num_features:
-        raise ValueError("unshrunk lists every column, but at least one must be shrunk.")
     return places
 
 
@@ -189,7 +195,7 @@ def _moments(inputs: Inputs, name: str, prior: Any, count: int) -> tuple[Any, An
     return scale**-2, inputs.array(f"{name}.loc", prior.loc, (count,))
 
 
-def _set(array: Any, places: tuple[int, ...], values: Any) -> Any:
+def _set(array: Any, places: Sequence[int], values: Any) -> Any:
     index = np.array(places, dtype=int)
     if checks.is_traced(array, values):
         return jnp.asarray(array).at[index].set(values)

@@ -55,11 +55,15 @@ def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns:
     )
 
 
-def warn_unless_counts(weights: np.ndarray) -> None:
-    """Fractions whose total is far from the number of rows are probably not counts."""
-    total, num_rows = float(weights.sum()), np.count_nonzero(weights)
+def are_counts(weights: np.ndarray) -> bool:
+    """Fractions whose total is far from the number of rows are probably not."""
     is_whole = np.allclose(weights, np.round(weights), rtol=1e-6, atol=0)
-    if not is_whole and not 2 / 3 <= total / num_rows <= 3 / 2:
+    return bool(is_whole or 2 / 3 <= weights.sum() / np.count_nonzero(weights) <= 3 / 2)
+
+
+def warn_unless_counts(weights: np.ndarray) -> None:
+    total, num_rows = float(weights.sum()), np.count_nonzero(weights)
+    if not are_counts(weights):
         warn(
             f"The weights sum to {total:.6g} over {num_rows:,} rows, so the posterior is that of "
             f"{total:.6g} observations. {_NOT_COUNTS}"

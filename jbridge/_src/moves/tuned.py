@@ -70,7 +70,7 @@ class Tuned(Group):
         if not _carries_predictor(model):
             return super().prepare(model)
         # X times a fixed vector, which tells it from any other X that a kernel may be handed.
-        probe = np.sin(np.arange(1, 1 + model.columns.size) ** 1.5).astype(model.dtype)
+        probe: Any = np.sin(np.arange(1, 1 + model.columns.size) ** 1.5).astype(model.dtype)
         return super().prepare(model).with_prepared("mark", lambda: model.solver.predict(probe))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:

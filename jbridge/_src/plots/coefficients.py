@@ -138,7 +138,7 @@ def _labels(posterior: Posterior) -> list[str]:
     """For the flattened `beta`. A level's says which it is compared with."""
     problem, encoding = posterior._problem, posterior._problem.data.encoding
     labels = list(problem.coefficient_names)
-    for name, span in encoding.factors().items():
+    for name, span in encoding.references().items():
         for entry in problem.entries(span):
             labels[entry] += f" vs {encoding.levels[name][0]}"
     return labels

@@ -39,6 +39,9 @@ def describe(record: Record) -> list[str]:
         lines.append(f"Classes: {', '.join(reversed(codes))}")
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
+    if problem.guarded:
+        names = ", ".join(data.encoding.names[j] for j in problem.guarded)
+        lines.append(f"Guarded against confounding: {names}")
     priors = [_describe_prior(problem, name) for name in sorted(problem.priors)]
     num_chains, num_draws = record.shape
     events = {
@@ -70,7 +73,7 @@ def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
 
 def describe_references(problem: Problem, limit: int = 8) -> list[str]:
     encoding = problem.data.encoding
-    firsts = [f"{name}[{encoding.levels[name][0]}]" for name in encoding.factors()]
+    firsts = [f"{name}[{encoding.levels[name][0]}]" for name in encoding.references()]
     more = f" and {len(firsts) - limit:,} more" * (len(firsts) > limit)
     return [f"Reference levels: {', '.join(firsts[:limit])}{more}"] * bool(firsts)
 
@@ -93,6 +96,8 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
     if callable(prior):
         label = getattr(prior, "__name__", "a function")
         return f"penalty = {label}" if name == "penalty" else f"{name} ~ exp({label})"
+    if np.ndim(prior):
+        return f"{name} = {prior.min():.3g} to {prior.max():.3g} by column"
     if not dataclasses.is_dataclass(prior):
         return f"{name} = {prior:.4g}" if prior < math.inf else ""
     if isinstance(prior, Flat):

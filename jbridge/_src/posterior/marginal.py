@@ -3,7 +3,8 @@
 For each draw the latents are drawn afresh, which makes everything Gaussian. The other
 coefficients are then integrated out, and this one's own latent too. What is left is a Gaussian
 times the prior itself, so the cusp at zero is exact, and collinearity does not make it spiky.
-A difference between two levels, or one of a group, has no prior of its own, so its latents stay.
+A sum of scaled coefficients, such as the difference between two levels, has no prior of its own,
+and nor has one of a group, so there the latents stay.
 Under a prior that is no normal mixture, the other coefficients are held at their draws.
 """
 
@@ -46,15 +47,18 @@ def marginal_density(
     spread = values.std() if values.size > 1 else abs(values[0])
     grid = _grid(values.min() - 3 * spread, values.max() + 3 * spread)
     key = jax.random.fold_in(jax.random.key(seed), np.uint32(2**32 - 1))
-    firsts = [i for i, span in enumerate(scaling.factors) if column in range(*span)]
-    first = int(problem.entries([scaling.kept.sum() + firsts[0]])[code]) if firsts else None
+    others = np.zeros(model.columns.size)
+    entries = problem.entries(range(problem.scaled_width))[
+        code :: math.prod(problem.family.class_shape)
+    ]
+    others[entries], others[place] = problem.contrast(column), 0
     shrunk = np.arange(model.columns.size)[model.columns.shrunk].tolist()
     own = shrunk.index(place) if place in shrunk else None
     numbers = model.prior.latent_numbers(len(shrunk))
     is_shared = numbers is not None and own is not None and (numbers == numbers[own]).sum() > 1
-    keeps_latents = model.prior.gives("draw_precision") and bool(first is not None or is_shared)
+    keeps_latents = model.prior.gives("draw_precision") and bool(others.any() or is_shared)
     block = None if own is None else _block_of(model, own)
-    density = _average(key, model, positions, place, first, block, grid, spread**-2, keeps_latents)
+    density = _average(key, model, positions, place, others, block, grid, spread**-2, keeps_latents)
     return grid * unit, np.asarray(density) / unit
 
 
@@ -79,13 +83,13 @@ def _average(
     model: Model,
     positions: dict[str, Array],
     place: Array,
-    first: Array | None,
+    others: Array,
     block: tuple[Block, Array] | None,
     grid: Array,
     stand_in: Array,
     keeps_latents: bool,
 ) -> Array:
-    """Of θ[place], less θ[first] if that is given."""
+    """Of θ[place] + others · θ."""
     is_gaussian = model.family.gives("augment")
     if not is_gaussian:
         typical = jax.tree.map(lambda x: x.mean(axis=0), positions)
@@ -93,13 +97,13 @@ def _average(
 
     def add(total: Array, inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
         (key, position), theta = inputs, model.columns.join(inputs[1])
-        values = grid if first is None else grid + theta[first]
+        values = grid - others @ theta
         distance = values - theta[place]
         if not is_gaussian:
             line = curvature, stand_in, distance
-            height = _along_line(key, model, position, place, first, keeps_latents, *line)
+            height = _along_line(key, model, position, place, others, keeps_latents, *line)
         elif keeps_latents:
-            mean, variance = _difference(key, model, position, place, first, stand_in)
+            mean, variance = _difference(key, model, position, place, others, stand_in)
             height = -((grid - mean) ** 2) / (2 * variance)
         else:
             precision, slope = _gaussian_factor(key, model, position, place, stand_in)
@@ -119,7 +123,7 @@ def _along_line(
     model: Model,
     position: dict[str, Array],
     place: Array,
-    first: Array | None,
+    others: Array,
     keeps_latents: bool,
     curvature: Array,
     stand_in: Array,
@@ -131,7 +135,7 @@ def _along_line(
     """
     theta, prior = model.columns.join(position), model.columns.gaussian_prior()
     direction = own = jnp.zeros_like(theta).at[place].set(1)
-    contrast = model.columns.centred(own if first is None else own.at[first].set(-1))
+    contrast = model.columns.centred(own + others)
     if model.prior.gives("draw_precision"):
         full = model.columns.gaussian_prior(draw_local_precision(key, model, position))
         is_replaced = own * (not keeps_latents)  # by the prior itself
@@ -188,16 +192,15 @@ def _difference(
     model: Model,
     position: dict[str, Array],
     place: Array,
-    first: Array | None,
+    others: Array,
     stand_in: Array,
 ) -> tuple[Array, Array]:
-    """The mean and variance of θ[place], less any θ[first], given every latent."""
+    """The mean and variance of θ[place] + others · θ, given every latent."""
     (latent_key, local_key), solver = bits.split(key), model.solver
     likelihood, theta = model.augment(latent_key, position), model.columns.join(position)
     prior = model.columns.gaussian_prior(draw_local_precision(local_key, model, position))
     no_noise, origin = jnp.zeros(solver.num_normals), jnp.zeros_like(theta)
-    contrast, push = origin.at[place].set(1), 1000 * jnp.sqrt(stand_in)
-    contrast = contrast if first is None else contrast.at[first].set(-1)
+    contrast, push = others.at[place].set(1), 1000 * jnp.sqrt(stand_in)
     silent = Quadratic(likelihood.weights, jnp.zeros_like(likelihood.response))
     pushed = solver.solve(silent, prior._replace(linear=push * contrast), no_noise, origin)
     mean = solver.solve(likelihood, prior, no_noise, theta)

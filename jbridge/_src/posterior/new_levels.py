@@ -10,7 +10,7 @@ import numpy as np
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.random import bits
 from jbridge._src.runs.absent import require_present
-from jbridge._src.runs.problem import FIRST_LEVELS, Problem
+from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
 from jbridge._src.tables.unseen import Unseen
@@ -34,8 +34,13 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
             places = np.flatnonzero(problem.placement.owners == owner)
             own = unit * np.stack([draw(each, int(j)) for j in places], axis=-1).reshape(shape)
         if each.is_level:
-            own = own - record.draws[FIRST_LEVELS][:, :, problem.factors.index(each.source)]
+            own = own - problem.first_effect(record.draws, each.source)
         columns.append(own)
+    for slope, effect in zip(unseen, columns, strict=True):
+        # Where a level's effect is drawn at the middle of a slope's range, the slope turns there.
+        for level, own in zip(unseen, columns, strict=True) if not slope.is_level else ():
+            if level.is_level and level.label == slope.label:
+                own -= _pivot(problem, level, slope) * effect
     return np.stack(columns, axis=2)
 
 
@@ -46,7 +51,7 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
         first = problem.width + problem.factors.index(unseen.source)
         return first, scaling.beta_scale[siblings[0]]
     kept = [j for j in siblings if scaling.kept[j] and j not in problem.unshrunk]
-    if unseen.is_level or not kept:
+    if (unseen.is_level and unseen.source not in problem.data.encoding.random) or not kept:
         raise ValueError(
             f"{unseen.source!r} has the new level {unseen.label!r}, but no prior that all its "
             "levels share. That needs two levels or more, none of them unshrunk, and an intercept."
@@ -54,14 +59,21 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
     return kept[0], scaling.y_scale / np.sqrt((scaling.x_scale[kept] ** 2).mean())
 
 
+def _pivot(problem: Problem, level: Unseen, slope: Unseen) -> float:
+    levels, slopes = ({*map(problem.scaled_place, x.siblings)} for x in (level, slope))
+    shears = [x for x in problem.scaling.shears if x.factor in levels and x.product in slopes]
+    return float(np.mean([each.amount for each in shears])) if shears else 0.0
+
+
 def _drawer(record: Record) -> Any:
     problem, count = record.problem, record.shape[0] * record.shape[1]
     require_present(problem.prior, **problem.priors)
-    slab, scaled = problem.column_priors["slab"], problem.scale(record.draws)
     with runner.numerics():
-        prior = problem.model().prior
+        model, scaled = problem.model(), problem.scale(record.draws)
+    prior, shrunk = model.prior, model.columns.shrunk
+    slabs = np.asarray(model.columns.precision)[shrunk]
     values = {x: scaled[x].reshape(count, *scaled[x].shape[2:]) for x in prior.sampled}
-    beta = np.delete(scaled["beta"], problem.scaled_unshrunk, axis=2).reshape(count, -1)
+    beta = scaled["beta"].reshape(count, -1)[:, shrunk]
 
     def draw(unseen: Unseen, place: int) -> np.ndarray:
         shared = seed_of(record.schedule.seed, unseen.source, place)
@@ -71,7 +83,7 @@ def _drawer(record: Record) -> Any:
             seeds = np.array([rng.integers(2**62), shared])
             with runner.numerics():
                 candidates = np.asarray(_candidates(prior, place, seeds, beta, values))
-            is_kept = rng.random(candidates.shape) < np.exp(-((candidates / slab) ** 2) / 2)
+            is_kept = rng.random(candidates.shape) < np.exp(-slabs[place] * candidates**2 / 2)
             first = candidates[np.arange(count), is_kept.argmax(axis=1)]
             result = np.where(np.isnan(result) & is_kept.any(axis=1), first, result)
             if not np.isnan(result).any():

@@ -29,7 +29,7 @@ def _independent(data: Data) -> Any:
     from scipy.sparse import block_diag, diags_array
 
     sd, blocks, done = column_sd(data), [], 0
-    for span in data.encoding.factors().values():
+    for span in data.encoding.references().values():
         shares = data.emphasis @ data.X[:, span.start : span.stop] / data.emphasis.sum()
         roots = np.sqrt(np.r_[abs(1 - shares.sum()), shares])[:, None]
         blocks += [diags_array(sd[done : span.start]), roots * (np.eye(len(roots))[:, 1:] - shares)]

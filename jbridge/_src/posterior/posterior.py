@@ -14,8 +14,9 @@ from jbridge._src.posterior import marginal, prediction, sandwich, selection, to
 from jbridge._src.posterior.mixing import check_mixing
 from jbridge._src.posterior.reporter import Reporter
 from jbridge._src.posterior.selection import Selection
+from jbridge._src.protocols.distributions import Normal
 from jbridge._src.runs import running
-from jbridge._src.runs.problem import FIRST_LEVELS, Draws
+from jbridge._src.runs.problem import HIDDEN, Draws
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import read_number
@@ -82,7 +83,7 @@ class Posterior(Reporter):
         For quantile regression, take intervals from `sandwich_draws()`.
         """
         draws = self._record.draws
-        return {x: draws[x] for x in draws if x != FIRST_LEVELS} if FIRST_LEVELS in draws else draws
+        return {x: draws[x] for x in draws if x not in HIDDEN} if draws.keys() & HIDDEN else draws
 
     @property
     def info(self) -> Draws:
@@ -107,7 +108,12 @@ class Posterior(Reporter):
     @property
     def priors(self) -> dict[str, Any]:
         """The priors used, defaults included, as keywords for `fit`."""
-        return dict(self._problem.priors)
+        problem, priors = self._problem, dict(self._problem.priors)
+        # A default that is on a main effect at the middle of its product has no such keyword.
+        is_centred = any(each.factor in problem.scaled_unshrunk for each in problem.scaling.shears)
+        if is_centred and isinstance(priors["unshrunk_prior"], Normal):
+            del priors["unshrunk_prior"]
+        return priors
 
     @property
     def x_scale(self) -> np.ndarray:
@@ -134,15 +140,16 @@ class Posterior(Reporter):
 
         These are what the prior shrinks to 0, and `draws["beta"]` holds their differences from the
         first. That one's is 0 if the factor has an unshrunk level, or the model no intercept.
+        A random intercept's are in `draws["beta"]` as they are.
         """
-        encoding, factors = self._problem.data.encoding, self._problem.factors
+        encoding = self._problem.data.encoding
         if (span := encoding.factors().get(str(factor))) is None:
             known = listed(list(encoding.factors())) or "none"
             raise ValueError(f"{factor!r} is not a factor with several levels. X has {known}.")
-        first = np.zeros(self.draws["intercept"].shape)
-        if str(factor) in factors:
-            first += self._record.draws[FIRST_LEVELS][:, :, factors.index(str(factor))]
-        effects = [first, *(first + self._reported.draws["beta"][:, :, j] for j in span)]
+        effects = [self._reported.draws["beta"][:, :, j].copy() for j in span]
+        if str(factor) in encoding.references():
+            first = self._problem.first_effect(self._record.draws, str(factor))
+            effects = [first.copy(), *(first + each for each in effects)]
         return dict(zip(encoding.levels[str(factor)], effects, strict=True))
 
     def marginal(

@@ -62,7 +62,7 @@ class Predictor:
         is_observed = noise and self._problem.family.gives("tail")
         rows = self._rows(X, offset, keywords, new_levels, is_observed)
         interval = prediction.interval if noise else prediction.mean_interval
-        return interval(self._problem, self._draws_for(rows), rows, read_prob(prob))
+        return interval(self._problem, self._calibrated._draws_for(rows), rows, read_prob(prob))
 
     def predict_draws(
         self,
@@ -93,7 +93,8 @@ class Predictor:
             )
         else:
             entropy = checks.require_count("seed", seed, 0)
-        return prediction.simulate(self._problem, self._draws_for(rows), rows, noise, entropy)
+        draws = self._calibrated._draws_for(rows)
+        return prediction.simulate(self._problem, draws, rows, noise, entropy)
 
     def survival(
         self,
@@ -153,6 +154,11 @@ class Predictor:
     @property
     def _problem(self) -> Problem:
         return self._record.problem
+
+    @property
+    def _calibrated(self) -> "Predictor":
+        """What predicts from the draws that intervals come from."""
+        return self
 
     @functools.cached_property
     def _calls(self) -> Iterator[int]:

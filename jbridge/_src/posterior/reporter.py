@@ -11,7 +11,7 @@ from jbridge._src import checks
 from jbridge._src.posterior import description, prediction, reporting, sandwich, tails
 from jbridge._src.posterior.predictor import Predictor
 from jbridge._src.posterior.summary import Summary
-from jbridge._src.runs.problem import FIRST_LEVELS, Draws
+from jbridge._src.runs.problem import HIDDEN, Draws
 from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import read_prob
 
@@ -117,7 +117,7 @@ class Reporter(Predictor):
         Unless `fit` was given a `scale`, summaries, contrasts, credible intervals, plots and
         `to_arviz` use them by default.
         """
-        return {name: x for name, x in self._adjusted.draws.items() if name != FIRST_LEVELS}
+        return {name: x for name, x in self._adjusted.draws.items() if name not in HIDDEN}
 
     @functools.cached_property
     def _adjusted(self) -> Record:
@@ -130,10 +130,12 @@ class Reporter(Predictor):
 
     @property
     def _calibrated(self) -> Predictor:
-        """What predicts from those draws."""
-        predictor = Predictor()
-        predictor._record = self._reported
-        return predictor
+        return _predictor(self._reported)
+
+    @property
+    def _scored(self) -> Predictor:
+        """What predicts from the draws that log scores come from."""
+        return _predictor(sandwich.for_scoring(self._record))
 
     def _averages(
         self, tables: list[Any], inputs: list[dict[str, Any]], new_levels: str
@@ -155,3 +157,9 @@ class Reporter(Predictor):
             "columns. to_frame() has them all."
         )
         return [names[j] for j in self._record.largest(max_rows)], [note]
+
+
+def _predictor(record: Record) -> Predictor:
+    predictor = Predictor()
+    predictor._record = record
+    return predictor

@@ -52,7 +52,7 @@ def combination(record: Record, weights: Any) -> np.ndarray:
             f"rows, but was given {weights!r}."
         )
     encoding, draws = record.problem.data.encoding, record.draws
-    firsts = {f"{name}[{encoding.levels[name][0]}]" for name in encoding.factors()}
+    firsts = {f"{name}[{encoding.levels[name][0]}]" for name in encoding.references()}
     total = np.zeros(draws["intercept"].shape)
     for name, weight in weights.items():
         weight = read_number(f"The weight of {name!r}", weight, checks.is_finite, "finite")

@@ -52,7 +52,9 @@ def _effects(record: Record, unseen: Unseen) -> np.ndarray:
     """Each level's coefficient equally often."""
     known = record.draws["beta"][:, :, list(unseen.siblings)]
     known = known.reshape(-1, *known.shape[2:])
-    if unseen.is_level:
+    if unseen.is_level and unseen.source in record.problem.data.encoding.random:
+        known = known - known[:, :1]  # since the row was coded as the first level
+    elif unseen.is_level:
         known = np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
     count, num_levels = known.shape[:2]
     # A factor's terms share an order, so that a level's slopes stay with its own intercept.

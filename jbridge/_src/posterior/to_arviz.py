@@ -60,7 +60,7 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
         values = prediction.log_likelihood(problem, scored, present, advice)
         groups["log_likelihood"] = dataset({"y": values})
     if predictive:
-        values = prediction.simulate(problem, draws, present.rows, True, record.schedule.seed)
+        values = prediction.simulate(problem, reported, present.rows, True, record.schedule.seed)
         groups["posterior_predictive"] = dataset({"y": values})
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)

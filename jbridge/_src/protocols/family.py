@@ -125,7 +125,7 @@ class Family(Parametric):
 
     def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
         """Like `augment`, but a rough stand-in that credits X with nothing."""
-        return weights, jnp.zeros_like(y)
+        return weights, y if self.gives("rescaled") else jnp.zeros_like(y)
 
     def noise_variance(self, values: Values) -> Any:
         """On the scale of eta, for `R2` to compare the signal with. It may be a nominal one."""

@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import matrices
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Flat, Normal
@@ -22,8 +23,18 @@ from jbridge._src.tables.scaling import Scaling
 
 Draws = dict[str, np.ndarray]
 
-# Among a record's draws, the own effect of each factor's first level. No parameter has this name.
-FIRST_LEVELS = "first levels"
+# Among a record's draws: the own effect of each factor's first level, and the scaled coefficient
+# of each guard. No parameter has such a name.
+HIDDEN = FIRST_LEVELS, GUARDS = "first levels", "guard effects"
+_GUARD_PRIOR = Normal(0.0, 2.5)  # proper, since a guard may equal its column
+
+
+class Guard(NamedTuple):
+    """The fits of some unshrunk columns on the shrunk ones, which the sampler sees after them."""
+
+    columns: tuple[int, ...]
+    fits: np.ndarray  # (row, column), for the sampler's rows that count
+    coefficients: np.ndarray  # (column, place), which give the fit for any other row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +52,7 @@ class Problem:
     solver: str
     merges_rows: bool = False  # whether the sampler sees equal rows as one, in an order of its own
     spare_rows: tuple[int, ...] = ()  # some of weight 0, which the sampler is given all the same
+    guard: Guard | None = None
 
     @property
     def width(self) -> int:
@@ -80,9 +92,25 @@ class Problem:
         starts = {span.start: name for name, span in self.data.encoding.factors().items()}
         return [starts[start] for start, _ in self.scaling.factors]
 
+    def first_effect(self, draws: Draws, factor: str) -> np.ndarray:
+        """The own effect of its first level."""
+        if factor in self.data.encoding.random:
+            return draws["beta"][:, :, self.data.encoding.factors()[factor].start]
+        if factor in self.factors:
+            return draws[FIRST_LEVELS][:, :, self.factors.index(factor)]
+        return np.zeros(draws["intercept"].shape)
+
+    @property
+    def guarded(self) -> tuple[int, ...]:
+        return self.guard.columns if self.guard else ()
+
+    @property
+    def scaled_width(self) -> int:
+        return self.scaling.width + len(self.guarded)
+
     @property
     def may_fit_exactly(self) -> bool:
-        return not has_more_distinct_rows(self.data, self.scaling.width + self.intercept)
+        return not has_more_distinct_rows(self.data, self.scaled_width + self.intercept)
 
     @property
     def is_wide(self) -> bool:
@@ -118,19 +146,25 @@ class Problem:
         require_present(self.family)
         return self.family
 
+    @property
+    def sampled_data(self) -> Data:
+        if not self.spare_rows:
+            return merge_rows(self.data) if self.merges_rows else self.data.present
+        data = self.data.take(np.union1d(np.flatnonzero(self.data.counts), self.spare_rows))
+        np.nan_to_num(data.X if isinstance(data.X, np.ndarray) else data.X.data, copy=False)
+        return data
+
     def model(self) -> Model:
         """The scaled model. Call it with float64 enabled."""
         require_present(self.family, self.prior, **self.priors)
-        data, scaling = (
-            merge_rows(self.data) if self.merges_rows else self.data.present,
-            self.scaling,
-        )
-        if self.spare_rows:
-            data = self.data.take(np.union1d(np.flatnonzero(self.data.counts), self.spare_rows))
-            if not isinstance(data.X, np.ndarray):  # a dense one is filled when it is read
-                data.X.data = np.nan_to_num(data.X.data)
+        data, scaling = self.sampled_data, self.scaling
+        X = scaling.design(data.X)
+        if self.guard:
+            fits = np.zeros((len(data.y), len(self.guarded)))
+            fits[data.counts > 0] = self.guard.fits
+            X = matrices.with_columns(X, fits)
         return assembly.assemble(
-            scaling.design(data.X),
+            X,
             scaling.response(data.y),
             self.family.rescaled(scaling.y_scale),
             self.prior,
@@ -142,7 +176,8 @@ class Problem:
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
-            placement=placement_of(data.encoding, scaling),
+            placement=placement_of(data.encoding, scaling, self.guarded),
+            extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
             **self._scaled_column_priors(),
         )
@@ -151,11 +186,22 @@ class Problem:
         """Where a column of the user's design stands once dropped ones are gone."""
         return int(self.scaling.kept[:column].sum())
 
+    def contrast(self, column: int) -> np.ndarray:
+        """The weights of the scaled coefficients in that column's, over its `beta_scale`."""
+        weights = self.scaling.contrast(column)
+        return np.append(weights, self.guard.coefficients @ weights) if self.guard else weights
+
     def unscale(self, draws: Draws) -> Draws:
         """Draws of the scaled model, in the user's units. May overwrite `draws["beta"]`."""
-        scaled = self._swapped(draws["beta"])
-        firsts = {FIRST_LEVELS: self._swapped(self.scaling.first_effects(scaled))}
-        beta, level = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
+        scaled, hidden = self._swapped(draws["beta"]), {}
+        if self.guard:  # whose share goes to the columns that it is made of
+            scaled, own = (x.copy() for x in np.split(scaled, [self.scaling.width], axis=-1))
+            for i, coefficients in enumerate(self.guard.coefficients):
+                scaled += own[..., i, None] * coefficients
+            hidden[GUARDS] = self._swapped(own)
+        beta, level, firsts = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
+        if self.scaling.factors:
+            hidden[FIRST_LEVELS] = self._swapped(firsts)
         if self.family.class_shape and self.column_priors.get("intercept_prior") == Flat():
             level = level - level.mean(axis=-1, keepdims=True)  # which X's centring had undone
         result = draws | {"beta": self._swapped(beta), "intercept": level}
@@ -166,12 +212,15 @@ class Problem:
                 result[each.name] = result[each.name] + each.shift * _beside(level, each)
         if self.family.has_own_intercept:
             result["intercept"] = np.zeros_like(level)
-        return result | (firsts if self.scaling.factors else {})
+        return result | hidden
 
     def scale(self, draws: Draws) -> Draws:
         """The inverse of `unscale`."""
         firsts = self._swapped(draws[FIRST_LEVELS]) if self.scaling.factors else None
         beta, level = self.scaling.scale(self._swapped(draws["beta"]), draws["intercept"], firsts)
+        if self.guard:
+            own = self._swapped(draws[GUARDS])
+            beta = np.concatenate([beta - own @ self.guard.coefficients, own], axis=-1)
         result = draws | {"beta": self._swapped(beta), "intercept": level}
         unit = self.scaling.y_scale
         for each in self.parameters:
@@ -191,6 +240,9 @@ class Problem:
 
     def _scaled_column_priors(self) -> dict[str, Any]:
         priors, scaling = dict(self.column_priors), self.scaling
+        if np.ndim(priors["slab"]):
+            slab = scaling.by_place(priors["slab"])
+            priors["slab"] = np.append(slab, np.ones(len(self.guarded)))  # which go unused
         if isinstance(prior := priors.get("intercept_prior"), Normal):
             loc = scaling.response(prior.loc)
             priors["intercept_prior"] = Normal(loc, prior.scale / scaling.y_scale)

@@ -145,11 +145,12 @@ def read_data(
     copies: int = 1,
     positive: Any = None,
     is_absent: np.ndarray | None = None,
+    is_random: Callable[[str], bool] = lambda name: False,
 ) -> Data:
     """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`.
 
     A dense X is refused, before it is copied, unless `copies` of it fit in memory. Rows that
-    are absent get a weight of 0.
+    are absent get a weight of 0. A factor that `is_random` has a column for every level.
     """
     given, rules = given or {}, rules or {}
     named = {f"X[{key!r}]": x for key, x in X.items()} if isinstance(X, Mapping) else {"X": X}
@@ -164,7 +165,8 @@ def read_data(
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
-    encoding = inference.infer_encoding(opened, counts, True if is_absent is None else ~is_absent)
+    is_known = True if is_absent is None else ~is_absent
+    encoding = inference.infer_encoding(opened, counts, is_known, is_random)
     matrix = encoding.code(opened.content, counts > 0, copies)
     classes = (
         inference.infer_classes(response, counts > 0, class_kind, positive) if labels else None

@@ -37,6 +37,7 @@ class Encoding:
     is_named: bool  # whether the names are the user's, so that a frame must match them
     unweighted: tuple[Unweighted, ...] = ()
     terms: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a formula's, that have other names
+    random: tuple[str, ...] = ()  # the factors that are random intercepts, and so have no reference
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -55,6 +56,10 @@ class Encoding:
         """The same for the categorical ones that have several levels."""
         spans = self.spans() if self.levels else ()
         return {name: span for name, span in spans if len(self.levels.get(name, ())) > 1}
+
+    def references(self) -> dict[str, range]:
+        """The same for those whose first level has no column."""
+        return {name: span for name, span in self.factors().items() if name not in self.random}
 
     def read(self, X: Any) -> Any:
         """New rows, as a design with these columns."""
@@ -163,7 +168,8 @@ class Encoding:
         if source not in self.levels:
             return [source]
         # A lone category keeps its indicator, to be reported like any constant column.
-        return [f"{source}[{level}]" for level in self.levels[source][1:] or self.levels[source]]
+        is_whole = source in self.random or len(self.levels[source]) == 1
+        return [f"{source}[{level}]" for level in self.levels[source][not is_whole :]]
 
     def _title(self, number: int) -> str:
         return title(self.sources[number] if self.is_named else number)

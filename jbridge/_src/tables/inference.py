@@ -1,6 +1,7 @@
 """Working out a first table's encoding: its names, and which columns are categories."""
 
 import collections
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,9 @@ def open_table(X: Any, names: Any) -> Opened:
     return Opened([table.column(key, title(key)) for key in table.keys], sources, True)
 
 
-def infer_encoding(opened: Opened, counts: np.ndarray, is_known: Any = True) -> Encoding:
+def infer_encoding(
+    opened: Opened, counts: np.ndarray, is_known: Any, is_random: Callable[[str], bool]
+) -> Encoding:
     """From the rows that count, so that the others change nothing.
 
     A label that occurs only where `is_known` is false is not even remembered.
@@ -48,7 +51,8 @@ def infer_encoding(opened: Opened, counts: np.ndarray, is_known: Any = True) -> 
         if column.is_categorical and (own := _levels(column, counts)):
             levels[source] = own
             unweighted += _unweighted(source, column, own, counts, is_known)
-    encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted))
+    random = tuple(name for name, own in levels.items() if len(own) > 1 and is_random(name))
+    encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted), random=random)
     if levels:
         _require_distinct(encoding.names)
     return encoding

@@ -9,8 +9,11 @@ from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.scaling import Scaling
 
 
-def placement_of(encoding: Encoding, scaling: Scaling) -> Placement:
-    """Values may be listed by the design's columns or by the table's."""
+def placement_of(encoding: Encoding, scaling: Scaling, guarded: tuple[int, ...] = ()) -> Placement:
+    """Values may be listed by the design's columns or by the table's.
+
+    Each column that is `guarded` has a second coefficient, after all the others.
+    """
     width, spans = len(encoding.names), encoding.factors()
     starts = {span.start: name for name, span in spans.items()}
     firsts = {starts[start]: width + i for i, (start, _) in enumerate(scaling.factors)}
@@ -28,6 +31,6 @@ def placement_of(encoding: Encoding, scaling: Scaling) -> Placement:
         for i, (name, span) in enumerate(encoding.spans()):
             sources[factors.get(name, span)] = i
         listings.append(Listing((len(encoding.sources),), sources))
-    owners = np.append(np.flatnonzero(scaling.kept), np.array([*firsts.values()], int))
+    owners = np.append(np.flatnonzero(scaling.kept), np.array([*firsts.values(), *guarded], int))
     names, columns = (*encoding.names, *first_names), tuple(map(np.array, factors.values()))
     return Placement(owners, width, tuple(listings), find, names, columns)

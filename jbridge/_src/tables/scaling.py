@@ -1,7 +1,7 @@
 """Centring and scaling the data, and carrying coefficients between the two sets of units."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,21 @@ from jbridge._src.tables.data import Data
 _MAX_SD = 1e70
 
 
+class Shear(NamedTuple):
+    """The column `product` of the scaled design, less so much of the column `factor`."""
+
+    factor: int
+    product: int
+    amount: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Scaling:
     """The scaled problem has columns (X − x_centre) / x_scale, for those that are `kept`.
 
     After them comes an indicator for the first level of each of the `factors`, so that all levels
-    are shrunk alike. The user's coefficients are differences from that level's.
+    are shrunk alike. The user's coefficients are differences from that level's. Any `shears` come
+    between centring and scaling. A column's number in the scaled design is its place.
     """
 
     x_centre: np.ndarray
@@ -27,25 +36,49 @@ class Scaling:
     y_scale: float
     kept: np.ndarray  # False for a constant column that was dropped
     factors: tuple[tuple[int, int], ...] = ()  # where each one's indicators start and stop in X
+    shears: tuple[Shear, ...] = ()  # a product's own come before those that it is a factor in
 
     @property
     def width(self) -> int:
         """Of the scaled design."""
         return int(self.kept.sum()) + len(self.factors)
 
-    def design(self, X: Any) -> Any:
+    def by_place(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each column of X. A first level has that of the next."""
+        return np.append(values[self.kept], values[self._starts])
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.append(self.x_centre[self.kept], self._first_centres)
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self.by_place(self.x_scale)
+
+    def columns(self, X: Any) -> Any:
+        """Those of the scaled design, in the user's units. A dense result is a copy."""
         firsts = [1 - X[:, start:stop].sum(axis=1)[:, None] for start, stop in self.factors]
         X = X if self.kept.all() else X[:, np.flatnonzero(self.kept)]
-        centre = np.append(self.x_centre[self.kept], self._first_centres)
-        scale = np.append(self.x_scale[self.kept], self.x_scale[self._starts])
-        if not isinstance(X, np.ndarray):
-            from scipy.sparse import csr_array, hstack
+        if isinstance(X, np.ndarray):
+            return np.concatenate([X, *firsts], axis=1, out=aligned_empty((len(X), self.width)))
+        from scipy.sparse import csr_array, hstack
 
-            whole = hstack([X, *map(csr_array, firsts)], "csr") if firsts else X
-            return SparseDesign(whole, centre, scale)
-        whole = np.concatenate([X, *firsts], axis=1, out=aligned_empty((len(X), self.width)))
-        whole -= centre
-        return np.divide(whole, scale, out=whole)
+        return hstack([X, *map(csr_array, firsts)], "csr") if firsts else X
+
+    def design(self, X: Any) -> Any:
+        whole, centres = self.columns(X), self.centres
+        if isinstance(whole, np.ndarray):
+            whole -= centres
+            for factor, product, amount in reversed(self.shears):
+                whole[:, product] -= amount * whole[:, factor]
+            return np.divide(whole, self.scales, out=whole)
+        if self.shears:
+            from scipy.sparse import csr_array
+
+            factors, products, amounts = zip(*self.shears, strict=True)
+            taken = csr_array((amounts, (factors, products)), shape=(self.width, self.width))
+            whole, centres = whole - whole @ taken, centres - centres @ taken
+        return SparseDesign(whole, centres, self.scales)
 
     def response(self, y: np.ndarray) -> np.ndarray:
         return (y - self.y_centre) / self.y_scale
@@ -55,34 +88,46 @@ class Scaling:
         """The user's units of each coefficient, for one scaled unit."""
         return self.y_scale / self.x_scale
 
-    def first_effects(self, beta: np.ndarray) -> np.ndarray:
-        """Each factor's first level's own effect, in the user's units, from scaled coefficients."""
-        return beta[..., int(self.kept.sum()) :] * self.beta_scale[self._starts]
+    def unscale(self, beta: np.ndarray, intercept: Any = 0.0) -> tuple[np.ndarray, ...]:
+        """In the user's units: the coefficients, the intercept, and each first level's own effect.
 
-    def unscale(self, beta: np.ndarray, intercept: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients in the user's units, with 0 for dropped columns. May overwrite `beta`."""
-        firsts = self.first_effects(beta)
+        A column that was dropped has 0. It may overwrite `beta`.
+        """
+        beta *= self.by_place(self.beta_scale)
+        for factor, product, amount in self.shears:
+            beta[..., factor] -= amount * beta[..., product]
+        firsts = beta[..., int(self.kept.sum()) :].copy()
         if self.factors or not self.kept.all():
-            scaled, beta = beta, np.zeros((*beta.shape[:-1], len(self.kept)))
-            beta[..., self.kept] = scaled[..., : int(self.kept.sum())]
-        beta *= self.beta_scale
+            effects, beta = beta, np.zeros((*beta.shape[:-1], len(self.kept)))
+            beta[..., self.kept] = effects[..., : int(self.kept.sum())]
         for i, (start, stop) in enumerate(self.factors):
             beta[..., start:stop] -= firsts[..., i, None]
         # One dot product for each draw: a matrix product's rounding depends on how many there are.
         level = self.y_centre + self.y_scale * intercept - np.vecdot(beta, self.x_centre)
-        return beta, level + self._uncentred_total(firsts)
+        return beta, level + self._uncentred_total(firsts), firsts
 
     def scale(
         self, beta: np.ndarray, intercept: Any = 0.0, firsts: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `unscale`, given the `first_effects` if there are factors."""
+        """The inverse of `unscale`."""
         firsts = beta[..., :0] if firsts is None else firsts
         level = intercept - self._uncentred_total(firsts) + beta @ self.x_centre
         beta = beta.copy()
         for i, (start, stop) in enumerate(self.factors):
             beta[..., start:stop] += firsts[..., i, None]
-        parts = (beta / self.beta_scale)[..., self.kept], firsts / self.beta_scale[self._starts]
-        return np.concatenate(parts, axis=-1), (level - self.y_centre) / self.y_scale
+        beta = np.concatenate([beta[..., self.kept], firsts], axis=-1)
+        for factor, product, amount in reversed(self.shears):
+            beta[..., factor] += amount * beta[..., product]
+        return beta / self.by_place(self.beta_scale), (level - self.y_centre) / self.y_scale
+
+    def contrast(self, column: int) -> np.ndarray:
+        """The weights of the scaled coefficients in that column's, over its `beta_scale`."""
+        weights = np.zeros(self.width)
+        weights[self.kept[:column].sum()] = 1
+        weights[self.kept.sum() :] -= [start <= column < stop for start, stop in self.factors]
+        for factor, product, amount in reversed(self.shears):
+            weights[product] -= amount * weights[factor]
+        return weights * self.x_scale[column] / self.scales
 
     @property
     def _starts(self) -> np.ndarray:
@@ -132,7 +177,10 @@ def choose_scaling(
         _warn_of_constants(data, is_constant, dropped)
 
     x_size = np.where(is_constant, np.where(dropped, 1, abs(x_mean)), x_sd)
-    for span in factors:  # one scale, under which its indicators have a variance of 1 on average
+    # A factor has one scale, under which its indicators have a variance of 1 on average.
+    for span in map(data.encoding.factors().get, data.encoding.random):
+        x_size[span] = np.sqrt((x_sd[span] ** 2).mean())
+    for span in factors:
         others = x_mean[span].sum()
         x_size[span] = np.sqrt(np.append(x_sd[span] ** 2, abs(others * (1 - others))).mean())
     return Scaling(

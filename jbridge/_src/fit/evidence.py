@@ -1,0 +1,118 @@
+"""What the data say of each coefficient before any shrinkage, for the defaults to make room for."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jbridge._src import matrices
+from jbridge._src.model import assembly, laplace
+from jbridge._src.model.model import Model
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.runs.problem import Problem
+from jbridge._src.tables.data import Data
+
+COLLINEAR = 16  # a variance inflation factor
+_MAX_SPARSE_ENTRIES, _SMALL_ENTRIES = 2**24, 2**16
+
+
+class Evidence(NamedTuple):
+    """For each column of the scaled design, by maximum likelihood; or else that it is unknown."""
+
+    size: np.ndarray  # of its coefficient, the largest over any classes; 0
+    error: np.ndarray  # infinite
+    inflation: np.ndarray  # of its variance, by the other columns; 1
+
+
+def weigh(problem: Problem, levels: list[int]) -> Evidence:
+    """`levels` are the columns to do without, if all of them together are too many."""
+    data, width = problem.sampled_data, problem.scaling.width
+    evidence = Evidence(np.zeros(width), np.full(width, np.inf), np.ones(width))
+    most = min(laplace.MAX_SIZE // math.prod(problem.family.class_shape), data.counts.sum() / 2)
+    if not isinstance(data.X, np.ndarray):
+        most = min(most, _MAX_SPARSE_ENTRIES / len(data.y))
+    places = np.delete(np.arange(width), levels if width >= most else [])
+    if not 0 < len(places) < most:
+        return evidence
+    X = problem.scaling.design(data.X)
+    X = (
+        X
+        if isinstance(X, np.ndarray) and len(places) == width
+        else matrices.dense_columns(X, places)
+    )
+    gram = _gram(X, data.emphasis)
+    covariance = _inverse(gram)
+    inflation = (gram.diagonal() * covariance.diagonal()).clip(min=1)
+    if problem.family.default_slab == math.inf and inflation.max() < COLLINEAR:
+        return evidence  # since nothing would come of it
+    if problem.family.is_least_squares:
+        beta, variance = _least_squares(problem, data, X, covariance)
+    else:
+        beta, variance = _maximum_likelihood(problem, data, X)
+    evidence.size[places], evidence.error[places] = (
+        abs(beta).max(axis=1),
+        variance.max(axis=1) ** 0.5,
+    )
+    evidence.inflation[places] = inflation
+    return evidence
+
+
+def _gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = X * np.sqrt(weights)[:, None]
+    totals = weights @ X
+    return weighted.T @ weighted - np.outer(totals, totals) / weights.sum()
+
+
+def _inverse(gram: np.ndarray) -> np.ndarray:
+    """A generalised one, since a factor's levels are dependent."""
+    roots = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    units = np.outer(roots, roots)
+    return np.linalg.pinv(gram / units, rtol=1e-12, hermitian=True) / units
+
+
+def _least_squares(problem: Problem, data: Data, X: np.ndarray, covariance: np.ndarray) -> Any:
+    """In NumPy, so that a Gaussian fit compiles nothing for a new number of rows."""
+    weights = data.emphasis
+    y = np.where(weights > 0, data.y - data.offset, 0) / problem.scaling.y_scale
+    y -= np.average(y, weights=weights)
+    beta = covariance @ (weights * y @ X)
+    residual = y - X @ beta
+    squares = weights @ (residual - np.average(residual, weights=weights)) ** 2
+    noise = squares / (data.counts.sum() - len(beta) - 1)
+    return beta[:, None], noise * covariance.diagonal()[:, None]
+
+
+def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
+    scaling = problem.scaling
+    model = assembly.assemble(
+        X,
+        scaling.response(data.y),
+        problem.family.rescaled(scaling.y_scale),
+        Bridge(),
+        data.per_row,
+        intercept=problem.intercept,
+        unshrunk=(),
+        weights=data.weights,
+        offset=data.offset / scaling.y_scale,
+        solver="cholesky",
+    )
+    theta, precision = jax.device_get(_peak(X.size < _SMALL_ENTRIES)(model))
+    if not (np.isfinite(theta).all() and np.isfinite(precision).all()):
+        theta, precision = np.zeros_like(theta), np.zeros_like(precision)
+    variance = _inverse(precision).diagonal()
+    shape = -1, math.prod(problem.family.class_shape)
+    variance = np.where(variance > 0, variance, np.inf)
+    return theta.reshape(shape)[: X.shape[1]], variance.reshape(shape)[: X.shape[1]]
+
+
+@functools.cache
+def _peak(is_small: bool) -> Any:
+    """It runs once, so a small one is not worth optimising."""
+
+    def peak(model: Model) -> laplace.Peak:
+        return laplace.peak(model.for_sampling())
+
+    options = {"xla_backend_optimization_level": 0} if is_small else {}
+    return jax.jit(peak, compiler_options=options)

@@ -1,0 +1,87 @@
+"""Gaussian blocks, which on a factor or on its slopes are the random effects of a mixed model."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbridge._src.priors.blockwise import Blockwise
+from jbridge._src.priors.bridge import Bridge
+from jbridge._src.protocols.prior import Block, Prior
+from jbridge._src.runs.problem import Problem
+
+
+def random_factors(prior: Prior, unshrunk: Any) -> Callable[[str], bool]:
+    """Whether the factor of that name is a random intercept. It is asked before X is coded."""
+    blocks = _blocks(prior)
+    elsewhere = [x for each in (unshrunk, *(x.columns for x in blocks)) for x in _names(each)]
+
+    def holds(block: Block, name: str) -> bool:
+        if block.columns is not None:
+            return name in _names(block.columns)
+        return not any(x == name or x.startswith(f"{name}[") for x in elsewhere)
+
+    return lambda name: any(holds(block, name) for block in blocks if _is_gaussian(block))
+
+
+class Roles(NamedTuple):
+    """Places in the scaled design."""
+
+    slopes: list[list[int]]  # each set that is one number times the levels of a factor
+    random: list[int]  # random intercepts and slopes
+    pooled: list[int]  # all that share their scale with others: slopes, and the levels of factors
+
+
+def roles(problem: Problem) -> Roles:
+    scaling, encoding = problem.scaling, problem.data.encoding
+    places, blocks = np.cumsum(scaling.kept) - 1, _gaussian_blocks(problem)
+    slopes, is_pooled = _slopes(problem, blocks), np.zeros(problem.width, bool)
+    factors = [span for x, span in encoding.factors().items() if x in encoding.random]
+    for columns in (*slopes, *factors, *(range(*span) for span in scaling.factors)):
+        is_pooled[columns] = True
+    is_random = is_pooled & np.isin(range(problem.width), [j for x in blocks for j in x])
+    random, pooled = (np.flatnonzero(scaling.by_place(x)).tolist() for x in (is_random, is_pooled))
+    return Roles([places[each].tolist() for each in slopes], random, pooled)
+
+
+def _gaussian_blocks(problem: Problem) -> list[np.ndarray]:
+    """The columns of each."""
+    pairs = zip(_blocks(problem.prior), _blocks(problem.placed_prior), strict=True)
+    owners = [problem.placement.owners[x.index] for posed, x in pairs if _is_gaussian(posed)]
+    return [np.unique(each[each < problem.width]) for each in owners]
+
+
+def _slopes(problem: Problem, gaussian_blocks: list[np.ndarray]) -> list[list[int]]:
+    data, encoding, found = problem.data.present, problem.data.encoding, []
+    levels = data.origin.formula.levels if data.origin.formula else {}
+    for _, names in encoding.terms:
+        for group, labels in levels.items():
+            if names[0].endswith(f":{group}[{labels[0]}]"):
+                found += np.reshape(encoding.places(names), (-1, len(labels))).tolist()
+                break
+    # In an array they show as a Gaussian block whose columns share no row.
+    known = [j for each in (*found, *encoding.factors().values()) for j in each]
+    for block in gaussian_blocks:
+        own = np.setdiff1d(block, known)
+        if len(own) > 1 and (data.X[:, own] != 0).sum(axis=1).max() == 1:
+            found.append(own.tolist())
+    is_shrunk = problem.scaling.kept & ~np.isin(np.arange(problem.width), problem.unshrunk)
+    found = [[j for j in each if is_shrunk[j]] for each in found]
+    return [each for each in found if len(each) > 1]
+
+
+def _blocks(prior: Prior) -> tuple[Block, ...]:
+    return prior.blocks() if isinstance(prior, Blockwise) else ()
+
+
+def _is_gaussian(block: Block) -> bool:
+    alpha = block.prior.alpha if isinstance(block.prior, Bridge) else None
+    return isinstance(alpha, numbers.Real) and float(alpha) == 2
+
+
+def _names(columns: Any) -> list[str]:
+    if isinstance(columns, str):
+        return [columns]
+    is_listed = isinstance(columns, Collection) and np.iterable(columns)
+    return [x for x in columns if isinstance(x, str)] if is_listed else []
