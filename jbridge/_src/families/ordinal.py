@@ -11,6 +11,7 @@ from jax import Array
 from jbridge._src import loops
 from jbridge._src.failures import height_failure
 from jbridge._src.families.classes import ClassFamily
+from jbridge._src.families.cutpoints import CutpointsByStretches
 from jbridge._src.gaussian import lapack
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import Flat, Normal
@@ -24,6 +25,8 @@ from jbridge._src.special import softplus
 
 if TYPE_CHECKING:
     from jbridge._src.model.model import Model
+
+_MAX_NEWTON_CLASSES = 3
 
 
 class Ordinal(ClassFamily):
@@ -83,7 +86,8 @@ class Ordinal(ClassFamily):
         return {"cutpoints": self._logits(likelihood.y, likelihood.weights)[0] + level + jitter}
 
     def moves(self) -> tuple[Move | None, ...]:
-        return (UpdateCutpoints(),)
+        is_many = self.num_classes > _MAX_NEWTON_CLASSES
+        return (CutpointsByStretches() if is_many else UpdateCutpoints(),)
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         return self._log_chance(eta, y, values["cutpoints"], namespace(eta, values["cutpoints"])[0])
