@@ -103,7 +103,7 @@ class CutpointsByStretches(Move):
         shape = len(reaches), size + 1
         phases = (2 * reaches * bits.uniform(key, reaches.shape, model.dtype)).astype(jnp.int32)
         noise = bits.normal(key, shape, model.dtype, 1), bits.uniform(key, shape, model.dtype, 2)
-        inputs = reaches, phases.at[np.array([0, -2, -1])].set(np.array([0, 0, 1])), *noise
+        inputs = reaches, phases.at[np.array([0, -2, -1])].set(np.int32([0, 0, 1])), *noise
         (end, table), chances = loops.scan(attempt, (start, expand(start)), inputs)
         info = Info(height_failure(_Classes(*table).height.sum()), {self.name: chances.mean()})
         return state._replace(position=position | {"cutpoints": end}), info

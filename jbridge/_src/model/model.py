@@ -53,6 +53,8 @@ class Model:
     prepared: dict[str, Any] = dataclasses.field(default_factory=dict)  # by moves, from X alone
     memo: Memo | None = static(default=None)
     source: rows.Source | None = None  # None if it was given only statistics, or only samples
+    # Whether the state is sure to have learnt from these very data, so that no move need check.
+    is_as_warmed_up: bool = static(default=False)
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
@@ -100,7 +102,12 @@ class Model:
         likelihood, is_valid, is_proper = _with_response(self, y, inputs.valid)
         reason = f"X fits y exactly, to {self.dtype} precision"
         inputs.require(is_proper, self.family.exact_fit_message(reason))
-        return dataclasses.replace(self, likelihood=likelihood, valid_response=is_valid)
+        return dataclasses.replace(
+            self, likelihood=likelihood, valid_response=is_valid, is_as_warmed_up=False
+        )
+
+    def as_warmed_up(self) -> "Model":
+        return dataclasses.replace(self, is_as_warmed_up=True)
 
     def for_sampling(self) -> "Model":
         """Without the rows, if a built-in sampler needs none. Then n is in no compiled program."""

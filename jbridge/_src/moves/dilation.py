@@ -7,7 +7,7 @@ from jbridge._src.fusion import once
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.state import Info, State
-from jbridge._src.random import bits, metropolis
+from jbridge._src.random import metropolis
 
 _STEPS = 2.4, 8, 2.4  # in rough sds. The long one is for when few rows lie near a threshold.
 

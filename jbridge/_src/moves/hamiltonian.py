@@ -2,6 +2,9 @@
 
 Warm-up freezes a quadratic approximation q of the log likelihood ℓ. Given the local precisions,
 q times the prior is a Gaussian, whose dynamics are an exact rotation. Only ℓ − q needs small steps.
+
+If the data have changed since, a sweep makes its own q. That may depend on the data and on all that
+the move holds fixed, but never on θ or on an earlier sweep's q, or the chain would not be exact.
 """
 
 import math
@@ -16,10 +19,11 @@ from jbridge._src import checks, failures, loops
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, metric
-from jbridge._src.gaussian.base import matmul
+from jbridge._src.gaussian.base import DiagonalPrior, matmul
 from jbridge._src.gaussian.cholesky import Cholesky
 from jbridge._src.model.model import Model
-from jbridge._src.moves import normal_mixture, windows
+from jbridge._src.moves import marks, normal_mixture, windows
+from jbridge._src.moves.branching import rarely
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
@@ -27,6 +31,8 @@ from jbridge._src.random import bits, metropolis
 
 _DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
 _NEWTON_STEPS = 10
+_MAX_SEARCH_STEPS = _MAX_HALVINGS = 30
+_RADIAL_STEPS = 1, 0.5, 0.25, 0.125  # in the log of the distance
 _MIN_PREPARED_ENTRIES = 100_000
 _MAX_WHOLE_COLUMNS = 600
 
@@ -36,7 +42,8 @@ class Hamiltonian(Move):
 
     It needs only the family's log likelihood, and its cost does not depend on `trials`. It is exact
     from the start, but slow until warm-up has fitted its approximation. Divergent trajectories are
-    rejected, and counted in `info.counts["divergences"]`.
+    rejected, and counted in `info.counts["divergences"]`. On other data than warm-up's, each sweep
+    fits the approximation anew, for about two Gram products.
 
     Args:
         num_steps: The gradients in a trajectory.
@@ -58,6 +65,7 @@ class Hamiltonian(Move):
         normal_mixture.require_mixture(model)
 
     def prepare(self, model: Model) -> Model:
+        model = model if model.is_as_warmed_up else marks.prepare(model)
         # A tall X is read three times as fast by columns. The force needs no precision at all,
         # since the test of acceptance corrects any, and half the bytes take half the time.
         solver = model.solver
@@ -73,13 +81,15 @@ class Hamiltonian(Move):
         weights = jnp.broadcast_to(weights, response.shape)
         origin = jnp.zeros(model.columns.size, model.dtype)
         seen = {"theta": origin, "slope": weights * response, "curvature": weights}
-        return {"fit": _fit(model, seen), "seen": seen, "angle": self.angle}
+        memory = {"fit": _fit(model, seen), "seen": seen, "angle": self.angle}
+        return memory | {"data_mark": marks.mark(model)}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        position, solver, fit = state.position, model.solver, state.memory["fit"]
+        position, solver = state.position, model.solver
         local_key, velocity_key, accept_key = bits.split(key, 3)
         local = normal_mixture.draw_local_precision(local_key, model, position)
         prior = model.columns.gaussian_prior(local)
+        fit, angle, position = _following(key, state, model, prior)
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
         gaussian = metric.factorise(solver, frozen, prior.precision)
         mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
@@ -104,7 +114,7 @@ class Hamiltonian(Move):
 
         # Rotating first and last saves a gradient. The jitter breaks any resonance.
         jitter, uniform = bits.uniform(accept_key, (2,), model.dtype)
-        size = state.memory["angle"] * (0.85 + 0.3 * jitter) / self.num_steps
+        size = angle * (0.85 + 0.3 * jitter) / self.num_steps
         start = model.columns.join(position), gaussian.draw(velocity_key)
         if has_whole_hessian(model):
             start = model.columns.centred(start[0]), model.columns.centred(start[1])
@@ -132,7 +142,8 @@ class Hamiltonian(Move):
         position, memory = state.position, state.memory
         is_settling = (total >= windows.MIN_WARMUP) & (done <= _NEWTON_STEPS)
         count = done - jnp.where(done > total // 2, total // 2, total // 8)
-        seen = _observe(model, position, memory["seen"], jnp.where(is_settling, 1, count))
+        count = jnp.where(is_settling, 1, count)
+        seen = windows.accumulate(memory["seen"], _expansion(model, position), count)
         is_due = is_settling | windows.is_one_of(done, total, 8, 4, 2, 1)
         fit = loops.cond(is_due, lambda: _fit(model, seen), lambda: memory["fit"])
         position = loops.cond(
@@ -143,7 +154,11 @@ class Hamiltonian(Move):
         excess = info.acceptance_rate.get(self.name, target) - target
         gain = jnp.where(is_settling, 0, jnp.where(4 * done > 3 * total, 0.05, 0.3))
         angle = jnp.minimum(memory["angle"] * jnp.exp(gain * excess), self.angle)
-        return state._replace(position=position, memory={"fit": fit, "seen": seen, "angle": angle})
+        memory = memory | {"fit": fit, "seen": seen, "angle": angle}
+        if _may_differ(model, memory):
+            kept = memory["data_mark"]
+            memory["data_mark"] = loops.cond(is_due, lambda: marks.mark(model), lambda: kept)
+        return state._replace(position=position, memory=memory)
 
     def backup_period(self, state: State, model: Model) -> Array:
         """The more warm-up has shortened it, the more exact draws pay, unless they are dear."""
@@ -151,6 +166,117 @@ class Hamiltonian(Move):
         period = jnp.where(share < 0.5, 1, jnp.where(share < 0.8, 4, 0))
         cost = model.family.augment_cost(likelihood.weights, likelihood.per_row)
         return period.astype(jnp.int32) * jnp.asarray(cost, jnp.int32)
+
+
+def _may_differ(model: Model, memory: dict[str, Any]) -> bool:
+    return not model.is_as_warmed_up and "data_mark" in memory
+
+
+def _following(
+    key: Array, state: State, model: Model, prior: DiagonalPrior
+) -> tuple[dict[str, Any], Array, dict[str, Array]]:
+    """The fit for this sweep's data, the trajectory's length, and where it starts."""
+    position, memory = state.position, state.memory
+    if not _may_differ(model, memory):
+        return memory["fit"], memory["angle"], position
+    theta, predictor = model.columns.join(position), model.predictor(position)
+
+    def anew() -> Any:
+        fit, mode = _search(model, position, prior, memory["fit"]["centre"])
+        walk_key, length_key = bits.split(bits.fold_in(key, 3))
+        # Nothing may be tuned now. In case it must be shorter, one in four is, by up to 16 times.
+        halvings = jnp.maximum(16 * bits.uniform(length_key, (), model.dtype) - 12, 0)
+        start = _walk_radially(walk_key, model, position, prior, mode, predictor)
+        return fit, memory["angle"] / 2**halvings, *start
+
+    shapes = (jax.tree.map(jnp.shape, x) for x in (_blank_fit(model, position), memory["fit"]))
+    if next(shapes) == next(shapes):
+        is_changed = marks.has_changed(model, memory["data_mark"])
+        kept = memory["fit"], memory["angle"], theta, predictor
+        fit, angle, theta, predictor = rarely(is_changed, anew, kept)
+    else:  # `with_data` changed the solver too
+        fit, angle, theta, predictor = anew()
+    position = position | model.columns.split(theta)
+    model.remember(position, predictor)
+    return fit, angle, position
+
+
+def _blank_fit(model: Model, position: Position) -> dict[str, Any]:
+    shapes = jax.eval_shape(lambda: _fit(model, _expansion(model, position)))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def _along(
+    model: Model, position: Position, prior: DiagonalPrior, start: Any, direction: Any
+) -> Callable[[Array], Array]:
+    """The change in the log density along a line. Each of those is θ with its predictor."""
+    change = model.likelihood.log_ratio_along(start[1], direction[1], position)
+    slope = (direction[0] * (prior.linear - prior.precision * start[0])).sum()
+    bend = (prior.precision * direction[0] ** 2).sum()
+    return lambda t: model.tempered(change(t)) + t * (slope - t * bend / 2)
+
+
+def _search(
+    model: Model, position: Position, prior: DiagonalPrior, guess: Array
+) -> tuple[dict[str, Any], Array]:
+    """Newton's method for θ's conditional mode: a fit near it, and the mode."""
+
+    def improve(carry: Any) -> Any:
+        count, _, _, (theta, predictor) = carry
+        slope, curvature = model.likelihood.slope_and_curvature(predictor, position)
+        fit = _fit(model, {"theta": theta, "slope": slope, "curvature": curvature})
+        frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
+        slope += prior.linear - prior.precision * theta
+        step = metric.factorise(model.solver, frozen, prior.precision).solve(slope)
+        image, promise = once(_predict(model, step)), (step * slope).sum()
+        change = _along(model, position, prior, (theta, predictor), (step, image))
+
+        def is_too_long(trial: Any) -> Array:
+            return ~(trial[1] >= trial[0] * promise / 4) & (trial[0] > 2.0**-_MAX_HALVINGS)
+
+        first = jnp.asarray(2, model.dtype), jnp.asarray(-jnp.inf, model.dtype)
+        t, gain = loops.while_loop(is_too_long, lambda x: (x[0] / 2, change(x[0] / 2)), first)
+        moved = theta + t * step, predictor + t * image
+        end = jax.tree.map(lambda *x: jnp.where(gain > 0, *x), moved, (theta, predictor))
+        return count + 1, gain, fit, end
+
+    # Under a very different X the old centre may be absurd, or overflow.
+    start = guess, once(_predict(model, guess))
+    origin = jax.tree.map(jnp.zeros_like, start)
+    is_better = _along(model, position, prior, origin, start)(jnp.ones((), model.dtype)) > 0
+    start = jax.tree.map(lambda x: jnp.where(is_better, x, 0), start)
+    enough = 0.5 + model.columns.size / 20  # a typical draw lies ten times as far below the mode
+    first = jnp.int32(0), jnp.asarray(jnp.inf, model.dtype), _blank_fit(model, position), start
+    last = loops.while_loop(lambda x: (x[0] < _MAX_SEARCH_STEPS) & (x[1] > enough), improve, first)
+    return last[2], last[3][0]
+
+
+def _walk_radially(
+    key: Array,
+    model: Model,
+    position: Position,
+    prior: DiagonalPrior,
+    mode: Array,
+    predictor: Array,
+) -> tuple[Array, Array]:
+    """Metropolis steps on θ's distance from the mode, and the new predictor.
+
+    New data may leave θ far out in a tail, from where every trajectory would be rejected.
+    """
+    columns, theta = model.columns, model.columns.join(position)
+    away = columns.centred(theta - mode)
+    image = once(_predict(model, away))
+    count = columns.size - (
+        len(columns.flat) // columns.class_shape[0] if columns.class_shape else 0
+    )
+    change = _along(model, position, prior, (theta, predictor), (away, image))
+    end = metropolis.walk_with_aux(
+        key,
+        lambda x: (change(jnp.expm1(x)) + count * x, None),
+        jnp.zeros((), model.dtype),
+        jnp.array(_RADIAL_STEPS, model.dtype),
+    )[0]
+    return theta + jnp.expm1(end) * away, predictor + jnp.expm1(end) * image
 
 
 def _rounding_failure(model: Model, frozen: metric.Frozen, theta: Array, heights: Array) -> Array:
@@ -179,12 +305,11 @@ def _gradient(model: Model, heights: Callable[[Array], Array], theta: Array) -> 
     return matmul(rough, rows.astype(rough.dtype)).astype(theta.dtype)
 
 
-def _observe(model: Model, position: Position, seen: dict[str, Array], count: Array) -> Any:
-    """Running means of θ, and of each row's slope and curvature."""
+def _expansion(model: Model, position: Position) -> dict[str, Array]:
+    """θ, and each row's slope and curvature there."""
     theta = model.columns.join(position)
     slope, curvature = model.likelihood.slope_and_curvature(once(_predict(model, theta)), position)
-    now = {"theta": theta, "slope": slope, "curvature": curvature}
-    return windows.accumulate(seen, now, count)
+    return {"theta": theta, "slope": slope, "curvature": curvature}
 
 
 def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jbridge._src.moves.backup import Backup
 from jbridge._src.moves.blocks import Blocks, saving
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.dilation import Dilation, thresholds
 from jbridge._src.moves.each_class import EachClass
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.hamiltonian import Hamiltonian, has_whole_hessian
@@ -63,6 +64,7 @@ class Tuned(Group):
             Hyperparameters(rho=-0.8),
             main,
             Backup(self.falls_back) if has_backup else None,
+            Dilation() if thresholds(model) else None,
             Jump(self.jumps) if can_jump(model) else None,
         )
 

@@ -20,6 +20,7 @@ from jbridge._src.sampling import adaptation, moments
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1
 _START = 2**32 - 1
+_OPTIONAL = jax.tree_util.DictKey("data_mark")  # without one, a move takes the data to be its own
 
 
 class Chains(NamedTuple):
@@ -75,6 +76,7 @@ def begin(
 def _suits(state: State, fresh: State) -> bool:
     """Whether it has all that the moves keep. One from another model may not."""
     has, needs = (dict(jax.tree.leaves_with_path(each.memory)) for each in (state, fresh))
+    needs = {path: x for path, x in needs.items() if path in has or path[-1] != _OPTIONAL}
     return all(path in has and has[path].shape == x.shape for path, x in needs.items())
 
 

@@ -257,6 +257,7 @@ def _run(
 ) -> Run:
     key = bits.spend(key) if state is None else key  # going on with the same key is meant
     model, mesh = as_sampled(layout.plan.sampler, model), layout.mesh
+    model = model.as_warmed_up() if state is None else model
     arrays = key, model, state, position, np.int32(num_warmup), np.int32(thin)
     device = devices.device_of(mesh, arrays)
     share = devices.share_of(layout.num_chains, mesh, layout.splits_rows)
