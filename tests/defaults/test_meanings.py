@@ -78,6 +78,14 @@ def test_weights_that_may_be_a_surveys_must_be_explained(unit):
         jbridge.fit(X, y, weights=weights, weighting="frequency")
 
 
+def test_so_must_whole_ones_unless_the_rows_could_recur():
+    X, y, weights = survey(0)
+    with pytest.raises(ValueError, match='weighting="survey"'):
+        jbridge.fit(X, y > 0, "logistic", weights=weights.round())
+    table = posed(X.round(), y > 0, "logistic", weights=weights.round())
+    np.testing.assert_array_equal(table.data.weights, weights.round())
+
+
 @pytest.mark.parametrize("unit", [1, 1e-6])
 def test_survey_weights_give_the_sandwichs_standard_error(unit):
     X, y, weights = survey(0)
