@@ -91,7 +91,7 @@ def test_the_manual_shows_the_examples_that_are_tested():
 
 
 def check_file_format(header, beta, **_):
-    assert (header["format"], header["version"]) == ("jbridge.posterior", 2)
+    assert (header["format"], header["version"]) == ("jbridge.posterior", 3)
     diabetes.assert_posterior(beta, DEFAULT_PRIOR)
 
 

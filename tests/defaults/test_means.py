@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 
 import numpy as np
 import pandas as pd
@@ -83,7 +82,7 @@ def test_a_new_slope_stays_with_its_intercept():
 def standing_in(effects, factor):
     """For a run whose every draw has these effects, after a first level's 0."""
     draws = {"beta": np.broadcast_to(effects, (4, 1000, len(effects)))}
-    record = types.SimpleNamespace(draws=draws, schedule=types.SimpleNamespace(seed=0))
+    record = dataclasses.replace(fitted("bridge")._record, draws=draws)
     unseen = Unseen(factor, "new", tuple(range(len(effects))), None, True)
     return stand_ins._effects(record, unseen)
 

@@ -22,7 +22,7 @@ def lowered_sweep(family, shape, sampler=jbridge.tuned, **options):
         model = jbridge.model(X, y, family, intercept=True, **options)
         return jax.vmap(lambda key: sampler.init(jbridge.initial_position(key, model), model))(
             keys
-        ), model
+        ), model.as_warmed_up()  # as `sample` runs it
 
     traced = jax.jit(jax.vmap(sampler.build_kernel(), (0, 0, None))).trace(
         keys, *jax.eval_shape(start, X, y)

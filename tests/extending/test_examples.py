@@ -96,7 +96,7 @@ def test_it_is_fitted_saved_and_extended_and_matches_quadrature(name, check, tmp
     first.save(path)
     jbridge.load(path).save(path)  # without the object, and nothing is lost
     with np.load(path, allow_pickle=False) as file:
-        assert json.loads(file["header"].tobytes())["version"] == 2
+        assert json.loads(file["header"].tobytes())["version"] == 3
     assert str(jbridge.load(path).summary()) == str(first.summary())
     with pytest.raises(ValueError, match=rf"jbridge.load\(path, {name}=...\)"):
         jbridge.load(path).extend(1)

@@ -35,13 +35,13 @@ def test_keywords_are_shorthand_for_objects():
     )
 
 
-def test_objects_get_the_defaults_of_fit_and_a_file_of_version_1(tmp_path):
+def test_objects_get_the_defaults_of_fit_and_need_not_be_passed_to_load(tmp_path):
     family, prior = families.Gaussian(), priors.Bridge()
     posterior = jbridge.fit(X, Y, family, prior=prior, sampler=jbridge.stable)
     assert_same_draws(posterior, jbridge.fit(X, Y, sampler="stable"))
     assert posterior.priors == fitted().priors
     posterior.save(tmp_path / "run.npz")
-    assert b'"version": 1' in np.load(tmp_path / "run.npz")["header"].tobytes()
+    assert jbridge.load(tmp_path / "run.npz").priors == posterior.priors
     jbridge.load(tmp_path / "run.npz", family=family, prior=prior, sampler=jbridge.stable)
     with pytest.raises(ValueError, match="prior differs"):
         jbridge.load(tmp_path / "run.npz", prior=priors.Bridge(alpha=1))

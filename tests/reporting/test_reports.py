@@ -95,7 +95,9 @@ def test_selecting_everything_predicts_like_the_posterior(family):
     posterior = fitted(family)
     lower, upper = posterior.predict_interval(FRAME, 0.3, noise=False)
     predictions = posterior.select(size=4).predict(FRAME)
-    assert ((lower < predictions) & (predictions < upper)).all()
+    # A middle grade's chance peaks, so its value at the mean is above its median. The ends fix it.
+    is_inside = (lower < predictions) & (predictions < upper)
+    assert (is_inside[:, [0, -1]] if family == "ordinal" else is_inside).all()
 
 
 def test_each_sampler_has_its_own_help():

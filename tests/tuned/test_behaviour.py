@@ -40,7 +40,8 @@ def test_its_moves_follow_the_shape_and_lower_for_cuda_in_float32(family, shape,
         )
         position = {name: jnp.ones(each.shape) for name, each in model.sampled.items()}
         keys = jax.random.split(KEY, 8)
-        return keys, jax.vmap(lambda _: jbridge.tuned.init(position, model))(keys), model
+        states = jax.vmap(lambda _: jbridge.tuned.init(position, model))(keys)
+        return keys, states, model.as_warmed_up()  # as `sample` runs it
 
     arguments = jax.eval_shape(
         start, *(jax.ShapeDtypeStruct(x, "float32") for x in (shape, shape[:1]))
@@ -48,7 +49,7 @@ def test_its_moves_follow_the_shape_and_lower_for_cuda_in_float32(family, shape,
     with jax.numpy_rank_promotion("raise"):
         traced = jax.jit(jax.vmap(jbridge.tuned.build_kernel(), (0, 0, None))).trace(*arguments)
     state, info = traced.out_info
-    assert set(info.moves) - {"nu", "dispersion", "backup"} == expected
+    assert set(info.moves) - {"nu", "dispersion", "backup", "jump"} == expected
     assert {x.dtype.name for x in jax.tree.leaves(state)} <= {"float32", "int32", "bool"}
     assert "while[" not in str(traced.jaxpr)  # every loop is a scan, of a fixed length
     program = traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -50,6 +50,7 @@ def test_every_keyword_in_users_units_matches_the_exact_gaussian_posterior():
         sigma2=9.0,
         unshrunk=["height", 1],
         unshrunk_prior=Normal([0.1, -2.0], [0.02, 1.5]),
+        confounded=(),
         intercept_prior=Normal(-2.0, 0.2),
         num_samples=5000,
     )
@@ -120,9 +121,10 @@ def test_default_priors():
     assert fitted().priors == gaussian | {"nu": Gamma(1, 0.1)}
     assert posed(X, Y, standardize=False).priors == gaussian | {"nu": Gamma(2, 2)}
     assert posed(X, Y, unshrunk=0).priors["unshrunk_prior"] == Flat()
-    assert fitted("logistic").priors == common | {"nu": Gamma(1, 0.1), "slab": 2.5}
+    noise = np.arange(len(X)) % 2  # so that no effect widens the slab
+    assert posed(X, noise, "logistic").priors == common | {"nu": Gamma(1, 0.1), "slab": 2.5}
     assert posed(X, LABELS, "logistic", standardize=False).priors["slab"] == math.inf
-    prior = posed(X, LABELS, "logistic", unshrunk=2).priors["unshrunk_prior"]
+    prior = posed(X, noise, "logistic", unshrunk=2).priors["unshrunk_prior"]
     assert (prior.loc, *prior.scale) == pytest.approx((0, 2.5 / X[:, 2].std()))
 
 

@@ -52,12 +52,16 @@ def fingerprint(problem, renamed=None):
     theta = np.random.default_rng(0).normal(size=(len(names), 4)) / len(names) ** 0.5
     eta = scaling.design(data.X)[:, np.argsort(names)] @ theta + [0, 1, -1, 0.3]
     values = {name: x[:, None] for name, x in data.per_row.items()}
-    values |= dict.fromkeys(family.sampled, 0.7 * data.mean_precision)
+    family = family.rescaled(scaling.y_scale) if family.gives("rescaled") else family
+    values |= family.values(dict.fromkeys(family.sampled, 0.7 * data.mean_precision))
     heights = data.weights @ family.log_likelihood(eta, scaling.response(data.y)[:, None], values)
-    noise = family_keywords(family.rescaled(scaling.y_scale))[0].values()
+    noise = family_keywords(family)[0].values() if family.sampled else ()
     numbers = [x for prior in noise for x in (prior.shape, prior.scale / data.mean_precision)]
+    numbers += [values[x] for x in ("scale", "learning_rate") if x in values]
+    slab = scaling.by_place(np.broadcast_to(problem.column_priors["slab"], problem.width))
+    numbers += [*slab[np.argsort(names)]]
     shrunk = sorted((renamed or {}).get(name, name) for name in problem.shrunk_names)
-    return (problem.prior, problem.column_priors["slab"], shrunk), [*np.diff(heights), *numbers]
+    return (problem.prior, shrunk), [*np.diff(heights), *numbers]
 
 
 def assert_same_model(first, second, renamed=None):

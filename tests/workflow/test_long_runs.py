@@ -40,7 +40,10 @@ def thinned():
 RUNS = {
     "frame, thinned": (clinic(), {"thin": 3, "seed": 2**40}),
     "labels": ((X, np.where(Y > 0, "up", "down"), "logistic"), {}),
-    "quantile": ((X, Y, "quantile"), {"quantile": 0.9, "offset": X[:, 1], "weights": abs(Y)}),
+    "quantile": (
+        (X, Y, "quantile"),
+        {"quantile": 0.9, "offset": X[:, 1], "weights": abs(Y), "weighting": "survey"},
+    ),
     "sparse": (thinned(), {}),
     "tuned steps": ((X, Y), {"alpha": jbridge.Beta(1, 1), "num_chains": 1}),
     "carried omega": (
@@ -119,7 +122,7 @@ def rewritten(path, header=None, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "version 3 of the format, from a newer jbridge"),
+        ({"header": {"version": 4}}, "version 4 of the format, from a newer jbridge"),
         ({"header": {"format": "other"}}, "not a saved jbridge run"),
         ({"header": {"family": "poisson"}}, "damaged .'poisson' is missing or unknown"),
         ({"draws/sigma2": None}, "damaged .'draws/sigma2' is missing"),

@@ -27,15 +27,16 @@ ENTRIES = {
 
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_weights_that_sum_to_one_are_refused(entry):
-    with pytest.raises(ValueError, match=r"weights sum to 1, .* precision="):
+    with pytest.raises(ValueError, match=r"weights sum to 1\b.* precision="):
         ENTRIES[entry](np.full(200, 1 / 200))
 
 
 @pytest.mark.filterwarnings("ignore::jbridge.MixingWarning")
 @pytest.mark.parametrize("entry", ["fit", "model", "estimator"])
 @stand_in()
-def test_fractions_far_from_the_number_of_rows_get_a_warning(entry):
-    with pytest.warns(UserWarning, match=r"sum to 20 over 200 rows.* precision="):
+def test_fractions_far_from_the_number_of_rows_are_questioned(entry):
+    reaction = (pytest.raises, ValueError) if entry == "fit" else (pytest.warns, UserWarning)
+    with reaction[0](reaction[1], match=r"sum to 20 over 200 rows.* precision="):
         ENTRIES[entry](np.full(200, 0.1))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The weights sum")
