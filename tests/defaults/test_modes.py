@@ -118,9 +118,11 @@ def joint_score(monkeypatch, family, prior):
         def step(state, key):
             return sampler.build_kernel()(key, state, model)
 
-        return jax.lax.scan(step, state, jax.random.split(key, 10))
+        fitted = sampler.init(state.position, model)  # so that the proposal suits this response
+        return jax.lax.scan(step, fitted, jax.random.split(key, 10))
 
-    return joint.largest_z_over_limit(simulator, model, sampler, ten_jumps)
+    # A jump only carries the other parameters along, so it is not asked to mix them.
+    return joint.largest_z_over_limit(simulator, model, sampler, ten_jumps, mixes=False)
 
 
 @pytest.mark.parametrize(("family", "prior"), [("Gaussian", "Bridge"), ("Ordinal", "Horseshoe")])
