@@ -39,6 +39,7 @@ from jbridge._src.protocols.distributions import (
     Gamma,
     HalfCauchy,
     InverseGamma,
+    LogFlatGaps,
     Normal,
 )
 from jbridge._src.protocols.family import Family
@@ -70,6 +71,7 @@ __all__ = [
     "HalfCauchy",
     "Info",
     "InverseGamma",
+    "LogFlatGaps",
     "MixingWarning",
     "Mode",
     "Model",

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from jax.scipy.stats import norm
 from scipy import optimize
 
@@ -95,3 +96,25 @@ def test_survey_weights_give_the_sandwichs_standard_error(unit):
     assert draws.std() == pytest.approx(np.linalg.norm((bread @ weighted)[1]), rel=0.1)
     counted = posed(X, y, weights=weights, weighting="counts")
     np.testing.assert_array_equal(counted.data.weights, weights)
+
+
+PEERS = {"gaussian": sm.families.Gaussian(), "logistic": sm.families.Binomial()}
+
+
+@pytest.mark.parametrize("family", ["gaussian", "logistic", "ordinal", "multinomial"])
+@pytest.mark.parametrize("weight", [0.1, 10])
+def test_so_do_weights_that_depend_on_a_column(family, weight, tmp_path):
+    """One effective number of rows is then out by a factor of two or so, in either direction."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.arange(2000) < (1000 if weight < 1 else 200), rng.normal(size=2000)])
+    latent, weights = X @ [1, 0.7] + rng.logistic(size=2000), np.where(X[:, 0], weight, 1)
+    y = latent if family == "gaussian" else 1 * (latent > 0)
+    peer = sm.GLM(y, sm.add_constant(X), PEERS.get(family, PEERS["logistic"]), var_weights=weights)
+    errors = peer.fit(cov_type="HC0").bse
+    jbridge.fit(X, y, family, weights=weights, weighting="survey").save(tmp_path / "run.npz")
+    posterior = jbridge.load(tmp_path / "run.npz")
+    assert "sandwich-adjusted" in str(posterior.summary())
+    draws = posterior.sandwich_draws()
+    theta = np.dstack([draws.get("cutpoints", draws["intercept"][:, :, None]), draws["beta"]])
+    theta = np.diff(theta)[..., 0] if family == "multinomial" else theta
+    np.testing.assert_allclose(theta.std(axis=(0, 1)), errors, rtol=0.15)

@@ -36,6 +36,17 @@ def test_an_interaction_with_a_year(seed, noise):
     assert_agrees(jbridge.fit_formula("y ~ year * treated + a", frame), peer, [2])
 
 
+def test_the_summary_shows_an_interaction_with_a_factor():
+    rng, frame, eta = table(0)
+    frame["y"], frame["arm"] = eta + rng.normal(size=200), np.where(frame.treated, "new", "base")
+    peer = sm.OLS(frame.y, sm.add_constant(with_product(frame))).fit()
+    summary = jbridge.fit_formula("y ~ year * arm + a", frame).summary()
+    name, error = "year:arm[new] - year:arm[base]", peer.bse.iloc[3]
+    assert name in str(summary)
+    assert abs(summary[name]["mean"] - peer.params.iloc[3]) < error
+    assert summary[name]["sd"] == pytest.approx(error, rel=0.2)
+
+
 def test_a_cubic_in_a_year():
     rng, frame, _ = table(0)
     X, t = np.column_stack([frame.year**3, frame.year, frame.a, frame.year**2]), frame.year - 2010

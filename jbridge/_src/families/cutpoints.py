@@ -10,7 +10,7 @@ from jax import Array
 from jbridge._src import loops, special
 from jbridge._src.failures import height_failure
 from jbridge._src.fusion import once
-from jbridge._src.protocols.distributions import Normal
+from jbridge._src.protocols.distributions import LEAST_GAP, LogFlatGaps, Normal
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
@@ -131,5 +131,15 @@ def _expand(
         white = jnp.pad((cutpoints - prior.loc) / prior.scale, (1, 0))
         height, low_slope = height - white**2 / 2, low_slope - white / prior.scale
         low_bend += prior.scale**-2
+    if isinstance(prior, LogFlatGaps):
+        pull = 1 / (gaps + LEAST_GAP)  # 0 for the two outer classes
+        height += jnp.where(pull > 0, jnp.log(pull), 0)
+        low_slope, high_slope = low_slope + pull, high_slope - pull
+        counts = jnp.maximum(counts - 1, 0)
+        if prior.scale is not None:
+            is_end = np.bincount([1, len(cutpoints)]).astype(cutpoints.dtype)
+            precision, low = is_end / prior.scale**2, jnp.pad(cutpoints, (1, 0))
+            height, low_slope = height - precision * low**2 / 2, low_slope - precision * low
+            low_bend += precision
     gap_bend = (counts + 0.5) * odds * (1 + odds)  # so that an empty class limits a step too
     return jnp.stack(_Classes(height, low_slope, high_slope, low_bend, high_bend, gap_bend))

@@ -14,7 +14,7 @@ from jbridge._src.families.classes import ClassFamily
 from jbridge._src.families.cutpoints import CutpointsByStretches
 from jbridge._src.gaussian import lapack
 from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.distributions import Flat, Normal
+from jbridge._src.protocols.distributions import LEAST_GAP, Flat, LogFlatGaps, Normal
 from jbridge._src.protocols.family import Values
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.move import Move
@@ -26,7 +26,7 @@ from jbridge._src.special import softplus
 if TYPE_CHECKING:
     from jbridge._src.model.model import Model
 
-_MAX_NEWTON_CLASSES = 3
+_FEW_CLASSES = 3
 
 
 class Ordinal(ClassFamily):
@@ -37,8 +37,9 @@ class Ordinal(ClassFamily):
 
     Args:
         num_classes: By default, as many as y has. It is needed if y is traced.
-        cutpoints: `Flat()`, or a `Normal` for each, restricted to the ordered set. By default flat,
-            but `Normal(0, 2.5)` at the columns' means when `fit` standardises and p ≥ n.
+        cutpoints: `LogFlatGaps()`, the default from four grades; `Flat()`, the default for fewer;
+            or a `Normal` for each, restricted to the ordered set. When `fit` standardises and
+            p ≥ n, they are `LogFlatGaps(2.5)` and `Normal(0, 2.5)`, at the columns' means.
     """
 
     name, class_kind = "ordinal", "ordered"
@@ -57,21 +58,37 @@ class Ordinal(ClassFamily):
             return self.replace(
                 cutpoints=Normal(loc, inputs.positive("cutpoints.scale", prior.scale))
             )
-        if not isinstance(prior, Flat | None):
-            raise TypeError(f"cutpoints must be jbridge.Normal or Flat(), but is {prior!r}.")
+        if not isinstance(prior, Flat | LogFlatGaps | None):
+            raise TypeError(
+                f"cutpoints must be jbridge.Normal, Flat() or LogFlatGaps(), but is {prior!r}."
+            )
+        if isinstance(prior, LogFlatGaps) and prior.scale is not None:
+            scale = inputs.positive("cutpoints.scale", prior.scale)
+            return self.replace(cutpoints=LogFlatGaps(scale))
         return self
+
+    def for_response(self, y: Any, weights: Any) -> Self:
+        family = super().for_response(y, weights)
+        return family.with_defaults(family.default_priors(1.0, may_fit_exactly=False))
 
     def default_priors(self, y_sd: float, may_fit_exactly: bool) -> dict[str, Any]:
         # Where the grades are separable, flat cutpoints would favour an ever larger predictor.
-        return {"cutpoints": Normal(0.0, self.default_slab) if may_fit_exactly else Flat()}
+        scale = self.default_slab if may_fit_exactly else None
+        if self.num_classes > _FEW_CLASSES:
+            return {"cutpoints": LogFlatGaps(scale)}
+        return {"cutpoints": Normal(0.0, scale) if scale else Flat()}
 
     def parameters(self) -> tuple[Parameter, ...]:
         return (Parameter("cutpoints", ((self.num_classes or 2) - 1,), "ordered", shift=-1),)
 
     def log_prior(self, position: Position) -> Array | float:
-        if not isinstance(prior := self.cutpoints, Normal):
+        prior, cutpoints = self.cutpoints, position["cutpoints"]
+        if isinstance(prior, LogFlatGaps):
+            ends = 0 if prior.scale is None else (cutpoints[np.array([0, -1])] / prior.scale) ** 2
+            return -jnp.log(jnp.diff(cutpoints) + LEAST_GAP).sum() - jnp.sum(ends) / 2
+        if not isinstance(prior, Normal):
             return 0.0
-        each = jax.scipy.stats.norm.logpdf(position["cutpoints"], prior.loc, prior.scale)
+        each = jax.scipy.stats.norm.logpdf(cutpoints, prior.loc, prior.scale)
         return each.sum() + math.lgamma(self.num_classes)
 
     def draw_parameters(self, key: Array) -> dict[str, Array]:
@@ -86,8 +103,9 @@ class Ordinal(ClassFamily):
         return {"cutpoints": self._logits(likelihood.y, likelihood.weights)[0] + level + jitter}
 
     def moves(self) -> tuple[Move | None, ...]:
-        is_many = self.num_classes > _MAX_NEWTON_CLASSES
-        return (CutpointsByStretches() if is_many else UpdateCutpoints(),)
+        # One Newton step for all needs few of them, and a concave prior.
+        is_plain = self.num_classes <= _FEW_CLASSES and not isinstance(self.cutpoints, LogFlatGaps)
+        return (UpdateCutpoints() if is_plain else CutpointsByStretches(),)
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         return self._log_chance(eta, y, values["cutpoints"], namespace(eta, values["cutpoints"])[0])
@@ -110,7 +128,7 @@ class Ordinal(ClassFamily):
     def check_data(
         self, inputs: Inputs, y: Any, weights: Any, values: Values, has_flat_intercept: bool
     ) -> None:
-        if not isinstance(self.cutpoints, Normal):
+        if getattr(self.cutpoints, "scale", None) is None:
             self.require_rows(inputs, y, weights, (0, self.num_classes - 1), "cutpoints")
 
     def _log_chance(self, eta: Any, y: Any, cutpoints: Any, xp: Any) -> Any:

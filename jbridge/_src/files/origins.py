@@ -13,6 +13,7 @@ def pack(origin: Origin) -> dict[str, Any]:
     return {
         "named_inputs": dict(origin.named),
         "dropped": origin.dropped,
+        "survey": origin.is_survey,
         "formula": formula
         and {
             "text": formula.text,
@@ -31,7 +32,7 @@ def unpack(header: dict[str, Any]) -> Origin:
         state, sample = _unpack_state(saved["state"]), saved["sample"] and tuple(saved["sample"])
         formula = Formula(str(saved["text"]), tuple(saved["variables"]), state, levels, sample)
     named = tuple(header.get("named_inputs", {}).items())
-    return Origin(named, tuple(header.get("dropped", ())), formula)
+    return Origin(named, tuple(header.get("dropped", ())), formula, header.get("survey", False))
 
 
 def _pack_state(value: Any) -> Any:

@@ -13,6 +13,7 @@ from jbridge._src.protocols.distributions import (
     Gamma,
     HalfCauchy,
     InverseGamma,
+    LogFlatGaps,
     Normal,
 )
 from jbridge._src.protocols.parameter import Parameter
@@ -26,6 +27,7 @@ _DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "gamma": (Gamma, ("shape", "rate")),
     "half_cauchy": (HalfCauchy, ("scale",)),
     "inverse_gamma": (InverseGamma, ("shape", "scale")),
+    "log_flat_gaps": (LogFlatGaps, ("scale",)),
     "normal": (Normal, ("loc", "scale")),
     "r2": (R2, ("a", "b")),
 }

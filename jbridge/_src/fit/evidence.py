@@ -15,6 +15,7 @@ from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data
 
 COLLINEAR = 16  # a variance inflation factor
+_FAINT = 5  # sds
 _MAX_SPARSE_ENTRIES, _SMALL_ENTRIES = 2**24, 2**16
 
 
@@ -24,6 +25,7 @@ class Evidence(NamedTuple):
     size: np.ndarray  # of its coefficient, the largest over any classes; 0
     error: np.ndarray  # infinite
     inflation: np.ndarray  # of its variance, by the other columns; 1
+    is_faint: bool = False  # whether the shrunk columns together explain little more than chance
 
 
 def weigh(problem: Problem, levels: list[int]) -> Evidence:
@@ -45,18 +47,21 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     gram = _gram(X, data.emphasis)
     covariance = _inverse(gram)
     inflation = (gram.diagonal() * covariance.diagonal()).clip(min=1)
-    if problem.family.default_slab == math.inf and inflation.max() < COLLINEAR:
-        return evidence  # since nothing would come of it
-    if problem.family.is_least_squares:
-        beta, variance = _least_squares(problem, data, X, covariance)
+    # Where no prior depends on it, a rough fit will do.
+    is_rough = problem.family.default_slab == math.inf and inflation.max() < COLLINEAR
+    if problem.family.is_least_squares or (is_rough and not problem.family.class_shape):
+        beta, covariance = _least_squares(problem, data, X, covariance)
     else:
-        beta, variance = _maximum_likelihood(problem, data, X)
-    evidence.size[places], evidence.error[places] = (
-        abs(beta).max(axis=1),
-        variance.max(axis=1) ** 0.5,
-    )
+        beta, covariance = _maximum_likelihood(problem, data, X)
+    variance = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
+    evidence.size[places] = abs(beta).reshape(len(places), -1).max(axis=1)
+    evidence.error[places] = variance.reshape(len(places), -1).max(axis=1) ** 0.5
     evidence.inflation[places] = inflation
-    return evidence
+
+    is_shrunk = np.repeat(~np.isin(places, problem.scaled_unshrunk), len(beta) // len(places))
+    beta, covariance = beta[is_shrunk], covariance[is_shrunk][:, is_shrunk]
+    excess = beta @ _inverse(covariance) @ beta - len(beta)  # Wald's χ², less its mean by chance
+    return evidence._replace(is_faint=bool(excess < _FAINT * math.sqrt(2 * len(beta))))
 
 
 def _gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -81,7 +86,7 @@ def _least_squares(problem: Problem, data: Data, X: np.ndarray, covariance: np.n
     residual = y - X @ beta
     squares = weights @ (residual - np.average(residual, weights=weights)) ** 2
     noise = squares / (data.counts.sum() - len(beta) - 1)
-    return beta[:, None], noise * covariance.diagonal()[:, None]
+    return beta, noise * covariance
 
 
 def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
@@ -101,10 +106,8 @@ def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
     theta, precision = jax.device_get(_peak(X.size < _SMALL_ENTRIES)(model))
     if not (np.isfinite(theta).all() and np.isfinite(precision).all()):
         theta, precision = np.zeros_like(theta), np.zeros_like(precision)
-    variance = _inverse(precision).diagonal()
-    shape = -1, math.prod(problem.family.class_shape)
-    variance = np.where(variance > 0, variance, np.inf)
-    return theta.reshape(shape)[: X.shape[1]], variance.reshape(shape)[: X.shape[1]]
+    size = X.shape[1] * math.prod(problem.family.class_shape)
+    return theta[:size], _inverse(precision)[:size, :size]
 
 
 @functools.cache

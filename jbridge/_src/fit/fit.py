@@ -100,7 +100,8 @@ def fit(
         trials: For logistic or probit regression, makes y the count of successes out of this many.
         weights: Counts, which multiply each row's log likelihood: 2 repeats it, 0 leaves it out.
         weighting: "survey" if `weights` are only relative: they are then scaled to sum to the
-            effective number of rows. Or "counts", which fractions far from 1 need to be taken so.
+            effective number of rows, and intervals are adjusted. Or "counts", which fractions far
+            from 1 need to be taken so.
         precision: For the Gaussian family, makes each row's variance σ² / precision. These are
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.

@@ -10,6 +10,7 @@ import numpy as np
 from jbridge._src import checks
 from jbridge._src.fit import confounding, random_effects, widths
 from jbridge._src.fit.defaults import with_defaults
+from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
 from jbridge._src.fit.reading import HeldOut, padded
 from jbridge._src.messages import listed
@@ -84,8 +85,12 @@ def pose(
     problem = with_defaults(dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator)
     y_centre = response_centre(problem.family, seen, scaling.y_centre, scaling.y_scale)
     scaling = dataclasses.replace(problem.scaling, y_centre=y_centre)
-    problem = widths.with_widths(dataclasses.replace(problem, scaling=scaling), roles)
-    return dataclasses.replace(problem, data=data, merges_rows=is_estimator)
+    problem = dataclasses.replace(problem, scaling=scaling)
+    evidence = weigh(problem, roles.pooled) if standardize else None
+    problem, is_faint = widths.with_widths(problem, roles, evidence), evidence and evidence.is_faint
+    return dataclasses.replace(
+        problem, data=data, merges_rows=is_estimator, is_faint=bool(is_faint)
+    )
 
 
 def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling:

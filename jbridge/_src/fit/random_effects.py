@@ -53,13 +53,8 @@ def _gaussian_blocks(problem: Problem) -> list[np.ndarray]:
 
 
 def _slopes(problem: Problem, gaussian_blocks: list[np.ndarray]) -> list[list[int]]:
-    data, encoding, found = problem.data.present, problem.data.encoding, []
-    levels = data.origin.formula.levels if data.origin.formula else {}
-    for _, names in encoding.terms:
-        for group, labels in levels.items():
-            if names[0].endswith(f":{group}[{labels[0]}]"):
-                found += np.reshape(encoding.places(names), (-1, len(labels))).tolist()
-                break
+    data, encoding = problem.data.present, problem.data.encoding
+    found = [columns for _, columns in data.slopes()]
     # In an array they show as a Gaussian block whose columns share no row.
     known = [j for each in (*found, *encoding.factors().values()) for j in each]
     for block in gaussian_blocks:

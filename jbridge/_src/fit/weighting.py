@@ -26,7 +26,8 @@ def as_counts(data: Data, weighting: str | None) -> Data:
     if weighting != "survey":
         return data
     shares = weights / weights.sum()  # and then Kish's effective number of rows
-    return dataclasses.replace(data, weights=shares / (shares**2).sum())
+    origin = dataclasses.replace(data.origin, is_survey=True)
+    return dataclasses.replace(data, weights=shares / (shares**2).sum(), origin=origin)
 
 
 def _are_rounded_shares(data: Data) -> bool:

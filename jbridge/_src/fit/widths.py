@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.fit.evidence import COLLINEAR, Evidence, weigh
+from jbridge._src.fit.evidence import COLLINEAR, Evidence
 from jbridge._src.fit.random_effects import Roles
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.runs.problem import Problem
@@ -19,10 +19,10 @@ from jbridge._src.tables.scaling import column_sd
 _CLEAR, _LIKELY = 4, 2.5  # in standard errors
 
 
-def with_widths(problem: Problem, roles: Roles) -> Problem:
+def with_widths(problem: Problem, roles: Roles, evidence: Evidence | None) -> Problem:
+    """There is no `evidence` unless the problem is standardised."""
     widths = uniform(problem)
-    if problem.standardize:
-        evidence = weigh(problem, roles.pooled)
+    if evidence:
         if problem.placed_prior.sampled:  # a fixed scale is for the columns as they were given
             problem, evidence = _with_room(problem, evidence, roles)
         if problem.family.default_slab < math.inf:
@@ -83,7 +83,7 @@ def _shares(problem: Problem, roles: Roles) -> np.ndarray:
 
 
 def _widened(problem: Problem, widths: np.ndarray, evidence: Evidence) -> np.ndarray:
-    scaling, (size, error, inflation) = problem.scaling, evidence
+    scaling, (size, error, inflation, _) = problem.scaling, evidence
     base = scaling.by_place(widths)
     needed = np.where(size > _LIKELY * error, 2 * size / base, 1)
     # Its neighbours may make an estimate vague, but must not make its prior informative.

@@ -87,6 +87,32 @@ class Rescaling(Move):
         return position, end, chances.mean()
 
 
+class FunnelRescaling(Rescaling):
+    """For data with hardly any signal, where τ is free to shrink by orders of magnitude.
+
+    Its steps need no tuning, since log τ then has an sd near 1 whatever the design. Unless it is
+    armed it has no memory, and is not compiled in.
+    """
+
+    name = "funnel_rescaling"
+
+    min_size: int = 8
+    is_armed: bool = True
+
+    def step_sizes(self, model: Model) -> dict[str, Any]:
+        return {}
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        return {"steps": jnp.resize(jnp.array([1.5, 0.5]), self.num_steps)} if self.is_armed else {}
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        if not state.memory:
+            return state, Info()
+        sizes = dict.fromkeys(super().step_sizes(model), state.memory["steps"])
+        moved = super().step(key, state._replace(step_size=sizes), model)[0]
+        return state._replace(position=moved.position), Info()
+
+
 def scaled_blocks(model: Model, min_size: int = 1) -> list[Block]:
     scaled = (block for block in model.prior.blocks() if block.prior.can_rescale)
     return [x for x in scaled if len(x.columns or range(model.columns.size)) >= min_size]

@@ -1,5 +1,6 @@
 """The built-in samplers, and which one suits a model."""
 
+import itertools
 from typing import Any
 
 from jbridge._src import checks
@@ -10,14 +11,16 @@ from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.jump import can_jump, may_have_gap
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.sweep import Sampler, Sweep, sweep
-from jbridge._src.moves.tuned import Tuned
+from jbridge._src.moves.tuned import Tuned, has_funnel
 from jbridge._src.protocols.state import State
 
 stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
 triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
 tuned = sweep(Tuned(), name="tuned")
 # What "auto" runs. Only its first state differs, so `tuned` can go on from where it stops.
-_GUARDED, _JUMPING = (sweep(Tuned(True, jumps), name="tuned") for jumps in (False, True))
+_AUTO = {
+    x: sweep(Tuned(True, *x), name="tuned") for x in itertools.product((False, True), repeat=2)
+}
 SAMPLERS = {"stable": stable, "triangle": triangle, "tuned": tuned}
 
 
@@ -40,7 +43,7 @@ for _name, _sampler in SAMPLERS.items():
 
 
 def is_built_in(sampler: Sampler) -> bool:
-    every = *SAMPLERS.values(), _GUARDED, _JUMPING
+    every = *SAMPLERS.values(), *_AUTO.values()
     known = [each._sweep for each in every if each.name == sampler.name]
     return not sampler.is_changed and sampler._sweep in known
 
@@ -55,14 +58,19 @@ def require_sampler(sampler: Any) -> None:
         checks.require_choice("sampler", sampler, ("auto", *SAMPLERS))
 
 
-def choose_sampler(sampler: str | Sampler, model: Model, state: Any = None) -> Sampler:
-    """Resolve a name. With a state, "auto" is the sampler that made it."""
+def choose_sampler(
+    sampler: str | Sampler, model: Model, state: Any = None, is_faint: bool = False
+) -> Sampler:
+    """Resolve a name. With a state, "auto" is the sampler that made it.
+
+    `is_faint` says that the shrunk columns seem to be noise.
+    """
     require_single(model)
     require_sampler(sampler)
     if state is not None and not isinstance(state, State):
         raise TypeError(f"state must be an earlier run's state, not {type(state).__name__}.")
     if sampler == "auto":
-        sampler = _fastest(model) if state is None else state.custom or state.maker
+        sampler = _fastest(model, is_faint) if state is None else state.custom or state.maker
         if not isinstance(sampler, Sampler) and sampler not in SAMPLERS:
             raise ValueError("state is from a sampler of your own, so pass that as sampler=.")
     chosen = SAMPLERS[sampler] if isinstance(sampler, str) else sampler
@@ -75,7 +83,7 @@ def choose_sampler(sampler: str | Sampler, model: Model, state: Any = None) -> S
     return chosen
 
 
-def _fastest(model: Model) -> Sampler:
+def _fastest(model: Model, is_faint: bool) -> Sampler:
     """The rule that `benchmarks/samplers.py` supports.
 
     Triangles win where they are one vector draw and the stable sampler needs a rejection loop.
@@ -86,4 +94,5 @@ def _fastest(model: Model) -> Sampler:
     if isinstance(model.solver, Diagonal) and prior.prefers_box():
         return triangle
     # Where there is no gap, `Jump` would change no draw, so leaving it out only saves compiling.
-    return _JUMPING if can_jump(model) and may_have_gap(model.for_sampling()) else _GUARDED
+    jumps = can_jump(model) and may_have_gap(model.for_sampling())
+    return _AUTO[jumps, is_faint and has_funnel(model)]

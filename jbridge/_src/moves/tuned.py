@@ -24,7 +24,7 @@ from jbridge._src.moves.jump import Jump, can_jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
-from jbridge._src.moves.rescaling import Rescaling, scaled_blocks
+from jbridge._src.moves.rescaling import FunnelRescaling, Rescaling, scaled_blocks
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
@@ -41,31 +41,27 @@ _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build 
 class Tuned(Group):
     """With `falls_back`, warm-up may add an exact draw after a move that suits the data badly.
 
-    With `jumps`, chains can cross between the modes of collinear columns.
+    With `jumps`, chains can cross between the modes of collinear columns. With `is_faint`, τ and β
+    are moved together even where the rows are many.
     """
 
     name = "tuned"
 
     falls_back: bool = False
     jumps: bool = False
+    is_faint: bool = False
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
-        main, columns = _main_move(model), model.columns.size
-        # It pays where the prior outweighs the data. The collapsed draw has a move of its own.
-        is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
-        most_rows = columns * (1 if is_cheap else 10)
-        is_rescaled = bool(scaled_blocks(model, _MIN_RESCALED_COLUMNS)) and not isinstance(
-            main, NormalMixture | Box
-        )
-        is_rescaled &= model.likelihood.num_rows <= most_rows
+        main = _main_move(model)
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (
-            Rescaling(min_size=_MIN_RESCALED_COLUMNS) if is_rescaled else None,
+            Rescaling(min_size=_MIN_RESCALED_COLUMNS) if _is_rescaled(model) else None,
             Hyperparameters(rho=-0.8),
             main,
             Backup(self.falls_back) if has_backup else None,
             Dilation() if thresholds(model) else None,
             Jump(self.jumps) if can_jump(model) else None,
+            FunnelRescaling(is_armed=self.is_faint) if has_funnel(model) else None,
         )
 
     def prepare(self, model: Model) -> Model:
@@ -142,6 +138,22 @@ def _main_move(model: Model) -> Move:
     # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
     num_sweeps = int(np.clip(size // 20, 3, 11) * (1 if prior.has_closed_form else 1.3))
     return Nested(min(size // 4, 28), num_sweeps)
+
+
+def _is_rescaled(model: Model) -> bool:
+    """It pays where the prior outweighs the data. The collapsed draw has a move of its own."""
+    main = _main_move(model)
+    is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
+    is_short = model.likelihood.num_rows <= model.columns.size * (1 if is_cheap else 10)
+    can_be = scaled_blocks(model, _MIN_RESCALED_COLUMNS) and not isinstance(
+        main, NormalMixture | Box
+    )
+    return bool(can_be) and is_short
+
+
+def has_funnel(model: Model) -> bool:
+    """Whether τ would mix slowly if the shrunk columns were all noise."""
+    return bool(scaled_blocks(model, FunnelRescaling.min_size)) and not _is_rescaled(model)
 
 
 def _carries_predictor(model: Model) -> bool:

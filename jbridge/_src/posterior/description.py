@@ -34,7 +34,10 @@ def describe(record: Record) -> list[str]:
         lines.append(f"Formula: {formula.text}")
     if data.origin.dropped:
         lines.append(f"Dropped for missing values: {len(data.origin.dropped):,} rows")
-    if data.classes:
+    if data.classes and problem.family.class_kind:
+        sign = " < " if problem.family.class_kind == "ordered" else ", "
+        lines.append(f"Classes: {sign.join(map(repr, data.classes))}")
+    elif data.classes:
         codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
         lines.append(f"Classes: {', '.join(reversed(codes))}")
     if problem.unshrunk:
@@ -61,11 +64,14 @@ def describe(record: Record) -> list[str]:
 
 
 def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
-    """For a working likelihood, what has been done to calibrate them."""
+    """For a working likelihood or a survey, what has been done to calibrate them."""
     if is_adjusted:
         return ["Intervals: sandwich-adjusted"]
     if not record.problem.family.gives("score_variance"):
-        return []
+        note = (
+            "Intervals: by the survey's effective rows alone, so rough if the weights depend on X"
+        )
+        return [note] * record.problem.data.origin.is_survey
     if not sandwich.is_tempered(record):
         return ["Intervals: not calibrated; summary(sandwich=True) adjusts them"]
     return ["Intervals: by the learning rate alone, with too few rows or draws for the sandwich"]
@@ -144,5 +150,7 @@ def _describe_field(value: Any) -> str:
 
 
 def _describe_numbers(values: Any) -> str:
+    if values is None:
+        return ""
     listed = ", ".join(f"{value:.4g}" for value in np.ravel(values))
     return listed if np.size(values) == 1 else f"[{listed}]"

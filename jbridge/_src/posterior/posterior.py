@@ -80,7 +80,7 @@ class Posterior(Reporter):
 
         They are `beta`, `intercept` (0 if there is none), and the parameters of the family and the
         prior, such as `sigma2`, `tau`, `nu` and `alpha`. A prior's refer to the scaled problem.
-        For quantile regression, take intervals from `sandwich_draws()`.
+        For quantile regression or a survey, take intervals from `sandwich_draws()`.
         """
         draws = self._record.draws
         return {x: draws[x] for x in draws if x not in HIDDEN} if draws.keys() & HIDDEN else draws

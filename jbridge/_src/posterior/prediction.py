@@ -230,12 +230,19 @@ def log_likelihood(
         terms = [each for _, each in partial_terms(law.family, draws, data.present)]
         result[..., is_present] = np.concatenate(terms).reshape(*result.shape[:2], -1)
         return result
+    for block, values in row_likelihoods(problem, draws, data):
+        values = data.weights[block, None] * np.where(is_present[block, None], values, 0)
+        result[..., block] = values.T.reshape(*result.shape[:2], -1)
+    return result
+
+
+def row_likelihoods(problem: Problem, draws: Draws, data: Data) -> Iterator[tuple[slice, Any]]:
+    """Like `predictors`, for the log likelihood of each row, with no weight."""
+    law = _Law(problem, draws)
     for block, eta in predictors(draws, data.rows):
         with np.errstate(invalid="ignore", divide="ignore"):  # in rows that do not count
             values = law.call("log_likelihood", data.rows, block, eta, np.nan_to_num(data.y[block]))
-        values = np.where(is_present[block, None], values, 0)
-        result[..., block] = (data.weights[block, None] * values).T.reshape(*result.shape[:2], -1)
-    return result
+        yield block, values
 
 
 def _count(draws: Draws) -> int:

@@ -23,8 +23,8 @@ class Reporter(Predictor):
         Args:
             prob: The probability of the central interval.
             max_rows: With more coefficients than this, only the largest are printed.
-            sandwich: For quantile regression, whether to insist on `sandwich_draws()`. They are
-                used in any case, unless `fit` was given a `scale`.
+            sandwich: Whether to insist on `sandwich_draws()`. They are used in any case for
+                survey weights, and for quantile regression unless `fit` was given a `scale`.
         """
         checks.require_flag("sandwich", sandwich)
         record = self._adjusted if sandwich else self._reported
@@ -33,7 +33,10 @@ class Reporter(Predictor):
         draws = record.by_name()
         names, count = list(draws), len(self._problem.coefficient_names)
         shown, note = self._largest(names[:count], max_rows)
-        return Summary(draws, read_prob(prob), notes + note, shown + names[count:])
+        slopes = reporting.slope_differences(self._problem, record.draws["beta"], "-")
+        more, slope_note = _first_slopes(slopes, max_rows)
+        shown += more + names[count:]
+        return Summary(draws | slopes, read_prob(prob), notes + note + slope_note, shown)
 
     def ratios(self, prob: float = 0.9, *, max_rows: int = 30, reference: Any = None) -> Summary:
         """A table of exp(β): the odds, rate or hazard ratio for one unit of each column.
@@ -43,7 +46,7 @@ class Reporter(Predictor):
         first. The table has medians, and its `p_positive` is the probability of exceeding 1.
         """
         problem, kind = self._problem, reporting.require_ratios(self._problem)
-        beta, reference = reporting.against(problem, reference, self._record.draws["beta"])
+        beta, reference = reporting.against(problem, reference, self._reported.draws["beta"])
         draws: Draws = {}
         for j, name in enumerate(problem.data.encoding.names):
             draws |= reporting.by_class(problem, name, np.exp(beta[:, :, j]), reference)
@@ -51,7 +54,11 @@ class Reporter(Predictor):
         versus = f", against class {reference!r}" * (reference is not None)
         notes = [f"{kind.capitalize()} ratios, for one unit of each column{versus}"]
         notes += description.describe_references(problem) + note
-        return Summary(draws, read_prob(prob), notes, [x for x in shown if x in draws], True)
+        slopes = reporting.slope_differences(problem, beta, "/", reference)
+        more, slope_note = _first_slopes(slopes, max_rows)
+        shown = [x for x in shown if x in draws] + more
+        draws |= {name: np.exp(x) for name, x in slopes.items()}
+        return Summary(draws, read_prob(prob), notes + slope_note, shown, True)
 
     def contrast(
         self,
@@ -112,10 +119,10 @@ class Reporter(Predictor):
         return reporting.r_squared(self._problem, self._draws_for())
 
     def sandwich_draws(self) -> Draws:
-        """For quantile regression, `draws` with the coefficients' spread made calibrated.
+        """For quantile regression or a survey, `draws` with the coefficients' spread calibrated.
 
-        Unless `fit` was given a `scale`, summaries, contrasts, credible intervals, plots and
-        `to_arviz` use them by default.
+        Summaries, contrasts, credible intervals, plots and `to_arviz` use them by default, unless
+        a quantile fit was given a `scale`.
         """
         return {name: x for name, x in self._adjusted.draws.items() if name not in HIDDEN}
 
@@ -157,6 +164,16 @@ class Reporter(Predictor):
             "columns. to_frame() has them all."
         )
         return [names[j] for j in self._record.largest(max_rows)], [note]
+
+
+def _first_slopes(slopes: Draws, max_rows: int) -> tuple[list[str], list[str]]:
+    note = (
+        "Interactions: read the rows that compare two levels' slopes. A level's own row means "
+        "little by itself if a shared slope is in the model too."
+    )
+    if len(slopes) > max_rows:
+        note += f" The first {max_rows} of {len(slopes):,} are shown."
+    return list(slopes)[:max_rows], [note] * bool(slopes)
 
 
 def _predictor(record: Record) -> Predictor:

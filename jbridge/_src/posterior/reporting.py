@@ -44,6 +44,16 @@ def by_class(problem: Problem, name: str, draws: np.ndarray, left_out: Any = Non
     return {f"{name}[{label}]": draws[..., k] for k, label in labels if label != left_out}
 
 
+def slope_differences(problem: Problem, beta: np.ndarray, sign: str, left_out: Any = None) -> Draws:
+    """Each level's slope less the first's. Beside a shared slope, only these are determined."""
+    encoding, rows = problem.data.encoding, {}
+    for factor, (first, *others) in problem.data.slopes():
+        for j in () if factor in encoding.random else others:
+            name = f"{encoding.names[j]} {sign} {encoding.names[first]}"
+            rows |= by_class(problem, name, beta[:, :, j] - beta[:, :, first], left_out)
+    return rows
+
+
 def combination(record: Record, weights: Any) -> np.ndarray:
     """Σ weight × coefficient. A factor's first level may be named, and its coefficient is 0."""
     if not isinstance(weights, Mapping) or not weights:

@@ -1,4 +1,4 @@
-"""Calibrated intervals for quantile regression (Yang, Wang and He, 2016)."""
+"""Calibrated intervals for quantile regression (Yang, Wang and He, 2016), and for surveys."""
 
 import dataclasses
 import math
@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from jbridge._src.families.rough_fit import centred_gram
+from jbridge._src.posterior import survey
 from jbridge._src.runs.problem import Draws
 from jbridge._src.runs.record import Record
 
@@ -17,7 +18,7 @@ def is_tempered(record: Record) -> bool:
 
 def is_default(record: Record) -> bool:
     """Whether reports are adjusted unasked. To give a scale is to ask for the plain posterior."""
-    return is_tempered(record) and _shortage(record) is None
+    return (is_tempered(record) or _is_survey(record)) and _shortage(record) is None
 
 
 def for_scoring(record: Record) -> Record:
@@ -43,10 +44,15 @@ def adjust(record: Record) -> Draws:
     """
     problem, draws = record.problem, record.draws
     family, data, kept = problem.present_family(), problem.data.present, problem.scaling.kept
-    if not family.gives("score_variance"):
-        raise ValueError(f'The sandwich adjustment is for family="quantile", not "{family.name}".')
+    if not (family.gives("score_variance") or _is_survey(record)):
+        raise ValueError(
+            f'The sandwich adjustment is for family="quantile", not "{family.name}"; or for '
+            'weighting="survey" in any family but Cox.'
+        )
     if shortage := _shortage(record):
         raise ValueError(shortage)
+    if not family.gives("score_variance"):
+        return survey.adjust(record)
     X, beta = data.X[:, np.flatnonzero(kept)], draws["beta"][..., kept]
     # The level at the columns' means keeps its digits where the intercept would not.
     centre = problem.intercept * (data.weights @ X) / data.weights.sum()
@@ -58,7 +64,8 @@ def adjust(record: Record) -> Draws:
     white, sizes, turn = np.linalg.svd(centred / sd, full_matrices=False)
     root = sizes[:, None] * turn * sd
     typical = {each.name: draws[each.name].mean(axis=(0, 1)) for each in family.parameters()}
-    filling = family.score_variance(typical) * centred_gram(X, centre, data.weights)
+    weights = data.weights**2 if _is_survey(record) else data.weights
+    filling = family.score_variance(typical) * centred_gram(X, centre, weights)
     ratios, axes = np.linalg.eigh(root @ filling @ root.T / (len(theta) - 1))
     change = (
         white @ (axes * (np.sqrt(np.maximum(ratios, is_tempered(record))) - 1)) @ (axes.T @ root)
@@ -99,9 +106,14 @@ def widen_density(
     return moved(least_squares(misses, [math.log(ratio), 0]).x)
 
 
+def _is_survey(record: Record) -> bool:
+    """A partial likelihood has no term that is one row's own."""
+    return record.problem.data.origin.is_survey and not record.problem.family.is_partial
+
+
 def _shortage(record: Record) -> str | None:
     problem, num_draws = record.problem, math.prod(record.shape)
-    size = problem.scaling.kept.sum() + problem.intercept
+    size = (problem.scaling.kept.sum() + problem.intercept) * math.prod(problem.family.class_shape)
     num_rows = np.count_nonzero(problem.data.counts)
     if min(num_rows, num_draws // 10) > size:
         return None

@@ -70,7 +70,19 @@ class Flat:
     """Constant density. A prior for the intercept or unshrunk columns."""
 
 
-DISTRIBUTIONS = (Beta, Flat, Gamma, HalfCauchy, InverseGamma, Normal, R2)
+@pytree
+class LogFlatGaps:
+    """A prior for `cutpoints`, with a factor of 1 / (gap + 0.001) for each pair of neighbours.
+
+    A flat prior adds a row to every grade, and so inflates β if grades have few rows. This adds
+    none. With a `scale`, the first and last cutpoints are also Normal(0, scale).
+    """
+
+    scale: Any = None
+
+
+DISTRIBUTIONS = (Beta, Flat, Gamma, HalfCauchy, InverseGamma, LogFlatGaps, Normal, R2)
+LEAST_GAP = 1e-3  # below which that prior is flat, so that a grade with no rows is proper
 
 
 def gamma_log_density(prior: Gamma, x: Array) -> Array:

@@ -53,6 +53,7 @@ class Problem:
     merges_rows: bool = False  # whether the sampler sees equal rows as one, in an order of its own
     spare_rows: tuple[int, ...] = ()  # some of weight 0, which the sampler is given all the same
     guard: Guard | None = None
+    is_faint: bool = False  # whether the shrunk columns seem to be noise. It only picks the moves
 
     @property
     def width(self) -> int:

@@ -64,7 +64,7 @@ def run(
     with runner.numerics():
         try:
             model = problem.model()
-            sampler = choose_sampler(schedule.sampler, model)
+            sampler = choose_sampler(schedule.sampler, model, is_faint=problem.is_faint)
             plan = make_plan(sampler, schedule.record, "draws")
             require_lengths(plan, num_chains, num_samples, num_warmup, thin)
             check(problem)

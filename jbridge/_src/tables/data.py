@@ -1,7 +1,7 @@
 """Reading a user's table into checked float64 arrays. All that takes data goes through here."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +72,16 @@ class Data:
     @property
     def present(self) -> "Data":
         return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
+
+    def slopes(self) -> Iterator[tuple[str, list[int]]]:
+        """Each time that a formula multiplies a number by a factor: the factor, and the columns."""
+        levels = self.origin.formula.levels if self.origin.formula else {}
+        for _, names in self.encoding.terms:
+            for group, labels in levels.items():
+                if names[0].endswith(f":{group}[{labels[0]}]"):
+                    places = np.reshape(self.encoding.places(names), (-1, len(labels)))
+                    yield from ((group, each) for each in places.tolist())
+                    break
 
     def take(self, rows: np.ndarray) -> "Data":
         taken = {name: getattr(self, name)[rows] for name in ("X", "y", "weights", "offset")}

@@ -27,6 +27,7 @@ class Origin:
     named: tuple[tuple[str, str], ...] = ()  # each input that was given as a column's name
     dropped: tuple[int, ...] = ()  # the rows that were given a weight of 0 for a missing value
     formula: Formula | None = None
+    is_survey: bool = False  # whether the weights were a survey's, before they were scaled
 
     def new_inputs(self, X: Any, inputs: dict[str, Any]) -> dict[str, Any]:
         """Those that are None come from the same columns as before, if X has them."""
