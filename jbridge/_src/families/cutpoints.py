@@ -101,9 +101,13 @@ class CutpointsByStretches(Move):
         # The first pass fixes no cutpoint. The last two move the odd ones and the even ones.
         reaches = np.array([size + 1, *2 ** np.arange(size.bit_length())[::-1], 1], np.int32)
         shape = len(reaches), size + 1
-        phases = (2 * reaches * bits.uniform(key, reaches.shape, model.dtype)).astype(jnp.int32)
+        phases = (bits.uniform(key, reaches.shape, model.dtype) * (2 * reaches)).astype(jnp.int32)
         noise = bits.normal(key, shape, model.dtype, 1), bits.uniform(key, shape, model.dtype, 2)
-        inputs = reaches, phases.at[np.array([0, -2, -1])].set(np.int32([0, 0, 1])), *noise
+        inputs = (
+            reaches,
+            phases.at[np.array([0, -2, -1])].set(np.array([0, 0, 1], np.int32)),
+            *noise,
+        )
         (end, table), chances = loops.scan(attempt, (start, expand(start)), inputs)
         info = Info(height_failure(_Classes(*table).height.sum()), {self.name: chances.mean()})
         return state._replace(position=position | {"cutpoints": end}), info

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jbridge._src import checks
@@ -103,7 +104,7 @@ class FunnelRescaling(Rescaling):
         return {}
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
-        return {"steps": jnp.resize(jnp.array([1.5, 0.5]), self.num_steps)} if self.is_armed else {}
+        return {"steps": np.resize([1.5, 0.5], self.num_steps)} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         if not state.memory:

@@ -46,7 +46,8 @@ def by_class(problem: Problem, name: str, draws: np.ndarray, left_out: Any = Non
 
 def slope_differences(problem: Problem, beta: np.ndarray, sign: str, left_out: Any = None) -> Draws:
     """Each level's slope less the first's. Beside a shared slope, only these are determined."""
-    encoding, rows = problem.data.encoding, {}
+    encoding = problem.data.encoding
+    rows: Draws = {}
     for factor, (first, *others) in problem.data.slopes():
         for j in () if factor in encoding.random else others:
             name = f"{encoding.names[j]} {sign} {encoding.names[first]}"
