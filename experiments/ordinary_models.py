@@ -126,7 +126,7 @@ def draw(seed: int, size: int = NUM_ROWS) -> Model:
     weights = rng.integers(1, 4, size) if rng.random() < 0.3 else None
     observed = outcome.simulate(eta[:size])
     # What a user leaves unshrunk is most often an exposure or a treatment.
-    choices = [x for x in design.names if x in design.table]
+    choices = [x for x in design.names if x in design.table] or design.names[-1:]
     choices += 3 * [x for x in choices if x.startswith(("rare", "treated"))]
     unshrunk = str(rng.choice(choices)) if has_unshrunk else None
     return Model(
