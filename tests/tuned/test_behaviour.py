@@ -49,7 +49,8 @@ def test_its_moves_follow_the_shape_and_lower_for_cuda_in_float32(family, shape,
     with jax.numpy_rank_promotion("raise"):
         traced = jax.jit(jax.vmap(jbridge.tuned.build_kernel(), (0, 0, None))).trace(*arguments)
     state, info = traced.out_info
-    assert set(info.moves) - {"nu", "dispersion", "backup", "jump"} == expected
+    unarmed = {"backup", "jump", "funnel_rescaling"}
+    assert set(info.moves) - {"nu", "dispersion"} - unarmed == expected
     assert {x.dtype.name for x in jax.tree.leaves(state)} <= {"float32", "int32", "bool"}
     assert "while[" not in str(traced.jaxpr)  # every loop is a scan, of a fixed length
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
