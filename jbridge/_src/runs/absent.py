@@ -33,6 +33,7 @@ class Absent:
     declared: tuple[Parameter, ...] = ()
 
     is_built_in = False
+    class_kind = None  # not saved, so a summary gives each class its code
 
     def __repr__(self) -> str:
         return self.text
