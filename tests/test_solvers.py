@@ -109,7 +109,7 @@ def arrays_in(jaxpr):
         (np.eye(310, 300), "stable", "diagonal", 20 * 300),
         (np.eye(310, 300), "triangle", "diagonal", 20 * 300),
         (RNG.standard_normal((20, 500)), "stable", "wide", 20 * 500),
-        (scipy.sparse.random_array((400, 300), density=0.02, rng=RNG), "stable", "cg", 20 * 400),
+        (scipy.sparse.csr_array(1.0 * (RNG.random((400, 300)) < 0.02)), "stable", "cg", 20 * 400),
     ],
 )
 def test_auto_picks_a_solver_that_forms_no_large_matrix(X, sampler, solver, limit):
