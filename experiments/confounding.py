@@ -6,7 +6,6 @@ explain a share of the treatment's variance, and six that overlap them explain y
 """
 
 import argparse
-import time
 import warnings
 from typing import Any, NamedTuple
 
@@ -58,16 +57,15 @@ def simulate(design: Design, seed: int) -> tuple[np.ndarray, np.ndarray, dict[st
 
 
 def intervals(design: Design, count: int, **options: Any) -> tuple[np.ndarray, ...]:
-    """For each data set: whether its 95% interval covers, how wide it is, and the seconds taken."""
+    """For each data set: whether its 95% interval covers, and how wide it is."""
     results = []
     for seed in range(count):
         X, y, keywords, effect = simulate(design, seed)
-        start = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jbridge.MixingWarning)
             posterior = jbridge.fit(X, y, design.family, unshrunk=0, **keywords, **options)
         lower, upper = np.quantile(posterior.draws["beta"][..., 0], [0.025, 0.975])
-        results.append((lower < effect < upper, upper - lower, time.perf_counter() - start))
+        results.append((lower < effect < upper, upper - lower))
     return tuple(np.transpose(results))
 
 
@@ -79,7 +77,7 @@ def main() -> None:
     for name, design in DESIGNS.items():
         lengths = {"num_chains": 1, "num_warmup": 200, "num_samples": 800}
         runs = (intervals(design, count, confounded=x, **lengths) for x in (None, ()))
-        cells = (f"{covers.mean():.1%} ({widths.mean():.3f})" for covers, widths, _ in runs)
+        cells = (f"{covers.mean():.1%} ({widths.mean():.3f})" for covers, widths in runs)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
