@@ -62,7 +62,7 @@ def solve_path(
 
 def _badness(result: EMResult) -> float:
     """The objective. Between two runs to one minimum, the one that converged wins."""
-    if np.isnan(result.objective):
+    if np.isnan(float(result.objective)):
         return np.inf
     return float(result.objective) * (1 if result.converged else 1 + 1e-9)
 

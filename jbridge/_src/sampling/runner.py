@@ -119,7 +119,7 @@ def run_chains(
 
     def run_task(number: int, task: Chains, piece: _Round) -> Chains:
         task, *new, failure = call(task, piece.counts, done)
-        first = tasks[number][0]
+        first = int(tasks[number][0])
         if error := failures.as_error(failure[: num_chains - first], model.dtype, first):
             raise error
         for store, values in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
