@@ -130,7 +130,6 @@ REFUSALS = [
     (linear(slab=0), "slab must be positive"),
     (linear(unshrunk=[3]), "only 3 columns"),
     (linear(unshrunk=[0, 0]), "twice"),
-    (linear(unshrunk=[0, 1, 2]), "at least one must be shrunk"),
     (linear(np.c_[X, X[:, 0]], unshrunk=[0, 3]), "linearly dependent"),
     (linear(intercept_prior=Normal(0, 1)), "without intercept=True"),
     (linear(intercept="yes"), "True or False"),

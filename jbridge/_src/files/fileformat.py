@@ -133,7 +133,7 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Record:
         ),
         scaling=Scaling(x_centre, x_scale, float(y_centre), float(y_scale), kept, factors, shears),
         family=parts.get("family") or built_in(Family)[header["family"]](**keywords),
-        prior=parts.get("prior") or shorthand.read_prior(**short),
+        prior=parts.get("prior") or shorthand.from_prior_keywords(short),
         column_priors=column_priors,
         intercept=header["intercept"],
         standardize=header["standardize"],
@@ -172,6 +172,8 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
         del code["formula"]
     problem, schedule, family = record.problem, record.schedule, record.problem.family
     priors, parts = shorthand.prior_keywords(problem.prior), own.parts_of(record)
+    if not problem.shrinks:  # so the prior that `fit` was given went unused
+        code = {name: x for name, x in code.items() if name not in shorthand.PRIOR_KEYWORDS}
     if "prior" in code:
         code = code | {"prior": shorthand.read_prior(code["prior"])}
     if "prior" in code and "prior" in priors:  # it may lack the defaults that `fit` gave it
@@ -195,7 +197,7 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
             _require_same_function(name, value, priors.get(name))
             priors[name] = value
     parts |= {name: value for name, value in code.items() if name in parts}
-    prior = parts.get("prior") or shorthand.read_prior(**priors)
+    prior = parts.get("prior") or shorthand.from_prior_keywords(priors)
     return dataclasses.replace(
         record,
         problem=dataclasses.replace(problem, family=parts.get("family", family), prior=prior),

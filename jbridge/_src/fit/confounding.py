@@ -27,7 +27,8 @@ def guarded_columns(problem: Problem, confounded: tuple[int, ...] | None) -> lis
     encoding = problem.data.encoding
     if confounded is None:
         many = {j for span in encoding.factors().values() if len(span) >= _MAX_LEVELS for j in span}
-        confounded = tuple(j for j in problem.unshrunk if j not in many) * problem.standardize
+        confounded = tuple(j for j in problem.unshrunk if j not in many)
+        confounded *= problem.standardize and problem.shrinks
         if len(confounded) > _MAX_GUARDED:
             warn(
                 f"Over {_MAX_GUARDED} columns are unshrunk, so none is guarded against "

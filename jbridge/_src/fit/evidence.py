@@ -58,6 +58,8 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     evidence.error[places] = variance.reshape(len(places), -1).max(axis=1) ** 0.5
     evidence.inflation[places] = inflation
 
+    if not problem.shrinks:
+        return evidence
     is_shrunk = np.repeat(~np.isin(places, problem.scaled_unshrunk), len(beta) // len(places))
     beta, covariance = beta[is_shrunk], covariance[is_shrunk][:, is_shrunk]
     excess = beta @ _inverse(covariance) @ beta - len(beta)  # Wald's χ², less its mean by chance

@@ -23,11 +23,13 @@ def with_widths(problem: Problem, roles: Roles, evidence: Evidence | None) -> Pr
     """There is no `evidence` unless the problem is standardised."""
     widths = uniform(problem)
     if evidence:
-        if problem.placed_prior.sampled:  # a fixed scale is for the columns as they were given
+        if not problem.has_fixed_scale:
             problem, evidence = _with_room(problem, evidence, roles)
         if problem.family.default_slab < math.inf:
             widths = _widened(problem, widths * _shares(problem, roles), evidence)
     priors = column_priors(problem, widths) | problem.column_priors
+    if not problem.shrinks:
+        priors["slab"] = math.inf
     return dataclasses.replace(problem, column_priors=priors)
 
 

@@ -14,6 +14,7 @@ from jbridge._src.gaussian.stacked import Stacked
 from jbridge._src.model import design, propriety, rows, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model
+from jbridge._src.priors.empty import in_force
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family, RowKeyword
 from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype
@@ -146,7 +147,8 @@ def assemble(
     every = columns.for_classes(*family.class_shape) if family.class_shape else columns
     features = [j for j in columns.unshrunk if j < X.shape[1]]
     placement = placement or Placement.numbered(X.shape[1])
-    prior = prior.placed(placement.shrinking(features, math.prod(family.class_shape)))
+    placement = placement.shrinking(features, math.prod(family.class_shape))
+    prior = in_force(prior, placement).placed(placement)
     require_distinct_names(family, prior)
     error = functools.partial(_standard_error, family, y, offset, weights, per_row, spread)
     checked_prior = prior.bound(

@@ -52,8 +52,6 @@ class Columns:
         if not intercept and isinstance(intercept_prior, Normal):
             raise ValueError("intercept_prior has no effect without intercept=True.")
         features = _as_indices(unshrunk, num_features)
-        if len(features) + len(extra[0]) == num_features:
-            raise ValueError("unshrunk lists every column, but at least one must be shrunk.")
         groups = [
             ("unshrunk_prior", unshrunk_prior, features),
             ("extra", extra[1], extra[0]),
@@ -127,7 +125,7 @@ class Columns:
         """An index, into θ or the flattened `beta`, of the shrunk coefficients."""
         if self.scope:
             return as_index(self.scope)
-        if self.num_shrunk == math.prod(self.beta_shape):
+        if self.num_shrunk in (0, math.prod(self.beta_shape)):
             return slice(self.num_shrunk)
         return np.delete(np.arange(self.size), self.unshrunk)
 

@@ -7,6 +7,7 @@ from typing import Any
 from jbridge._src import checks
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.empty import Empty
 from jbridge._src.priors.penalty import Penalty
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.part import UnsuitableError, built_in, require_part
@@ -84,13 +85,20 @@ def require_applies(keyword: str, family: str, own: Any) -> None:
 
 
 def prior_keywords(prior: Prior) -> dict[str, Any]:
-    """The inverse of `read_prior`."""
+    """The inverse of `from_prior_keywords`."""
+    if isinstance(prior, Empty):
+        return {}
     if isinstance(prior, Blockwise):
         return {"prior": prior.as_dict()}
     fields = _PRIOR_FIELDS.get(type(prior), {})
     if not fields or not given(prior.fields()).keys() <= set(fields.values()):
         return {"prior": prior}
     return given({name: getattr(prior, x) for name, x in fields.items()})
+
+
+def from_prior_keywords(keywords: dict[str, Any]) -> Prior:
+    """A run's own, which has none only if it shrank nothing."""
+    return read_prior(**keywords) if keywords else Empty()
 
 
 def family_keywords(family: Family) -> tuple[dict[str, Any], dict[str, Any]]:

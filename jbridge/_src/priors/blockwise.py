@@ -218,7 +218,10 @@ class Blockwise(Prior):
         return whole if (np.diff(places) > 0).all() else whole[np.argsort(places)]
 
     def _divide(self, placement: Placement) -> Iterator[tuple[Block, np.ndarray, Placement]]:
-        """Each block with its columns as a list, its coefficients' places, and its placement."""
+        """Each block with its columns as a list, its coefficients' places, and its placement.
+
+        A block is passed over if its columns are all constant, or if nothing is left for it.
+        """
         members, holders, found = list(self.members), dict[int, str](), {}
         for i, block in enumerate(members):
             if block.columns is not None:
@@ -239,10 +242,10 @@ class Blockwise(Prior):
             is_own = (
                 np.isin(placement.owners, found[block.name]) if block.name in found else is_left
             )
-            if not is_own.any():
+            if block.name in found and not found[block.name].size:
                 raise ValueError(f"Block {block.name!r} has no column to shrink.")
-            places = np.flatnonzero(is_own)
-            yield block, places, placement.within(block.columns, places)
+            if (places := np.flatnonzero(is_own)).size:
+                yield block, places, placement.within(block.columns, places)
 
 
 def _read_block(name: Any, pair: Any) -> Block:

@@ -10,6 +10,7 @@ import numpy as np
 from jbridge._src import matrices
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
+from jbridge._src.priors.empty import in_force
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
@@ -129,8 +130,18 @@ class Problem:
 
     def posed(self, prior: Prior) -> Prior:
         """That prior with `fit`'s defaults."""
-        count = float(self.data.counts.sum())
-        return prior.posed(self.placement, self.standardize, self.is_wide, count)
+        count, placement = float(self.data.counts.sum()), self.placement
+        return in_force(prior, placement).posed(placement, self.standardize, self.is_wide, count)
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether any column is neither unshrunk nor left out."""
+        return self.scaling.width > len(self.scaled_unshrunk)
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        """Such a prior is for the columns as they were given, so they must stay so."""
+        return self.shrinks and not self.placed_prior.sampled
 
     @functools.cached_property
     def placed_prior(self) -> Prior:
