@@ -100,7 +100,7 @@ def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling
     for places in roles.slopes:
         x_scale[columns[places]] = np.sqrt((x_scale[columns[places]] ** 2).mean())
     scaling = dataclasses.replace(scaling, x_scale=x_scale)
-    if not problem.placed_prior.sampled:  # a fixed scale is for the columns as they were given
+    if problem.has_fixed_scale:
         return scaling
     has_own_prior = isinstance(problem.column_priors.get("unshrunk_prior"), Normal)
     not_factors = problem.scaled_unshrunk * has_own_prior
