@@ -142,7 +142,7 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
             break
         del terms[np.argmin(costs)]
 
-    if size is None and not set(chosen) - set(problem.unshrunk):
+    if size is None and problem.shrinks and not set(chosen) - set(problem.unshrunk):
         warn(
             "select chose no shrunk column: what they add to the fit is small beside the "
             "posterior's uncertainty. A lower tolerance would keep some."
