@@ -9,6 +9,7 @@ import numpy as np
 
 from jbridge._src import checks
 from jbridge._src.fit import confounding, random_effects, widths
+from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_defaults
 from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
@@ -70,9 +71,11 @@ def pose(
         continuous=family.gives("rescaled"),
         factors=factors if has_level else (),
         robust=family.is_robust,
+        may_be_empty=held_out.rows is not None,
     )
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
+    problem = without_aliases(problem, is_fold=held_out.rows is not None)
     problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)
     guarded = confounding.guarded_columns(problem, confounded)

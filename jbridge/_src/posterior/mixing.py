@@ -24,7 +24,7 @@ def check_mixing(record: Record) -> None:
         )
         return
     names, (ess, r_hat) = _estimate_all(record)
-    if ess.min() >= MIN_ESS and r_hat.max() <= MAX_R_HAT:
+    if (ess >= MIN_ESS).all() and (r_hat <= MAX_R_HAT).all():
         return
     worst = np.argmax(r_hat) if r_hat.max() > MAX_R_HAT else np.argmin(ess)
     warn(

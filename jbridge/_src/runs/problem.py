@@ -108,7 +108,8 @@ class Problem:
 
     @property
     def scaled_width(self) -> int:
-        return self.scaling.width + len(self.guarded)
+        """A fold may have no column left. A sampler needs one, so it gets an idle guard."""
+        return max(1, self.scaling.width + len(self.guarded))
 
     @property
     def may_fit_exactly(self) -> bool:
@@ -170,10 +171,10 @@ class Problem:
         """The scaled model. Call it with float64 enabled."""
         require_present(self.family, self.prior, **self.priors)
         data, scaling = self.sampled_data, self.scaling
-        X = scaling.design(data.X)
-        if self.guard:
-            fits = np.zeros((len(data.y), len(self.guarded)))
-            fits[data.counts > 0] = self.guard.fits
+        X, guarded = scaling.design(data.X), self.guarded if scaling.width else (0,)
+        if guarded:
+            fits = np.zeros((len(data.y), len(guarded)))
+            fits[data.counts > 0] = self.guard.fits if self.guard else 0
             X = matrices.with_columns(X, fits)
         return assembly.assemble(
             X,
@@ -188,7 +189,7 @@ class Problem:
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
-            placement=placement_of(data.encoding, scaling, self.guarded),
+            placement=placement_of(data.encoding, scaling, guarded),
             extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
             **self._scaled_column_priors(),
@@ -211,6 +212,7 @@ class Problem:
             for i, coefficients in enumerate(self.guard.coefficients):
                 scaled += own[..., i, None] * coefficients
             hidden[GUARDS] = self._swapped(own)
+        scaled = scaled if self.scaling.width else scaled[..., :0]
         beta, level, firsts = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
         if self.scaling.factors:
             hidden[FIRST_LEVELS] = self._swapped(firsts)

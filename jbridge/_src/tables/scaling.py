@@ -151,6 +151,7 @@ def choose_scaling(
     continuous: bool,
     factors: Any = (),
     robust: bool = False,
+    may_be_empty: bool = False,
 ) -> Scaling:
     """Weighted means and standard deviations, with divisor n. Only a `continuous` y is changed.
 
@@ -171,7 +172,7 @@ def choose_scaling(
 
     # A constant column adds nothing to an intercept. Without one it acts as a shrunk intercept.
     dropped = is_constant & (centre | (standardize & (x_mean == 0)))
-    if dropped.all():
+    if dropped.all() and not may_be_empty:
         raise ValueError("Every column of X is constant, so there is nothing to regress on.")
     if is_constant.any() and not has_one_row:
         _warn_of_constants(data, is_constant, dropped)
