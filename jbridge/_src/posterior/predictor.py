@@ -1,5 +1,6 @@
 """The methods of a `Posterior` that take rows of data."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -125,6 +126,7 @@ class Predictor:
         else:
             rules = {"strata": family.per_row()["strata"]}
             rows = problem.data.new_rows(X, offset, given, rules, new_levels)
+            unseen_levels.require_priors(problem, rows.unseen)
         if times is not None:
             count = checks.require_count("len(times)", np.size(times), 1)
             times = read_rows("times", times, count, 0)
@@ -149,6 +151,7 @@ class Predictor:
         their sum means anything, so score it on held-out rows, and not by LOO.
         """
         data = self._observed(X, y, weights, offset, keywords | {"trials": trials}, new_levels)
+        unseen_levels.require_priors(self._problem, data.unseen)
         return prediction.log_likelihood(self._problem, self._draws_for(data.rows), data)
 
     @property
@@ -197,7 +200,9 @@ class Predictor:
             _require_none(offset=offset, **given)
             return self._problem.data.rows
         rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
-        return self._problem.data.new_rows(X, offset, given, rules, new_levels)
+        rows = self._problem.data.new_rows(X, offset, given, rules, new_levels)
+        unseen_levels.require_priors(self._problem, rows.unseen)
+        return rows
 
     def _observed(
         self, X: Any, y: Any, weights: Any, offset: Any, keywords: Any, new_levels: str
@@ -208,6 +213,8 @@ class Predictor:
             _require_none(y=y, weights=weights, offset=offset, **given)
             return data
         labels = family.takes_labels({*given, *dict(data.origin.named)})
+        if family.is_partial:  # the rows are their own study, so any strata will do
+            data = dataclasses.replace(data, row_levels=())
         data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
         with jax.enable_x64(True):
             weights = data.weights * ~np.isnan(data.y)

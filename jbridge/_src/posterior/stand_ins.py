@@ -39,7 +39,6 @@ def for_rows(record: Record, rows: Rows) -> StandIns:
     """Nothing here depends on a label, so all the unseen levels of a term share one column."""
     terms: dict[tuple[int, ...], list[int]] = {}
     for i, each in enumerate(rows.unseen):
-        new_levels.source_of(record.problem, each)  # which refuses levels that are not alike
         terms.setdefault(each.siblings, []).append(i)
     X: Any = rows.X[:, record.problem.width :]
     values = [X[:, places].sum(axis=1) for places in terms.values()]
@@ -50,12 +49,7 @@ def for_rows(record: Record, rows: Rows) -> StandIns:
 
 def _effects(record: Record, unseen: Unseen) -> np.ndarray:
     """Each level's coefficient equally often."""
-    known = record.draws["beta"][:, :, list(unseen.siblings)]
-    known = known.reshape(-1, *known.shape[2:])
-    if unseen.is_level and unseen.source in record.problem.data.encoding.random:
-        known = known - known[:, :1]  # since the row was coded as the first level
-    elif unseen.is_level:
-        known = np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
+    known = new_levels.known_effects(record, unseen)
     count, num_levels = known.shape[:2]
     # A factor's terms share an order, so that a level's slopes stay with its own intercept.
     factor = unseen.source.rpartition(":")[2]
