@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src import alignment, checks
+from jbridge._src.fit import fold_columns
 from jbridge._src.fit import folds as folding
 from jbridge._src.fit.fit import fit
+from jbridge._src.fit.random_effects import random_factors
 from jbridge._src.fit.reading import HeldOut, read_table
 from jbridge._src.model import shorthand
 from jbridge._src.posterior import prediction
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
+from jbridge._src.tables import frames
 from jbridge._src.tables.data import Data
+from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.expressions import callers_names
 from jbridge._src.tables.origin import FormulaCall, Origin
+from jbridge._src.tables.scaling import column_moments
 
 _FAMILY_KEYWORDS = {"quantile", "power", "trials", "precision", "sigma2", "scale"}
 _READING = ("weights", "offset", "names", "missing", "positive", "weighting")
@@ -100,8 +105,9 @@ def cross_validate(
     """Fit without each fold in turn, and score its rows.
 
     Scaling, default priors and a formula's transforms come from the training rows alone, and a
-    level that they lack is treated as by `new_levels="prior"`. All folds share one compilation,
-    unless one lacks a level or has a constant column.
+    level that they lack is treated as by `new_levels="prior"`; or if its factor has no prior to
+    draw from, as one of the known levels at random. All folds share one compilation, unless one
+    lacks a level or has a constant column.
 
     Args:
         X, y, family: As in `fit`. Or a formula and a frame, as in `fit_formula`.
@@ -129,11 +135,17 @@ def cross_validate(
     named = inspect.signature(fit).parameters.keys() - _FAMILY_KEYWORDS
     read, per_row = shorthand.read_family(family, {x: options[x] for x in options.keys() - named})
     reading = {name: options[name] for name in _READING if name in options}
+    prior = shorthand.read_prior(options.get("prior"))
+    reading["is_random"] = random_factors(prior, options.get("unshrunk"))
     data = read_table(X, y, read, per_row, HeldOut(None, reserved), **reading)
     splits = Origin().new_inputs(X, {"folds": folds, "groups": groups})
     fold, units = folding.assign(data, **splits, seed=checks.require_count("seed", seed, 0))
     _require_classes(data, fold)
 
+    table = _with_factors_declared(X, data.encoding)
+    has_levels = data.encoding.levels or data.origin.formula
+    picks_columns = any(options.get(x) is not None for x in fold_columns.KEYWORDS)
+    has_constants = column_moments(data.present.X, data.present.emphasis, data.x_epsilon)[2].any()
     scores, predictions = np.zeros(len(fold)), None
     most_rows = int((fold >= 0).sum() - np.bincount(fold[fold >= 0]).min())
     for number in range(fold.max() + 1):
@@ -141,9 +153,14 @@ def cross_validate(
         with warnings.catch_warnings():
             # The whole table has been warned of already.
             warnings.filterwarnings("ignore", "Class 1 of y|Classes of y|.*like an identifier")
+            if not has_constants:  # then it is the fold's doing, and the user cannot mend it
+                warnings.filterwarnings("ignore", "Constant columns")
             try:
-                held_out = HeldOut(is_held, reserved, most_rows)
-                posterior = fit(X, y, family, seed=seed, _held_out=held_out, **options)
+                held_out, own = HeldOut(is_held, reserved, most_rows), options
+                if has_levels and picks_columns:
+                    encoding = read_table(table, y, read, per_row, held_out, **reading).encoding
+                    own = fold_columns.carried(options, data.encoding, encoding)
+                posterior = fit(table, y, family, seed=seed, _held_out=held_out, **own)
             except ValueError as error:
                 error.add_note(f"This was with fold {number} held out.")
                 raise
@@ -157,6 +174,18 @@ def cross_validate(
     assert predictions is not None
     outcome = np.where(fold >= 0, [data.y, data.weights], 0)
     return CrossValidation(scores, predictions, fold, units, outcome)
+
+
+def _with_factors_declared(X: Any, encoding: Encoding) -> Any:
+    """So that a fold's labels are not taken for numbers or identifiers, as "1", "2" would be."""
+    table = frames.as_table("X", X)
+    if not table or not encoding.levels.keys() & set(map(str, table.keys)):
+        return X
+    columns = {str(key): table.named(str(key)) for key in table.keys}
+    for name in columns.keys() & encoding.levels.keys():
+        if columns[name].categories is None:
+            columns[name] = dataclasses.replace(columns[name], categories=[])
+    return columns
 
 
 def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
