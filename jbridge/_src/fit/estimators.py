@@ -6,32 +6,31 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jbridge._src import alignment, checks, processes
 from jbridge._src.fit.fit import fit
+from jbridge._src.messages import listed
 from jbridge._src.model import shorthand
 from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.posterior.posterior import carries_draws
+from jbridge._src.tables import frames
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import read_rows
-from jbridge._src.tables.labels import as_label
+from jbridge._src.tables.labels import Label, as_label
 
 _DTYPES = [np.float64, np.float32, np.float16]  # kept, so that their rounding is known
-
-
-class _Scoring:
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² for the regressor, and accuracy for the classifier."""
-        _check_pairing(X=X, y=y, sample_weight=sample_weight)
-        if hasattr(self, "posterior_") and self.posterior_._problem.family.is_partial:
-            raise ValueError(
-                "R² has no meaning for a relative hazard. Score posterior_.log_likelihood(X, y, "
-                "event=...) instead."
-            )
-        return super().score(X, y, sample_weight)  # type: ignore[misc]
+_WANTS_OFFSET = {"offset": True}
+_NO_OFFSET = (
+    "The estimator was fitted with an offset, so pass offset= (0 for none). In cross_val_score or "
+    "a search, make it a column of X that no earlier step scales, and pass its name, as in "
+    'params={"offset": "log_years"}, or "x0" for the first column of an array. Or, with no '
+    'scoring=, keep params={"offset": values} and first call '
+    "sklearn.set_config(enable_metadata_routing=True)."
+)
 
 
 # scikit-learn reads an estimator's parameters from the `__init__` that a dataclass generates.
@@ -58,6 +57,10 @@ class _Bridge(BaseEstimator):
     num_workers: int | None = None
     random_state: Any = 0
 
+    # An offset is part of the model, so routing sends it to every method unasked.
+    __metadata_request__fit = __metadata_request__score = _WANTS_OFFSET
+    __metadata_request__predict = _WANTS_OFFSET
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -80,8 +83,15 @@ class _Bridge(BaseEstimator):
             raise ValueError("Every sample weight is zero, so there is nothing to fit.")
         return X, y, weights
 
-    def _sample(self, X: Any, y: Any, weights: np.ndarray, **changes: Any) -> None:
-        options = self.get_params(deep=False) | changes
+    def _sample(self, X: Any, y: Any, weights: np.ndarray, offset: Any, **changes: Any) -> None:
+        options, names = self.get_params(deep=False) | changes, self._names()
+        # Even zeros count, since the rows that are held out may have other values.
+        self._needs_offset = offset is not None and bool(np.ndim(offset) or offset != 0)
+        self._offset_column = self._place(offset) if isinstance(offset, str) else None
+        if self._offset_column is not None:
+            del names[self._offset_column]
+        is_named = hasattr(self, "feature_names_in_") or self._offset_column is not None
+        X, offset = self._split(X, offset)
         seed = options.pop("random_state")
         if self.prior is not None and isinstance(self.alpha, float) and self.alpha == 0.5:
             del options["alpha"]  # an estimator always carries it
@@ -92,7 +102,8 @@ class _Bridge(BaseEstimator):
             y,
             weights=weights,
             weighting="counts",
-            names=getattr(self, "feature_names_in_", None),
+            offset=offset,
+            names=names if is_named else None,
             intercept=options.pop("fit_intercept"),
             seed=seed,
             progress=False,
@@ -103,20 +114,45 @@ class _Bridge(BaseEstimator):
 
     def _means(self) -> tuple[np.ndarray, np.ndarray]:
         draws = self.posterior_.draws
-        return draws["beta"].mean(axis=(0, 1)), draws["intercept"].mean(axis=(0, 1))
+        beta, intercept = (draws[name].mean(axis=(0, 1)) for name in ("beta", "intercept"))
+        if self._offset_column is not None:
+            beta = np.insert(beta, self._offset_column, 1, axis=0)
+        return beta, intercept
+
+    def _names(self) -> list[str]:
+        numbered = (f"x{j}" for j in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _place(self, name: str) -> int:
+        if name not in (names := self._names()):
+            raise ValueError(f"offset={name!r} names a column, but X has {listed(names)}.")
+        return names.index(name)
+
+    def _split(self, X: Any, offset: Any) -> tuple[Any, Any]:
+        """The predictors, and the offset: the one given, or else from the column that `fit` had."""
+        own = getattr(self, "_offset_column", None)  # an old pickle has neither attribute
+        if offset is None and own is None:
+            if getattr(self, "_needs_offset", False):
+                raise ValueError(_NO_OFFSET)
+        elif offset is None or isinstance(offset, str):
+            column = X[:, [own if offset is None else self._place(offset)]]
+            offset = (column if isinstance(column, np.ndarray) else column.toarray())[:, 0]
+        X = X if own is None else X[:, np.delete(np.arange(X.shape[1]), own)]
+        return X, offset.to_numpy() if hasattr(offset, "iloc") else offset
 
     def _predict_mean(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "posterior_")
-        checks.refuse_mask("X", X)
+        _check_pairing(X=X, offset=offset)
         fitted, given = getattr(self, "_labels", []), list(getattr(X, "columns", ()))
         if fitted != given and len(set(fitted)) == len(given) and set(fitted) == set(given):
             X = X[fitted]
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        X, offset = self._split(X, offset)
         return self.posterior_.predict(X, offset=offset)
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
-class BridgeRegressor(_Scoring, RegressorMixin, _Bridge):
+class BridgeRegressor(RegressorMixin, _Bridge):
     """Bayesian bridge regression. It predicts the posterior mean.
 
     The parameters are those of `jbridge.fit`, with `fit_intercept` for `intercept` and
@@ -153,7 +189,10 @@ class BridgeRegressor(_Scoring, RegressorMixin, _Bridge):
         entry: Any = None,
         strata: Any = None,
     ) -> Self:
-        """`sample_weight` are counts. The rest are as in `jbridge.fit`."""
+        """`sample_weight` are counts. The rest are as in `jbridge.fit`.
+
+        `offset` may name a column of X, whose `coef_` is then 1. New rows supply it there too.
+        """
         names = ("quantile", "power", "sigma2", "scale", "df", "concentration", "ties")
         family = shorthand.read_family(self.family, {x: getattr(self, x) for x in names})[0]
         if family.takes_labels(()):
@@ -177,9 +216,19 @@ class BridgeRegressor(_Scoring, RegressorMixin, _Bridge):
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         return self._predict_mean(X, offset)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """R²."""
+        _check_pairing(X=X, y=y, sample_weight=sample_weight)
+        if hasattr(self, "posterior_") and self.posterior_._problem.family.is_partial:
+            raise ValueError(
+                "R² has no meaning for a relative hazard. Score posterior_.log_likelihood(X, y, "
+                "event=...) instead."
+            )
+        return r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
+
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
-class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
+class BridgeClassifier(ClassifierMixin, _Bridge):
     """Bayesian bridge classification. Probabilities are posterior means.
 
     The parameters are those of `jbridge.fit`, with `fit_intercept` for `intercept` and
@@ -195,14 +244,19 @@ class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
 
     __module__ = "jbridge.sklearn"
 
+    __metadata_request__predict_proba = _WANTS_OFFSET
+
     family: Any = "auto"
 
     @carries_draws
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        _check_pairing(X=X, y=y, sample_weight=sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """`sample_weight` are counts. `offset` is as in `BridgeRegressor.fit`."""
+        _check_pairing(X=X, y=y, sample_weight=sample_weight, offset=offset)
         X, labels, weights = self._read(X, y, sample_weight)
         check_classification_targets(labels)
         classes, family = np.unique(labels), self.family
+        is_declared = frames.read_column("y", y, len(labels)).categories is not None
+        _check_labels(labels, is_declared)
         if isinstance(family, str) and family == "auto":
             family = "multinomial" if len(np.unique(labels[weights > 0])) > 2 else "logistic"
         family = shorthand.read_family(family, {})[0]
@@ -210,7 +264,7 @@ class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
             raise ValueError(f'family="{family.name}" is for numbers. Use BridgeRegressor.')
         if family.class_kind != "ordered":  # whose order is y's own
             y = Column("y", labels, categories=list(map(as_label, classes)))
-        self._sample(X, y, weights, family=family)
+        self._sample(X, y, weights, offset, family=family)
         self.classes_, (beta, intercept) = classes, self._means()
         self.coef_, self.intercept_ = beta[None], intercept[None]
         if family.class_shape:
@@ -220,20 +274,47 @@ class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
             )
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        chances = self._predict_mean(X)
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        chances = self._predict_mean(X, offset)
         return self._by_class(chances if chances.ndim > 1 else np.c_[1 - chances, chances], 0)
 
-    def predict(self, X: Any) -> np.ndarray:
-        likeliest = self.predict_proba(X).argmax(axis=1)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        likeliest = self.predict_proba(X, offset=offset).argmax(axis=1)
         return self.classes_[likeliest]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """Accuracy."""
+        _check_pairing(X=X, y=y, sample_weight=sample_weight)
+        return accuracy_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
 
     def _by_class(self, values: np.ndarray, if_unweighted: float) -> np.ndarray:
         """With a last axis for `classes_`, in place of one for the posterior's."""
         result = np.full((*values.shape[:-1], len(self.classes_)), if_unweighted, float)
-        labels = list(map(as_label, self.classes_))
-        result[..., [labels.index(x) for x in self.posterior_.classes or ()]] = values
+        labels = list(map(_tidy, self.classes_))
+        result[..., [labels.index(_tidy(x)) for x in self.posterior_.classes or ()]] = values
         return result
+
+
+def _tidy(value: Any) -> Label | None:
+    label = as_label(value)
+    return (label.strip() or None) if isinstance(label, str) else label
+
+
+def _check_labels(labels: np.ndarray, is_declared: bool) -> None:
+    """scikit-learn would make a class of each spelling, and `predict` must return y's own."""
+    seen: dict[Any, Any] = {}
+    for value, row in zip(*np.unique(labels, return_index=True), strict=True):
+        label, key = as_label(value), _tidy(value)
+        if key is None:
+            raise ValueError(f"y has a missing value: row {row} is blank. Drop or fill such rows.")
+        key = key.casefold() if isinstance(key, str) and not is_declared else key
+        if (other := seen.setdefault(key, label)) != label:
+            is_spacing = _tidy(other) == _tidy(label)
+            raise ValueError(
+                f"y has the labels {other!r} and {label!r}, which differ only by "
+                f"{'surrounding spaces' if is_spacing else 'case'}. Spell each class one way"
+                f"{'' if is_spacing else ', or give y a categorical dtype if both are meant'}."
+            )
 
 
 def _check_pairing(**given: Any) -> None:
