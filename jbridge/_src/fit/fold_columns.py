@@ -62,10 +62,8 @@ class _Match:
         if is_by_column(given):
             pairs = ((self.key(key), value) for key, value in given.items())
             return {key: value for key, value in pairs if key is not None}
-        if isinstance(given, str) or not np.iterable(given) or len(given) != len(self.whole.names):
-            return given
-        listed = as_list(given)
-        return [listed[j] for j in self.origins]
+        listed = as_list(given) if np.iterable(given) and not isinstance(given, str) else []
+        return [listed[j] for j in self.origins] if len(listed) == len(self.whole.names) else given
 
     def normal(self, prior: Normal, before: Any, after: Any) -> Normal | None:
         old, new = self.whole.places(before), [self.origins[j] for j in self.fold.places(after)]
