@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 from typing import Any
 
 import jax
@@ -23,78 +22,40 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
     """What `beta` would hold for each: the shape is (chain, draw, unseen, any classes).
 
     A label's draws depend on the run and on the label alone, so separate calls agree about it.
-    Unless `is_drawn`, its own effect is the prior's mean of 0. A level with no prior to share,
-    which only cross validation lets through, is one of the known levels at random.
+    Unless `is_drawn`, its own effect is the prior's mean of 0.
     """
     problem, columns = record.problem, []
+    sources = [source_of(problem, each) for each in unseen]
     shape = (*record.shape, *problem.family.class_shape)
-    # A level's own effect and its slopes must come from one place, since they offset each other.
-    borrowing = {_level_of(each) for each in unseen if not _source_of(problem, each)}
-    has_prior = [_level_of(each) not in borrowing for each in unseen]
-    draw = _drawer(record) if is_drawn and any(has_prior) else None
-    for each, is_own in zip(unseen, has_prior, strict=True):
-        if not (is_own and (source := _source_of(problem, each))):
-            columns.append(_borrowed(record, each, is_drawn).reshape(shape))
-            continue
-        own, (owner, unit) = np.zeros(shape), source
+    draw = _drawer(record) if is_drawn else None
+    for each, (owner, unit) in zip(unseen, sources, strict=True):
+        own = np.zeros(shape)
         if draw:
             places = np.flatnonzero(problem.placement.owners == owner)
             own = unit * np.stack([draw(each, int(j)) for j in places], axis=-1).reshape(shape)
         if each.is_level:
             own = own - problem.first_effect(record.draws, each.source)
         columns.append(own)
-    drawn = list(itertools.compress(zip(unseen, columns, strict=True), has_prior))
-    for slope, effect in drawn:
+    for slope, effect in zip(unseen, columns, strict=True):
         # Where a level's effect is drawn at the middle of a slope's range, the slope turns there.
-        for level, own in drawn if not slope.is_level else ():
+        for level, own in zip(unseen, columns, strict=True) if not slope.is_level else ():
             if level.is_level and level.label == slope.label:
                 own -= _pivot(problem, level, slope) * effect
     return np.stack(columns, axis=2)
 
 
-def require_priors(problem: Problem, unseen: tuple[Unseen, ...]) -> None:
-    for each in unseen:
-        if not _source_of(problem, each):
-            raise ValueError(
-                f"{each.source!r} has the new level {each.label!r}, but no prior that all its "
-                "levels share. That needs two levels or more, none of them unshrunk, and an "
-                "intercept."
-            )
-
-
-def known_effects(record: Record, unseen: Unseen) -> np.ndarray:
-    """What its column would hold if it were each known level: (chain × draw, level, classes)."""
-    known = record.draws["beta"][:, :, list(unseen.siblings)]
-    known = known.reshape(-1, *known.shape[2:])
-    if not unseen.is_level:
-        return known
-    if unseen.source in record.problem.data.encoding.references():
-        return np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
-    return known - known[:, :1]  # since the row was coded as the first level
-
-
-def _level_of(unseen: Unseen) -> tuple[str, Any]:
-    return unseen.source.rpartition(":")[2], unseen.label
-
-
-def _borrowed(record: Record, unseen: Unseen, is_drawn: bool) -> np.ndarray:
-    """Each known level's effect equally often, or else their average."""
-    known = known_effects(record, unseen)
-    if not is_drawn:
-        return known.mean(axis=1)
-    rng = np.random.default_rng(seed_of(record.schedule.seed, *_level_of(unseen)))
-    return known[np.arange(len(known)), rng.permutation(len(known)) % known.shape[1]]
-
-
-def _source_of(problem: Problem, unseen: Unseen) -> tuple[int, float] | None:
-    """Any column whose prior it shares, and the user's units for one scaled unit."""
+def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
+    """The column whose prior it shares, and the user's units for one scaled unit."""
     scaling, siblings = problem.scaling, list(unseen.siblings)
     if unseen.is_level and unseen.source in problem.factors:
         first = problem.width + problem.factors.index(unseen.source)
         return first, scaling.beta_scale[siblings[0]]
     kept = [j for j in siblings if scaling.kept[j] and j not in problem.unshrunk]
     if (unseen.is_level and unseen.source not in problem.data.encoding.random) or not kept:
-        return None
+        raise ValueError(
+            f"{unseen.source!r} has the new level {unseen.label!r}, but no prior that all its "
+            "levels share. That needs two levels or more, none of them unshrunk, and an intercept."
+        )
     return kept[0], scaling.y_scale / np.sqrt((scaling.x_scale[kept] ** 2).mean())
 
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from jbridge._src import checks
 from jbridge._src.model import shorthand
-from jbridge._src.posterior import new_levels as unseen_levels
-from jbridge._src.posterior import prediction, stand_ins, survival
+from jbridge._src.posterior import borrowing, prediction, stand_ins, survival
 from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.inputs import Inputs
@@ -126,7 +125,7 @@ class Predictor:
         else:
             rules = {"strata": family.per_row()["strata"]}
             rows = problem.data.new_rows(X, offset, given, rules, new_levels)
-            unseen_levels.require_priors(problem, rows.unseen)
+            borrowing.refuse(problem, rows.unseen)
         if times is not None:
             count = checks.require_count("len(times)", np.size(times), 1)
             times = read_rows("times", times, count, 0)
@@ -151,7 +150,7 @@ class Predictor:
         their sum means anything, so score it on held-out rows, and not by LOO.
         """
         data = self._observed(X, y, weights, offset, keywords | {"trials": trials}, new_levels)
-        unseen_levels.require_priors(self._problem, data.unseen)
+        borrowing.refuse(self._problem, data.unseen)
         return prediction.log_likelihood(self._problem, self._draws_for(data.rows), data)
 
     @property
@@ -172,7 +171,7 @@ class Predictor:
         draws = prediction.with_level(self._problem, self._record.draws)
         if rows is None or not rows.unseen:
             return draws
-        more = unseen_levels.effects(self._record, rows.unseen, is_drawn)
+        more = borrowing.effects(self._record, rows.unseen, is_drawn)
         return draws | {"beta": np.concatenate([draws["beta"], more], axis=2)}
 
     def _stand_ins(self, rows: Rows) -> StandIns | None:
@@ -201,7 +200,7 @@ class Predictor:
             return self._problem.data.rows
         rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
         rows = self._problem.data.new_rows(X, offset, given, rules, new_levels)
-        unseen_levels.require_priors(self._problem, rows.unseen)
+        borrowing.refuse(self._problem, rows.unseen)
         return rows
 
     def _observed(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.posterior import new_levels
+from jbridge._src.posterior import borrowing, new_levels
 from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Rows
 from jbridge._src.tables.unseen import Unseen
@@ -49,7 +49,7 @@ def for_rows(record: Record, rows: Rows) -> StandIns:
 
 def _effects(record: Record, unseen: Unseen) -> np.ndarray:
     """Each level's coefficient equally often."""
-    known = new_levels.known_effects(record, unseen)
+    known = borrowing.known_effects(record, unseen)
     count, num_levels = known.shape[:2]
     # A factor's terms share an order, so that a level's slopes stay with its own intercept.
     factor = unseen.source.rpartition(":")[2]
