@@ -48,11 +48,16 @@ def check_readme(data, posterior, lower, upper, runs, **_):
     np.testing.assert_allclose(below.T, [[0.05, 0.95]] * 5, atol=1e-4)
 
 
-def check_workflow(X, y, posterior, longer, regressor, difference, effects, curved, **_):
-    assert curved.predict(X).mean() == pytest.approx(np.log(y).mean(), abs=0.005)
-    assert (effects[2] - effects[1]).mean() == pytest.approx(difference["mean"]) and difference[
-        "upper"
-    ] < 0
+def check_formulas(frame, curved, **_):
+    assert curved.predict(frame).mean() == pytest.approx(np.log(frame.target).mean(), abs=0.005)
+
+
+def check_tables(difference, effects, **_):
+    assert (effects[2] - effects[1]).mean() == pytest.approx(difference["mean"])
+    assert difference["upper"] < 0
+
+
+def check_workflow(X, y, posterior, longer, regressor, **_):
     to_unit_norm = X.to_numpy(float).std(axis=0) / diabetes.X.std(axis=0)
     assert longer.draws["beta"].shape == (4, 2000, 10)
     for each in (posterior, longer, regressor.posterior_):
@@ -149,6 +154,8 @@ CHECKS = {
     "reporting.md": check_reporting,
     "tutorial.md": check_tutorial,
     "workflow.md": check_workflow,
+    "formulas.md": check_formulas,
+    "tables.md": check_tables,
 }
 
 

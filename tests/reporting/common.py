@@ -21,9 +21,12 @@ FRAME = pd.DataFrame(
 _ETA = (0.3 * (FRAME.dose - 5) + 0.8 * (FRAME.site == "west") - 0.5 * FRAME.treated).to_numpy()
 _LIVES, _ENDS = _RNG.exponential(np.exp(-_ETA)), _RNG.uniform(0, 4, SIZE)
 _GRADES = np.digitize(_ETA + _RNG.logistic(size=SIZE), [-0.7, 0.7])
+_HEALTH = ["fine", "sick"]
 OUTCOMES = {
     "gaussian": {"y": _ETA + _RNG.normal(size=SIZE)},
-    "logistic": {"y": np.where(_RNG.logistic(size=SIZE) < _ETA, "sick", "fine")},
+    "logistic": {
+        "y": pd.Categorical.from_codes(1 * (_RNG.logistic(size=SIZE) < _ETA), _HEALTH, True)
+    },
     "poisson": {"y": _RNG.poisson(np.exp(_ETA))},
     "cox": {"y": np.minimum(_LIVES, _ENDS), "event": _LIVES < _ENDS},
     "ordinal": {"y": _GRADES},

@@ -108,11 +108,6 @@ def test_a_saved_formula_is_never_evaluated(tmp_path):
         jbridge.load(tmp_path / "run", formula=formula, context={"halved": abs, "math": math})
 
 
-def test_a_transform_that_forgets_gets_a_warning():
-    with pytest.warns(UserWarning, match="depends on the other rows"):
-        jbridge.fit_formula("y ~ I(dose - dose.mean()) + age + treated + site", TABLE, **SHORT)
-
-
 @pytest.mark.parametrize(
     ("formula", "message"),
     [

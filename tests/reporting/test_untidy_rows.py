@@ -31,7 +31,9 @@ def test_dropping_rows_is_fitting_the_others(tmp_path):
     with pytest.raises(ValueError, match="missing"):
         jbridge.fit(frame.drop(columns="w"), "y")
     with pytest.raises(ValueError, match="Every row has a missing value"):
-        jbridge.fit(frame.assign(age=np.nan), "y", missing="drop")
+        jbridge.fit(
+            frame.assign(age=Y).mask(np.eye(6, dtype=bool)[np.arange(240) % 2]), "y", missing="drop"
+        )
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])

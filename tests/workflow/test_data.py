@@ -202,12 +202,11 @@ def test_named_arrays_match_frames_by_name_and_one_row_may_be_flat():
         ([False, True, True], (False, True)),
         (pd.Series([False, True, True], dtype="boolean"), (False, True)),
         (np.array([["no"], ["yes"], ["yes"]]), ("no", "yes")),
-        (pl.Series(["ill", "well", "well"]), ("ill", "well")),
-        (pd.Series(pd.Categorical(["well", "ill", "ill"], ["well", "ill"])), ("well", "ill")),
-        (pd.Categorical(["well", "ill", "ill"], ["well", "ill"]), ("well", "ill")),
+        (pl.Series(["well", "ill", "ill"], dtype=pl.Enum(["well", "ill"])), ("well", "ill")),
+        (pd.Categorical(["well", "ill", "ill"], ["well", "ill"], ordered=True), ("well", "ill")),
     ],
 )
-def test_any_two_labels_are_classes(y, classes):
+def test_two_labels_with_an_order_are_classes(y, classes):
     data = read_data([1, 2, 3], y, labels=True)
     assert data.classes == classes
     np.testing.assert_array_equal(data.y, [0, 1, 1])
@@ -269,7 +268,7 @@ BAD_DATA = {
     "dates": (FRAME.assign(day=pd.date_range("2020", periods=200)), Y, "'day' .* is the Timestamp"),
     "same names": (FRAME.set_axis(["a", "b", "a", "c"], axis=1), Y, "'a'"),
     "names that clash": (
-        FRAME.assign(s=["a", "b"] * 100, **{"s[b]": Y}),
+        FRAME.assign(s=["a", "b"] * 100, **{"s[b]": Y[::-1]}),
         Y,
         r"'s\[b\]' is repeated",
     ),

@@ -43,23 +43,9 @@ ORDERED = pa.DictionaryArray.from_arrays([1, 0, 1], ["well", "sick"], ordered=Tr
 )
 def test_labels_have_the_order_declared_or_plainly_meant(values, levels):
     with warnings.catch_warnings(action="error"):
-        data = read_data({"x": values}, values, labels=True)
+        data = read_data({"x": values}, values, labels=True, class_kind="unordered")
     assert data.classes == data.encoding.levels["x"] == levels
     np.testing.assert_array_equal([data.y, data.X[:, 0]], [[1, 0, 1]] * 2)
-
-
-@pytest.mark.parametrize(
-    "y",
-    [
-        ["case", "control"],
-        ["fraud", "not fraud"],
-        ["Sick", "healthy"],
-        pa.array(["well", "sick"]).dictionary_encode(),
-    ],
-)
-def test_an_order_that_is_in_doubt_gets_a_warning(y):
-    with pytest.warns(UserWarning, match="Class 1 of y is"):
-        read_data([1, 2], y, labels=True)
 
 
 @stand_in()

@@ -35,7 +35,9 @@ class Cox(Family):
     name = "cox"
     ratio_of = "hazard"
     row_keywords = {  # noqa: RUF012
-        "event": RowKeyword(1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored"),
+        "event": RowKeyword(
+            1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored", is_event=True
+        ),
         "entry": RowKeyword(0, is_optional=True),
         "strata": RowKeyword(0, is_optional=True, is_label=True),
     }

@@ -21,6 +21,9 @@ def pack(origin: Origin) -> dict[str, Any]:
             "state": _pack_state(formula.state),
             "levels": formula.levels,
             "sample": formula.sample,
+            "dot": formula.dot,
+            "responses": formula.responses,
+            "literal": formula.is_literal,
         },
     }
 
@@ -30,7 +33,12 @@ def unpack(header: dict[str, Any]) -> Origin:
     if saved := header.get("formula"):
         levels = {name: tuple(labels) for name, labels in saved["levels"].items()}
         state, sample = _unpack_state(saved["state"]), saved["sample"] and tuple(saved["sample"])
-        formula = Formula(str(saved["text"]), tuple(saved["variables"]), state, levels, sample)
+        variables = tuple(saved["variables"])
+        dot, responses = tuple(saved.get("dot", variables)), tuple(saved.get("responses", ()))
+        is_literal = saved.get("literal", True)  # version 2 has none of these three
+        formula = Formula(
+            str(saved["text"]), variables, state, levels, sample, dot, responses, is_literal
+        )
     named = tuple(header.get("named_inputs", {}).items())
     return Origin(named, tuple(header.get("dropped", ())), formula, header.get("survey", False))
 

@@ -209,7 +209,7 @@ class BridgeClassifier(_Scoring, ClassifierMixin, _Bridge):
         if not family.takes_labels(()):
             raise ValueError(f'family="{family.name}" is for numbers. Use BridgeRegressor.')
         if family.class_kind != "ordered":  # whose order is y's own
-            y = Column("y", labels, categories=list(map(as_label, classes)))
+            y = Column("y", labels, list(map(as_label, classes)), is_declared=True, is_ordered=True)
         self._sample(X, y, weights, family=family)
         self.classes_, (beta, intercept) = classes, self._means()
         self.coef_, self.intercept_ = beta[None], intercept[None]

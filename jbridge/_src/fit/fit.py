@@ -88,9 +88,8 @@ def fit(
             matrix, which is never made dense. The categories of a text or categorical column are
             all shrunk alike, and reported as differences from the first. Missing values are an
             error, except in rows of weight 0: see `missing`.
-        y: One number for each row, or for a family of classes one label. Of two labels, the later
-            (in sorted or declared order) is class 1. Like any input with a value for each row, it
-            may be the name of a column of X, which is then no predictor.
+        y: One number for each row, or for a family of classes one label. Like any input with a
+            value for each row, it may be the name of a column of X, which is then no predictor.
         family: "gaussian", "student_t", "quantile" or "exponential_power" for numbers; "logistic"
             or "probit" for two classes; "multinomial" or "ordinal" for more; "poisson" or
             "negative_binomial" for counts; "cox" for survival times; or a `Family`.
@@ -106,7 +105,8 @@ def fit(
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
         missing: "error", or "drop" to give rows with any missing value a weight of 0, and say so.
-        positive: Of two labels, the one that is class 1.
+        positive: Of two labels, the one that is class 1, whose probability is modelled. It is
+            needed unless they are numbers, yes and no, true and false, or of an ordered dtype.
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
             `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
             `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.

@@ -21,13 +21,15 @@ def fit_formula(
 ) -> Posterior:
     """`fit`, for a formula in formulaic's language, such as "log(y) ~ bs(age, df=5) + dose * site".
 
-    Transforms remember what they took from these rows, such as a spline's knots, and new rows are
-    frames with the same variables. A factor, or a product of factors, is shrunk as in `fit`, and
-    a number times a factor has a slope for every level, so no result depends on their order.
+    What it takes from these rows, such as a spline's knots or `x.mean()`, is remembered, and new
+    rows are frames with the same variables. A factor, or a product of factors, is shrunk as in
+    `fit`, and a number times a factor has a slope for every level, so no result depends on their
+    order. docs/formulas.md lists its operators and functions.
 
     Args:
         formula: It is run as Python code, so pass only one that you trust. `0 +` removes the
-            intercept, a dot stands for all the other columns, and `C(x)` makes x a factor.
+            intercept, a dot stands for all the other columns, `C(x)` makes x a factor, and
+            arithmetic goes inside `I()`. R's `offset()`, `Surv()` and `cbind()` work too.
         frame: A pandas, Polars or PyArrow table, or a dict of columns.
         family: As in `fit`.
         context: The functions and numbers that the formula may use. By default the caller's.

@@ -75,6 +75,7 @@ def pose(
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
     problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)
+    random_effects.refuse_group_numbers(problem)
     guarded = confounding.guarded_columns(problem, confounded)
     _check_flat_columns(problem)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import matrices
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.protocols.prior import Block, Prior
@@ -23,6 +24,27 @@ def random_factors(prior: Prior, unshrunk: Any) -> Callable[[str], bool]:
         return not any(x == name or x.startswith(f"{name}[") for x in elsewhere)
 
     return lambda name: any(holds(block, name) for block in blocks if _is_gaussian(block))
+
+
+def refuse_group_numbers(problem: Problem) -> None:
+    """Group numbers would be one slope, and the spread of one coefficient means nothing."""
+    data, encoding = problem.data.present, problem.data.encoding
+    for posed, placed in zip(_blocks(problem.prior), _blocks(problem.placed_prior), strict=True):
+        if not (_is_gaussian(posed) and placed.prior.sampled and posed.columns is not None):
+            continue
+        owners = np.unique(problem.placement.owners[placed.index])
+        if len(owners) != 1 or (name := encoding.names[owners[0]]) not in encoding.sources:
+            continue
+        values = matrices.dense_columns(data.X, owners)[:, 0]
+        is_slope = data.origin.formula is not None and ":" in name
+        if is_slope or (not (values % 1).any() and len(np.unique(values)) < len(values)):
+            group = name.rpartition(":")[2] if is_slope else name
+            raise ValueError(
+                f"The block {posed.name!r} has only {name!r}, which holds numbers, so it would be "
+                "one slope and no random effect. If they number the groups, make them a factor: "
+                f'frame[{group!r}].astype("category"), or C({group}) in a formula and in the '
+                "block. If one slope is meant, list it in unshrunk instead."
+            )
 
 
 class Roles(NamedTuple):

@@ -11,7 +11,7 @@ from jbridge._src.fit.weighting import as_counts
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_data
-from jbridge._src.tables.origin import gather
+from jbridge._src.tables.gathering import gather
 
 
 class HeldOut(NamedTuple):
@@ -35,12 +35,13 @@ def read_table(
     weighting: str | None = None,
     is_random: Callable[[str], bool] = lambda name: False,
 ) -> Data:
-    labels, rules = family.takes_labels(per_row), family.per_row()
+    inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, family.per_row()
+    found = gather(
+        X, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
+    )
+    labels = family.takes_labels(found.inputs.keys() & rules.keys())
     if positive is not None and (not labels or family.class_kind):
         raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
-    inputs = {"y": y, "weights": weights, "offset": offset} | per_row
-    labelled = [name for name, rule in rules.items() if rule.is_label]
-    found = gather(X, inputs, missing, labelled, held_out.rows, held_out.columns)
     given = dict(found.inputs)
     data = read_data(
         found.X,

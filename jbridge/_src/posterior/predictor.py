@@ -207,7 +207,7 @@ class Predictor:
         if X is None:
             _require_none(y=y, weights=weights, offset=offset, **given)
             return data
-        labels = family.takes_labels({*given, *dict(data.origin.named)})
+        labels = family.takes_labels({*given, *data.origin.supplies})
         data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
         with jax.enable_x64(True):
             weights = data.weights * ~np.isnan(data.y)

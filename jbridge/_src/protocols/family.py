@@ -25,6 +25,9 @@ class RowKeyword(NamedTuple):
     allowed: str = "finite"
     is_optional: bool = False  # whether `values` lacks it unless it was given
     is_label: bool = False  # whether `fit` takes any labels for it, and numbers them
+    is_event: bool = (
+        False  # whether it is part of the outcome, and 1 or 0, which `fit` takes as yes or no
+    )
 
 
 class Family(Parametric):

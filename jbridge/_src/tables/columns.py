@@ -25,9 +25,11 @@ class Column:
 
     title: str
     values: np.ndarray
-    # For a categorical dtype, their declared order, or an empty list if it has none.
+    # For a factor, the order of its levels, or an empty list if it has none.
     categories: list[Any] | None = None
-    stored_order: tuple[Label, ...] = ()  # one that the dtype has, but does not vouch for
+    is_declared: bool = False  # whether the user's dtype makes it a factor, and vouches for labels
+    is_ordered: bool = False  # whether that dtype says that its order means something
+    is_literal: bool = False  # whether spaces count, as they did for runs of format version 2
 
     @property
     def is_text(self) -> bool:
@@ -51,18 +53,44 @@ class Column:
         distinct, codes = self._factorised
         return np.array([label is None for label in distinct], bool)[codes]
 
-    def labels_in(self, rows: Any) -> list[Any]:
-        return list(map(labels.as_label, self.values[rows]))
+    @property
+    def labels(self) -> np.ndarray:
+        """Each row's, or None."""
+        distinct, codes = self._factorised
+        return np.array(distinct, object)[codes]
+
+    @property
+    def numbered(self) -> np.ndarray:
+        """Each row's label as a number, in the order in which they first occur."""
+        return self._factorised[1]
+
+    @property
+    def declared(self) -> tuple[Label, ...]:
+        """The labels of `categories`."""
+        return tuple(
+            x for x in dict.fromkeys(map(self._label, self.categories or ())) if x is not None
+        )
+
+    def present(self, used: Any = True) -> list[Label]:
+        """The labels that occur, as they first do."""
+        return [label for label, count in self._tally(used) if count and label is not None]
+
+    def take(self, rows: Any) -> "Column":
+        return dataclasses.replace(self, values=self.values[rows])
 
     def unseen(self, known: tuple[Label, ...], used: Any) -> tuple[Label, ...]:
         """The labels that occur and are not `known`, as they first do."""
-        seen = {*known, None}
-        return tuple(x for x, count in self._tally(used) if count and x not in seen)  # type: ignore[misc]
+        column, seen = self._spelled_like(known), set(known)
+        new = tuple(x for x in column.present(used) if x not in seen)
+        if new and not labels.lookalikes(known):
+            column.refuse_lookalikes(used, known)
+        return new
 
     def numbers(self, used: Any = True) -> np.ndarray:
         """The values as a new float64 array."""
         values = self.values
         if values.dtype.kind in "OUST":
+            self._refuse_text()
             values = np.array([self._number(*each) for each in enumerate(values.tolist())])
         elif not is_real(values.dtype):
             raise TypeError(
@@ -78,9 +106,10 @@ class Column:
 
     def levels(self, used: Any = True) -> tuple[Label, ...]:
         """The labels that occur: in the declared order if there is one, or else sorted."""
-        present = {label for label, count in self._tally(used) if count and label is not None}
+        present = set(self.present(used))
+        self.refuse_lookalikes(used)
         if self.categories:
-            return tuple(label for label in self.categories if label in present)
+            return tuple(label for label in self.declared if label in present)
         if len({isinstance(label, str) for label in present}) > 1:
             raise TypeError(f"{self.title} mixes text and numbers. Convert it to one or the other.")
         for label in present & {np.inf, -np.inf}:
@@ -89,9 +118,12 @@ class Column:
 
     def codes(self, levels: tuple[Label, ...], used: Any = True) -> np.ndarray:
         """Each row's place among `levels`, or −1 if it is missing."""
+        if (column := self._spelled_like(levels)) is not self:
+            return column.codes(levels, used)
         places: dict[Any, int] = {level: i for i, level in enumerate(levels)} | {None: -1}
         for label, count in self._tally(used):
             if count and label not in places:
+                self.unseen(levels, used)  # which names the level that it may be meant for
                 raise ValueError(
                     f"{self.title} has the category {label!r} in row "
                     f"{self._first_row(label, used)}, but the model was fitted to {listed(levels)}."
@@ -104,28 +136,69 @@ class Column:
     def refuse_numbers_as_text(self, used: Any) -> None:
         """Such a column would quietly become one category for each number."""
         tally: list[Any] = [(x, count) for x, count in self._tally(used) if count and x is not None]
-        for label in labels.numbers_among(*zip(*tally, strict=True))[:1] if tally else ():
+        if tally and labels.numbers_among(*zip(*tally, strict=True)):
+            row, text, remedy = self._culprit()
             raise TypeError(
-                f"{self.title} holds numbers stored as text, such as {label!r} in row "
-                f"{self._first_row(label, used)}. Convert it to numbers, or to a categorical dtype "
-                "if they are labels."
+                f"{self.title} holds numbers stored as text: row {row} is {text!r}. {remedy} If "
+                "they are labels, give the column a categorical dtype."
             )
 
+    def refuse_lookalikes(self, used: Any, known: tuple[Label, ...] = ()) -> None:
+        """One label that was typed in two ways would quietly become two levels."""
+        if not (self.is_declared or self.is_literal) and (
+            pair := labels.lookalikes([*known, *self.present(used)])
+        ):
+            first = "in the fit" if pair[0] in known else f"in row {self._first_row(pair[0], used)}"
+            raise ValueError(
+                f"{self.title} has {pair[0]!r} {first} and {pair[1]!r} in row "
+                f"{self._first_row(pair[1], used)}, which differ only by case or spacing. Spell "
+                'them alike, or if they are distinct, declare that with .astype("category").'
+            )
+
+    def _refuse_text(self) -> None:
+        if any(isinstance(x, str) and labels.tidy(x) for x in self.values.tolist()):
+            row, text, remedy = self._culprit()
+            raise TypeError(
+                f"{self.title} must hold numbers, but row {row} is the text {text!r}. {remedy}"
+            )
+
+    def _culprit(self) -> tuple[int, str, str]:
+        values = self.values.tolist()
+        text, remedy = labels.culprit(list(dict.fromkeys(x for x in values if isinstance(x, str))))
+        return (
+            next(i for i, x in enumerate(values) if isinstance(x, str) and x == text),
+            text,
+            remedy,
+        )
+
     def _number(self, row: int, value: Any) -> float:
-        if labels.is_missing(value):
+        if labels.is_missing(value) or isinstance(value, str):  # which is blank
             return np.nan
         if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
-            kind = "the text" if isinstance(value, str) else f"the {type(value).__name__}"
-            raise TypeError(f"{self.title} must hold numbers, but row {row} is {kind} {value!r}.")
+            kind = type(value).__name__
+            raise TypeError(
+                f"{self.title} must hold numbers, but row {row} is the {kind} {value!r}."
+            )
         return float(value)
+
+    def _label(self, value: Any) -> Label | None:
+        return labels.as_label(value) if self.is_literal else labels.tidy(value)
+
+    def _spelled_like(self, levels: tuple[Label, ...]) -> "Column":
+        """Only a run of format version 2 or before has a level that is not tidy."""
+        if self.is_literal or all(labels.tidy(x) == x for x in levels):
+            return self
+        return dataclasses.replace(self, is_literal=True)
 
     @functools.cached_property
     def _factorised(self) -> tuple[list[Label | None], np.ndarray]:
         """The distinct labels as they first occur, and each row's place among them."""
         values = self.values if self.values.dtype.kind in "Mm" else self.values.tolist()
-        places: dict[Any, int] = {}
-        codes = np.fromiter((places.setdefault(x, len(places)) for x in values), int, len(values))
-        return list(map(labels.as_label, places)), codes
+        typed: dict[Any, int] = {}
+        codes = np.fromiter((typed.setdefault(x, len(typed)) for x in values), int, len(values))
+        places: dict[Label | None, int] = {}
+        merged = [places.setdefault(self._label(x), len(places)) for x in typed]
+        return list(places), np.array(merged, int)[codes]
 
     def _tally(self, used: Any) -> list[tuple[Label | None, int]]:
         distinct, codes = self._factorised

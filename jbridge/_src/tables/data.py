@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src import alignment, checks
+from jbridge._src.messages import listed
 from jbridge._src.protocols.family import RowKeyword
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.tables import columns, frames, inference, unseen
+from jbridge._src.tables import columns, frames, inference, leftovers, unseen
 from jbridge._src.tables.columns import Column
-from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.encoding import Encoding, require_matrix
+from jbridge._src.tables.formula import Formula
 from jbridge._src.tables.gaps import gaps_in, require_none
-from jbridge._src.tables.labels import Label
+from jbridge._src.tables.labels import Label, as_number
 from jbridge._src.tables.origin import Origin
 from jbridge._src.tables.unseen import Unseen
 
@@ -111,24 +113,30 @@ class Data:
         X = frames.as_row(X, formula.variables if formula else self.encoding.sources)
         inputs = dict.fromkeys(rules) | given | {"y": y, "weights": weights, "offset": offset}
         alignment.require_one_index(X=X, **inputs)
-        given = {name: x for name, x in self.origin.new_inputs(X, inputs).items() if x is not None}
-        y, weights, offset = (given.pop(name, None) for name in ("y", "weights", "offset"))
-        frame = frames.as_table("X", X) if formula else None
+        frame = frames.as_table("X", X)
         if formula and not frame:
             raise TypeError("The model has a formula, so X must be a data frame.")
-        matched = None if frame else self.encoding.match(X)
+        inputs = self.origin.new_inputs(frame or X, inputs)
+        matched = None if formula else self.encoding.match(frame or X)
+        num_rows = frame.num_rows if frame else _num_rows(matched)
+        if frame:
+            require_matrix((num_rows, len(frame.keys)))
+            is_empty = leftovers.empty_rows(frame, np.ones(num_rows, bool))
+            inputs["weights"] = _without(is_empty & ~is_empty.all(), inputs["weights"])
+        if formula and frame:
+            inputs |= _supplied(formula, frame, inputs)
+        given = {name: x for name, x in inputs.items() if x is not None}
+        y, weights, offset = (given.pop(name, None) for name in ("y", "weights", "offset"))
         if offset is None and self.offset[is_present].any():
             raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
         for name in rules.keys() & self.per_row.keys() - given.keys():
             if (self.per_row[name][is_present] != rules[name].default).any():
                 raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
-        num_rows = frame.num_rows if frame else _num_rows(matched)
         weights, per_row, _ = _read_counts(num_rows, weights, given, rules, dict(self.row_levels))
         used, added = _counts(weights, per_row) != 0, []
         if formula and frame:
             table, _, slopes = formula.evaluate(frame, used)
             matched, added = self.encoding.match(table), unseen.of_slopes(self.encoding, slopes)
-            y = formula.response(frame, used) if y is None else y
         if new_levels == "prior":
             matched, levels = unseen.set_aside(self.encoding, matched, used)
             added = levels + added
@@ -163,14 +171,11 @@ def read_data(
     are absent get a weight of 0. A factor that `is_random` has a column for every level.
     """
     given, rules = given or {}, rules or {}
-    named = {f"X[{key!r}]": x for key, x in X.items()} if isinstance(X, Mapping) else {"X": X}
-    alignment.require_one_index(**named, y=y, weights=weights, offset=offset, **given)
     opened = inference.open_table(X, names)
     num_rows = _num_rows(opened.content)
     response = frames.read_column("y", y, num_rows)
     if is_absent is not None:
-        each = frames.each_row("weights", 1 if weights is None else weights, num_rows)
-        weights = np.where(is_absent, 0, each.numbers(~is_absent))
+        weights = _without(is_absent, weights)
     weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
@@ -204,6 +209,40 @@ def read_prob(prob: Any) -> float:
     return read_number("prob", prob, lambda x: (x > 0) & (x < 1), "in (0, 1)")
 
 
+def _without(is_absent: np.ndarray, weights: Any) -> np.ndarray:
+    each = frames.each_row("weights", 1 if weights is None else weights, len(is_absent))
+    return np.where(is_absent, 0, each.numbers(~is_absent))
+
+
+def _supplied(formula: Formula, frame: frames.Table, inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs that a formula gives for new rows. Its left side may be passed instead."""
+    if absent := [x for x in formula.variables if not frame.has(x)]:
+        raise ValueError(f"X lacks columns that the formula uses: {listed(absent)}.")
+    used, found = inputs["weights"] != 0, {}
+    wanted = [x for x in formula.supplies if x != "offset" and inputs.get(x, 0) is None]
+    if "y" in wanted or (wanted and all(map(frame.has, formula.responses))):
+        found = {x: each for x, each in formula.outcome(frame, used).items() if x in wanted}
+    if "offset" not in formula.supplies:
+        return found
+    if inputs["offset"] is not None:
+        raise ValueError("The formula gives the offset, so leave out offset=.")
+    return found | {"offset": formula.offset(frame, used)}
+
+
+def _as_events(column: Column, used: np.ndarray) -> Column:
+    """Yes and no, or true and false, as 1 and 0."""
+    if not column.is_text:
+        return column
+    numbers = {label: as_number(label) for label in column.present(used)}
+    for label in (x for x in numbers if numbers[x] is None):
+        raise ValueError(
+            f"{column.title} must be 1 or 0, or yes or no, but row "
+            f"{np.argmax((column.labels == label) & used)} is {label!r}. Say which label is an "
+            f'event, as in {column.title}=frame["status"] == {label!r}.'
+        )
+    return Column(column.title, np.array([numbers.get(x, np.nan) for x in column.labels], float))
+
+
 def _counts(weights: np.ndarray, per_row: dict[str, np.ndarray]) -> np.ndarray:
     return np.where(weights > 0, weights * per_row.get("trials", 1), 0)
 
@@ -230,6 +269,7 @@ def _read_counts(
     for name, rule in rules.items():
         if name in given or not rule.is_optional:
             column = frames.each_row(name, given.get(name, rule.default), num_rows)
+            column = _as_events(column, weights > 0) if rule.is_event else column
             if rule.is_label and name not in levels:
                 levels = levels | {name: column.levels(weights > 0)}
             per_row[name] = _as_numbers(column, levels.get(name), weights > 0)

@@ -88,6 +88,7 @@ class Encoding:
             }:
                 warn("The columns of X are numbered out of order. They are taken as they stand.")
             keys = dict(zip(self.sources, table.keys, strict=True))
+        keys |= {x: table.key(x) for x in self.sources if x not in keys and table.has(x)}
         if absent := [source for source in self.sources if source not in keys]:
             raise ValueError(f"X lacks columns that the model was fitted to: {listed(absent)}.")
         if table.block and not self.levels:
@@ -148,6 +149,9 @@ class Encoding:
                 return [self._numbers[column]]
             if column in dict(self.terms):
                 return list(self.places(dict(self.terms)[column]))
+            names = dict.fromkeys([*self.levels, *self.names, *dict(self.terms)])
+            if len(alike := [x for x in names if _spelling(x) == _spelling(column)]) == 1:
+                return self._places(alike[0])
             close = difflib.get_close_matches(column, [*self.levels, *self.names], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"X has {listed(self.names)}."
             raise ValueError(f"There is no column {column!r}. {hint}")
@@ -245,6 +249,11 @@ def require_matrix(shape: tuple[int, ...]) -> None:
 
 def title(name: Any) -> str:
     return f"Column {name!r} of X"
+
+
+def _spelling(name: str) -> str:
+    """A formula's terms are named with Python's spacing, quotes and powers."""
+    return "".join(name.split()).replace("^", "**").replace('"', "'")
 
 
 def _allocate(num_rows: int, width: int, copies: int) -> np.ndarray:

@@ -1,79 +1,100 @@
 """A formula, which turns a frame into the table that `fit` reads.
 
-formulaic parses it and supplies the transforms. Its coding of categories is not used: a factor
-stays one column of labels, so that all its levels are shrunk alike.
+formulaic's coding of categories is not used: a factor stays one column of labels, so that all its
+levels are shrunk alike.
 """
 
 import copy
 import dataclasses
+import decimal
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jbridge._src.messages import listed, warn
-from jbridge._src.tables import expressions, frames
+from jbridge._src.messages import listed
+from jbridge._src.tables import frames, grammar, labels, outcomes
 from jbridge._src.tables.columns import Column
+from jbridge._src.tables.evaluation import Evaluator
+from jbridge._src.tables.expressions import Expression, Names
+from jbridge._src.tables.grammar import Factor
 from jbridge._src.tables.labels import Label
 from jbridge._src.tables.terms import Evaluated, add_term
 
-_MAX_SAMPLE_ROWS = 3
+_SAMPLE_ROWS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
     text: str
     variables: tuple[str, ...]  # the frame's columns that the right side reads
-    state: dict[str, Any]  # what the transforms remember, such as knots
-    levels: dict[str, tuple[Label, ...]]  # of the factors that multiply a number
+    state: dict[str, Any]  # what its code remembers, such as knots
+    levels: dict[str, tuple[Label, ...]]  # of the factors that are in products
     # A few rows' variables and what they became, by which `load` knows that nothing has changed.
     sample: tuple[dict[str, list[Any]], dict[str, list[Any]]] | None = None
+    dot: tuple[str, ...] = ()  # the columns that a dot stands for
+    responses: tuple[str, ...] = ()  # those that the left side reads
+    is_literal: bool = False  # whether it is read as in format version 2
     context: dict[str, Any] | None = None  # the user's names. Without it nothing is evaluated.
 
     @classmethod
     def parse(
-        cls, text: Any, columns: Sequence[str], reserved: Sequence[str], context: Mapping[str, Any]
+        cls, text: Any, frame: frames.Table, reserved: Collection[Any], context: Mapping[str, Any]
     ) -> "Formula":
-        """A dot stands for all the `columns` but those that are `reserved`."""
+        """A dot stands for the columns that are not `reserved`, nor in the outcome or an offset."""
         if not isinstance(text, str):
             raise TypeError(f'formula must be text, such as "y ~ x + site", but is {text!r}.')
-        parsed = expressions.parse(text, tuple(x for x in columns if x not in reserved))
-        used = expressions.variables_in(parsed.rhs, columns)
-        return cls(text, used, {}, {}, context=expressions.needed(text, context, columns))
+        code = grammar.with_powers(text)
+        sides = grammar.parse(code, grammar.ANY_COLUMNS)
+        grammar.require_meant(code, frame.has)
+        factors = [x for term in sides.terms for x in term]
+        responses = _variables([sides.response], frame)
+        taken = [*responses, *_variables(filter(_is_offset, factors), frame)]
+        left_out, dot = {*reserved, *map(frame.key, taken)}, []
+        if any(x.text in grammar.ANY_COLUMNS for x in factors):
+            dot = [x for x in frame.names() if frame.key(x) not in left_out]
+        terms = grammar.parse(code, tuple(dot)).terms
+        variables = _variables(itertools.chain(*terms), frame)
+        state: dict[str, Any] = {"transforms": {}, "statistics": {}, "kinds": {}}
+        formula = cls(text, variables, state, {}, None, tuple(dot), responses)
+        return formula._seeing(text, context)
 
     @property
     def has_intercept(self) -> bool:
-        return any(term.degree == 0 for term in self._sides.rhs)
+        return self._sides.has_intercept
 
-    def response_variables(self, columns: Sequence[str]) -> tuple[str, ...]:
-        return expressions.variables_in(self._sides.lhs, columns)
+    @property
+    def unnamed(self) -> list[str]:
+        """The variables that only a dot brings in."""
+        terms = grammar.parse(self._code, grammar.ANY_COLUMNS).terms
+        named = {x for term in terms for factor in term for x in self._expression(factor).variables}
+        return [x for x in self.variables if x not in named]
 
-    def learnt(self, frame: frames.Table, used: np.ndarray) -> "Formula":
-        """With what its transforms take from the rows that are `used`."""
-        formula = dataclasses.replace(self, state={}, levels={})
-        formula._response(frame, used, formula.state)
-        table = formula._evaluate(frame, used, formula.state, formula.levels).table
-        rows = np.flatnonzero(used)[:_MAX_SAMPLE_ROWS]
-        raw = {name: frame.named(name) for name in self.variables}
-        if not all(x.values.dtype.kind in "biuf" or x.is_text for x in raw.values()):
-            return formula
-        sample = _listed_rows(raw, rows), _listed_rows(table, rows)
-        formula = dataclasses.replace(formula, sample=sample)
-        if changed := formula._unlike_sample():
-            warn(
-                f"The formula's {listed(changed)} depends on the other rows, so it means something "
-                "else for new ones. Use a transform that remembers, such as center() or scale()."
-            )
-        return dataclasses.replace(formula, sample=None) if changed else formula
+    @property
+    def supplies(self) -> tuple[str, ...]:
+        """The inputs of `fit` that it gives, beside X."""
+        if self.is_literal or self.context is None:
+            return ("y",)
+        return (*outcomes.parts(self._left), *["offset"] * bool(self._offsets))
+
+    def learnt(self, frame: frames.Table, repeats: np.ndarray) -> tuple["Formula", Evaluated]:
+        """With what its code takes from these rows, each repeated so often; and their columns."""
+        state = copy.deepcopy(self.state)
+        formula = dataclasses.replace(self, state=state, levels={})
+        evaluator = Evaluator(frame, repeats > 0, self.context or {}, state, repeats=repeats)
+        outcomes.evaluate(self._left, evaluator)
+        self._offset(evaluator)
+        evaluated = self._evaluate(evaluator, formula.levels)
+        grammar.require_nested_in_factors(self._code, formula.levels.__contains__)
+        return dataclasses.replace(formula, sample=self._sample(evaluator, evaluated)), evaluated
 
     def supplied(self, text: Any, context: Mapping[str, Any]) -> "Formula":
         """A saved one, which the user has now vouched for by passing it again."""
         if not isinstance(text, str) or text.split() != self.text.split():
             raise ValueError(f"formula differs from the one that the run used, {self.text!r}.")
-        formula = dataclasses.replace(
-            self, text=text, context=expressions.needed(text, context, self.variables)
-        )
+        formula = self._seeing(text, context)
         if changed := formula._unlike_sample():
             raise ValueError(
                 f"The formula's {listed(changed)} gives other values than it did in the run. A "
@@ -83,62 +104,108 @@ class Formula:
 
     def evaluate(self, frame: frames.Table, used: Any = True) -> Evaluated:
         """Rows that are not `used`, or that lack a variable, are left missing."""
-        return self._evaluate(frame, used, copy.deepcopy(self.state), dict(self.levels))
+        return self._evaluate(self._evaluator(frame, used), dict(self.levels))
 
-    def response(self, frame: frames.Table, used: Any = True) -> Column:
-        return self._response(frame, used, copy.deepcopy(self.state))
+    def outcome(self, frame: frames.Table, used: Any = True) -> dict[str, Column]:
+        """y, and any other input that the left side gives."""
+        left = self._left
+        if self.is_literal:  # whose file does not say which names are columns
+            left = _expression(self._sides.response, frame.has)
+        evaluator = self._evaluator(frame, used)
+        if not self._sides.response.is_code:
+            return {"y": dataclasses.replace(evaluator.named(left.text), title="y")}
+        return outcomes.evaluate(left, evaluator)
+
+    def offset(self, frame: frames.Table, used: Any = True) -> np.ndarray | None:
+        return self._offset(self._evaluator(frame, used))
 
     @property
-    def _sides(self) -> Any:
+    def _code(self) -> str:
+        return self.text if self.is_literal else grammar.with_powers(self.text)
+
+    @property
+    def _sides(self) -> grammar.Sides:
         if self.context is None:
             raise ValueError(
                 "A formula is code, so the one in a file is never evaluated. To use new rows, pass "
                 "it again: jbridge.load(path, formula=...). The summary shows it."
             )
-        return expressions.parse(self.text, self.variables)
+        return grammar.parse(self._code, self.dot)
 
-    def _response(self, frame: frames.Table, used: Any, state: dict[str, Any]) -> Column:
-        factors = [factor for term in self._sides.lhs for factor in term.factors]
-        columns = [*self._factor(factors[0], frame, used, state).values()] if factors else []
-        if len(factors) != 1 or len(columns) != 1:
-            raise ValueError(
-                "The formula's left side must be one column. Name others by event= or trials=."
-            )
-        return dataclasses.replace(columns[0], title="y")
+    @property
+    def _left(self) -> Expression:
+        return self._expression(self._sides.response)
 
-    def _evaluate(self, frame: frames.Table, used: Any, state: Any, levels: Any) -> Evaluated:
-        result, wanted = Evaluated({}, {}, []), [term for term in self._sides.rhs if term.degree]
+    @property
+    def _offsets(self) -> list[tuple[Factor, ...]]:
+        terms = () if self.is_literal else self._sides.terms
+        return [term for term in terms if len(term) == 1 and _is_offset(term[0])]
+
+    @functools.cached_property
+    def _columns(self) -> set[str]:
+        return {*self.variables, *self.responses}
+
+    def _expression(self, factor: Factor) -> Expression:
+        return _expression(factor, self._columns.__contains__)
+
+    def _seeing(self, text: str, context: Mapping[str, Any]) -> "Formula":
+        formula = dataclasses.replace(self, text=text, context=(names := Names()))
+        for factor in {formula._sides.response, *itertools.chain(*formula._sides.terms)}:
+            names |= self._expression(factor).needs(context) if factor.is_code else {}
+        return formula
+
+    def _evaluator(self, frame: frames.Table, used: Any) -> Evaluator:
+        used, state = np.broadcast_to(used, frame.num_rows), copy.deepcopy(self.state)
+        return Evaluator(frame, used, self.context or {}, state, self.is_literal)
+
+    def _evaluate(self, evaluator: Evaluator, levels: dict[str, Any]) -> Evaluated:
+        offsets = self._offsets
+        result, wanted = Evaluated({}, {}, []), [x for x in self._sides.terms if x not in offsets]
         if not wanted:
             raise ValueError("The formula's right side has no column to regress on.")
-        if absent := [x for x in self.variables if x not in map(str, frame.keys)]:
-            raise ValueError(f"X lacks columns that the formula uses: {listed(absent)}.")
-        factors = {x.expr: x for term in wanted for x in term.factors}
-        values = {name: self._factor(x, frame, used, state) for name, x in factors.items()}
+        values = {
+            x: evaluator.columns(self._expression(x))
+            if x.is_code
+            else {x.text: evaluator.named(x.text)}
+            for x in dict.fromkeys(itertools.chain(*wanted))
+        }
+        # A variable is a factor in new rows if it was one in the fit, whatever its dtype is now.
+        in_products = {x for term in wanted if len(term) > 1 for x in term}
+        if evaluator.repeats is not None or self.is_literal:
+            for part in (values[x] for x in in_products):
+                if all(column.is_categorical for column in part.values()):
+                    levels |= {x: _levels(part[x], evaluator.used) for x in part if x not in levels}
         for term in wanted:
-            parts = [values[x.expr] for x in term.factors]
-            name, before = ":".join(x.expr for x in term.factors), len(result.table)
-            add_term(result, name, parts, used, levels)
+            name, before = ":".join(x.text for x in term), len(result.table)
+            add_term(result, name, [values[x] for x in term], evaluator.used, levels)
             result.terms[name] = tuple(itertools.islice(result.table, before, None))
         return result
 
-    def _factor(self, factor: Any, frame: frames.Table, used: Any, state: Any) -> dict[str, Column]:
-        name, keys = factor.expr, list(map(str, frame.keys))
-        if factor.eval_method.value == "lookup":
-            if name not in keys:
-                raise ValueError(f"The formula uses {name!r}, but the frame has {listed(keys)}.")
-            return {name: frame.named(name)}
-        raw = {x: frame.named(x) for x in keys if expressions.mentions(name, x)}
-        rows = np.broadcast_to(used, frame.num_rows) & ~frames.any_missing(raw, frame.num_rows)
-        value = expressions.run(name, raw, rows, self.context or {}, state)
-        return dict(expressions.as_columns(name, value, rows))
+    def _offset(self, evaluator: Evaluator) -> np.ndarray | None:
+        total = None
+        for (factor,) in self._offsets:
+            if list(arguments := self._expression(factor).arguments()) != [0]:
+                raise ValueError(f"The formula's {factor.text} must have one argument.")
+            values = outcomes.one_column(factor.text, arguments[0], evaluator)
+            total = values.numbers(evaluator.used) + (0 if total is None else total)
+        return total
+
+    def _sample(self, evaluator: Evaluator, evaluated: Evaluated) -> Any:
+        if not self.context:  # so that there is nothing of the user's that could change
+            return None
+        rows = np.flatnonzero(evaluator.used)
+        rows = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
+        raw = {name: evaluator.named(name) for name in self.variables}
+        return _listed_rows(raw, rows), _listed_rows(evaluated.table, rows)
 
     def _unlike_sample(self) -> list[str]:
         if self.sample is None:
             return []
         inputs, expected = self.sample
         frame: Any = frames.as_table("X", inputs)
+        evaluator = dataclasses.replace(self._evaluator(frame, True), is_checked=False)
         try:
-            found = _listed_rows(self.evaluate(frame).table, slice(None))
+            found = _listed_rows(self._evaluate(evaluator, dict(self.levels)).table, slice(None))
         except (ValueError, TypeError) as error:
             if isinstance(error.__cause__, NameError):
                 raise
@@ -146,8 +213,35 @@ class Formula:
         return [x for x in expected if x not in found or not _agree(found[x], expected[x])]
 
 
+def _expression(factor: Factor, is_column: Any) -> Expression:
+    if factor.is_code:
+        return Expression.parse(factor.text, is_column)
+    return Expression.of_column(factor.text)
+
+
+def _variables(factors: Iterable[Factor], frame: frames.Table) -> tuple[str, ...]:
+    each = (_expression(x, frame.has).variables for x in dict.fromkeys(factors))
+    return tuple(filter(frame.has, dict.fromkeys(itertools.chain(*each))))
+
+
+def _is_offset(factor: Factor) -> bool:
+    return factor.is_code and _expression(factor, lambda name: False).function == "offset"
+
+
+def _levels(column: Column, used: np.ndarray) -> tuple[Label, ...]:
+    if column.categories is None and not column.is_literal:
+        column.refuse_numbers_as_text(used)
+    return column.levels(used)
+
+
 def _listed_rows(table: dict[str, Column], rows: Any) -> dict[str, list[Any]]:
-    return {name: column.labels_in(rows) for name, column in table.items()}
+    return {name: _plain(column.take(rows)) for name, column in table.items()}
+
+
+def _plain(column: Column) -> list[Any]:
+    if column.is_categorical or not isinstance(column.values[0], decimal.Decimal):
+        return list(map(labels.as_label, column.values))
+    return column.numbers().tolist()
 
 
 def _agree(first: list[Any], second: list[Any]) -> bool:

@@ -1,8 +1,13 @@
 """Whatever holds named columns: pandas, Polars, PyArrow, a dict, or one row of any of them."""
 
+import collections
+import dataclasses
+import functools
+import itertools
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -20,20 +25,55 @@ class Shaped(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
 
-class Table(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Table:
     keys: list[Any]
     num_rows: int
     column: Callable[[Any, str], Column]  # from its key and its title
     # If every column is float64, all at once, since there may be thousands.
     block: Callable[[], np.ndarray] | None = None
 
+    @property
+    def listed(self) -> str:
+        """Its names, for an error that says that one is lacking."""
+        names = list(map(str, self.keys))
+        is_unsplit = len(names) == 1 and any(x in names[0] for x in ",;\t|")
+        return listed(names) + " alone, so its file may need another sep=" * is_unsplit
+
+    def has(self, name: str) -> bool:
+        return name in self._keys or _bare(name) in self._keys
+
+    def key(self, name: str) -> Any:
+        """Spaces around a name do not count, unless they alone tell two columns apart."""
+        return self._keys[name if name in self._keys else _bare(name)]
+
     def named(self, name: str) -> Column:
-        key = name if name in self.keys else next(x for x in self.keys if str(x) == name)
-        return self.column(key, f"Column {key!r} of X")
+        return self.column(self.key(name), f"Column {self.key(name)!r} of X")
+
+    def names(self) -> list[str]:
+        """The shortest that finds each column."""
+        bare = [_bare(key) for key in self.keys]
+        pairs = zip(bare, self.keys, strict=True)
+        return [x if self._keys.get(x) == key else str(key) for x, key in pairs]
+
+    def without(self, keys: Collection[Any]) -> "Table":
+        if not (left_out := set(keys)):
+            return self
+        is_kept, block = [key not in left_out for key in self.keys], self.block
+        kept = list(itertools.compress(self.keys, is_kept))
+        return Table(kept, self.num_rows, self.column, block and (lambda: block()[:, is_kept]))
+
+    @functools.cached_property
+    def _keys(self) -> dict[str, Any]:
+        counts = collections.Counter(map(_bare, self.keys))
+        bare = {_bare(key): key for key in self.keys if counts[_bare(key)] == 1}
+        return bare | {str(key): key for key in self.keys}
 
 
 def as_table(name: str, value: Any) -> Table | None:
     """None for an array, which imports nothing."""
+    if isinstance(value, Table):
+        return value
     plain = np.ndarray | jax.Array | list | tuple | numbers.Number | str | None
     if isinstance(value, plain) or matrices.is_sparse(value):
         return None
@@ -48,7 +88,7 @@ def as_table(name: str, value: Any) -> Table | None:
     return Table(
         list(frame.columns),
         len(frame),
-        lambda key, title: _from_series(title, frame.get_column(key)),
+        functools.cache(lambda key, title: _from_series(title, frame.get_column(key))),
         frame.to_numpy if is_float64 else None,
     )
 
@@ -57,7 +97,9 @@ def as_row(X: Any, sources: Sequence[str]) -> Any:
     """A pandas series that is one row of a frame with these columns, as a dict. Else X itself."""
     if not (hasattr(X, "to_frame") and hasattr(getattr(X, "index", None), "is_unique")):
         return X
-    is_by_name = X.index.dtype.kind not in "iu" and any(str(key) in sources for key in X.index)
+    is_by_name = X.index.dtype.kind not in "iu" and any(
+        _bare(key) in map(_bare, sources) for key in X.index
+    )
     if len(sources) == 1 and not is_by_name:
         return X
     if not X.index.is_unique:
@@ -103,6 +145,10 @@ def missing_by_column(matrix: Any) -> Iterator[tuple[int, np.ndarray]]:
         yield j, Column("", matrix[:, j]).is_missing
 
 
+def _bare(key: Any) -> str:
+    return unicodedata.normalize("NFKC", str(key)).strip()  # as Python reads a formula's names
+
+
 def _from_mapping(name: str, mapping: Mapping[Any, Any]) -> Table:
     def is_single(value: Any) -> bool:
         return isinstance(value, str | bytes) or not (
@@ -114,6 +160,7 @@ def _from_mapping(name: str, mapping: Mapping[Any, Any]) -> Table:
     if len(lengths) > 1:
         raise ValueError(f"The columns of {name} must have one length, not {listed(lengths)}.")
 
+    @functools.cache
     def column(key: Any, title: str) -> Column:
         value = mapping[key]
         return read_column(title, [value] * lengths[0] if is_single(value) else value, lengths[0])
@@ -153,23 +200,27 @@ def _from_series(title: str, series: Any) -> Column:
         return Column(title, series.to_numpy())
     # As Python objects, since NumPy would drop a text's last NUL and count a date's nanoseconds.
     values = np.fromiter(series.to_list(), object, len(series))
-    return Column(title, values, *_categories(series.to_native()) if is_categorical else ())
+    if not is_categorical:
+        return Column(title, values)
+    order, is_ordered = _categories(series.to_native())
+    return Column(title, values, order, is_declared=True, is_ordered=is_ordered)
 
 
-def _categories(native: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    """The order that a categorical dtype declares, and any that it merely stores."""
+def _categories(native: Any) -> tuple[list[Any], bool]:
+    """The order in which a categorical dtype lists its labels, and whether it is meant."""
     if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
         native = native.array.__arrow_array__()
     if hasattr(native, "unify_dictionaries"):
         chunks = native.unify_dictionaries().chunks
         order = _distinct(chunks[0].dictionary.to_pylist() if chunks else [])
-        return (order, ()) if native.type.ordered else ([], tuple(order))
+        return (order, True) if native.type.ordered else ([], False)
     if hasattr(native.dtype, "ordered"):  # pandas, which sorts text that was given no order
-        order = _distinct(native.dtype.categories)
+        order, is_ordered = _distinct(native.dtype.categories), bool(native.dtype.ordered)
         is_text = all(isinstance(x, str) for x in native.dtype.categories)
-        return [] if is_text and not native.dtype.ordered and order == sorted(order) else order, ()
+        return [] if is_text and not is_ordered and order == sorted(order) else order, is_ordered
     # A Polars Categorical has no order that means anything.
-    return _distinct(native.dtype.categories) if type(native.dtype).__name__ == "Enum" else [], ()
+    is_enum = type(native.dtype).__name__ == "Enum"
+    return _distinct(native.dtype.categories) if is_enum else [], is_enum
 
 
 def _distinct(values: Any) -> list[Any]:

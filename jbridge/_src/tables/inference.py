@@ -72,25 +72,29 @@ def infer_classes(
     """`kind` is "ordered" or "unordered" for a family of several classes."""
     classes = y.levels(used)
     if positive is not None:
-        label = labels.as_label(positive)
+        label = labels.tidy(positive)
         if label not in classes:
             raise ValueError(f"positive is {positive!r}, but y's labels are {listed(classes)}.")
         return tuple(sorted(classes, key=lambda x: x == label))
-    if kind == "ordered" and not y.categories and any(isinstance(x, str) for x in classes):
+    has_order = y.is_ordered or _are_rising(classes)
+    if kind == "ordered" and not (y.is_ordered or (has_order and not y.is_text)):
         raise ValueError(
             f"y's labels ({listed(classes)}) need a declared order. Pass pandas.Categorical(y, "
             "categories=[...], ordered=True), a Polars Enum, or numbers."
         )
-    if kind and (empty := [x for x in y.categories or y.levels() if x not in classes]):
+    if not kind and len(classes) == 2 and not has_order:
+        raise ValueError(
+            f"y's labels are {classes[0]!r} and {classes[1]!r}, so say whose probability to model: "
+            f"pass positive={classes[0]!r} or positive={classes[1]!r}."
+        )
+    if kind and (empty := [x for x in y.declared or y.present() if x not in classes]):
         warn(f"Classes of y with no rows ({listed(empty)}) are left out, and are never predicted.")
-    if len(classes) == 2 and not (y.categories or kind):
-        stored = tuple(label for label in y.stored_order if label in classes)
-        if labels.may_be_reversed(*classes) or stored not in ((), classes):
-            warn(
-                f"Class 1 of y is {classes[1]!r}, which sorts after {classes[0]!r}. If you mean "
-                "the reverse, or to silence this, pass positive=, or give y an ordered dtype."
-            )
     return classes
+
+
+def _are_rising(classes: tuple[Label, ...]) -> bool:
+    values: list[Any] = list(map(labels.as_number, classes))
+    return None not in values and bool((np.diff(values) > 0).all())
 
 
 def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:

@@ -3,7 +3,8 @@
 import datetime
 import itertools
 import re
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ import numpy as np
 Label = str | int | float | bool
 
 # With a currency sign, a per cent sign, or any way of separating digits.
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%€)]?\s*")
-_LEADING_NUMBER = re.compile(r"\s*([<>≤≥]?)=?\s*[(\[]?([-+−]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
+_NUMBER_AS_TEXT = re.compile(
+    r"[-+−–(]?[$€£¥]?\s*[-−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[-%€£$)]?"
+)
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_LEADING_NUMBER = re.compile(r"([<>≤≥]?)=?\s*[(\[]?([-+−]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 _GROUPED_DIGITS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
-_GAPS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "n.a.", "nan", "none", "null", "missing"}
-_TRUTH = dict.fromkeys(("no", "n", "false", "f", "neg", "negative", "-"), 0)
-_TRUTH |= dict.fromkeys(("yes", "y", "true", "t", "pos", "positive", "+"), 1)
-_EVENT_FIRST = {("case", "control"), ("high", "low"), ("abnormal", "normal"), ("fraud", "legit")}
+_GAP = re.compile(r"\W*|#.*|n\W?[ad]\W?|nan|none|null|missing|unknown|refused", re.IGNORECASE)
+_INVISIBLE = "\u200b\ufeff"  # which str.strip does not count as spaces
+_TRUTH = dict.fromkeys(("no", "n", "false", "f"), 0) | dict.fromkeys(("yes", "y", "true", "t"), 1)
+_SIDES = _TRUTH | dict.fromkeys(("neg", "negative", "-"), 0)
+_SIDES |= dict.fromkeys(("pos", "positive", "+"), 1)
 _FEW_NUMBERS, _MAX_NUMBERED = 5, 30
 
 
@@ -33,32 +38,46 @@ def as_label(value: Any) -> Label | None:
     return value if isinstance(value, Label) else str(value)
 
 
+def tidy(value: Any) -> Label | None:
+    """`as_label`, without what cannot be seen. Blank text is missing, and 2.0 is 2."""
+    label = as_label(value)
+    if isinstance(label, str):
+        return unicodedata.normalize("NFC", label).strip().strip(_INVISIBLE).strip() or None
+    is_whole = isinstance(label, float) and label.is_integer() and abs(label) <= 2**53
+    return int(label) if is_whole else label  # type: ignore[arg-type]
+
+
 def is_missing(value: Any) -> bool:
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return True
     return (value != value) is True or (value != value) is np.True_
 
 
+def lookalikes(labels: Iterable[Any]) -> tuple[str, str] | None:
+    """The first two that differ only by case or by spacing."""
+    seen: dict[str, str] = {}
+    for label in (x for x in labels if isinstance(x, str)):
+        if (first := seen.setdefault(" ".join(label.casefold().split()), label)) != label:
+            return first, label
+    return None
+
+
 def in_plain_order(labels: Collection[Label]) -> tuple[Label, ...]:
     """Sorted; but text that starts with a number goes by that number, and no comes before yes."""
     ordered: list[Any] = sorted(labels)
     if all(isinstance(label, str) for label in ordered):
-        if all(_word(label) in _TRUTH for label in ordered):
-            ordered.sort(key=lambda label: _TRUTH[_word(label)])
+        if all(label.casefold() in _SIDES for label in ordered):
+            ordered.sort(key=lambda label: _SIDES[label.casefold()])
         elif all(_LEADING_NUMBER.match(label) for label in ordered):
             ordered.sort(key=_leading_number)
     return tuple(ordered)
 
 
-def may_be_reversed(first: Label, second: Label) -> bool:
-    """Whether two labels that sort in this order are often meant in the other."""
-    if not (isinstance(first, str) and isinstance(second, str)):
-        return False
-    first, second = _word(first), _word(second)
-    if first in _TRUTH or _LEADING_NUMBER.match(first):
-        return False
-    is_denial = re.fullmatch(rf"(not|non|no|un)[-_ ]?{re.escape(first)}", second) is not None
-    return is_denial or (first, second) in _EVENT_FIRST or _padded(first) > _padded(second)
+def as_number(label: Label) -> float | None:
+    """What it plainly stands for, if it is a number, yes or no, or true or false."""
+    if not isinstance(label, str) or _PLAIN_NUMBER.fullmatch(label):
+        return float(label)
+    return _TRUTH.get(label.casefold())
 
 
 def numbers_among(labels: Sequence[str], counts: Sequence[int]) -> list[str]:
@@ -66,17 +85,29 @@ def numbers_among(labels: Sequence[str], counts: Sequence[int]) -> list[str]:
     is_number = np.array([_NUMBER_AS_TEXT.fullmatch(label) is not None for label in labels])
     if 2 * np.dot(is_number, counts) <= sum(counts):
         return []
-    has_word = any(_word(x) not in _GAPS for x in itertools.compress(labels, ~is_number))
+    others = list(itertools.compress(zip(labels, counts, strict=True), ~is_number))
+    # A word that stands once among many numbers is a slip, and not a category.
+    is_small = sum(counts) <= 2 * _FEW_NUMBERS
+    has_word = any(not _GAP.fullmatch(x) and (count > 1 or is_small) for x, count in others)
     is_short = is_number.sum() <= max(_FEW_NUMBERS, min(_MAX_NUMBERED, sum(counts) / 2))
     return [] if has_word and is_short else list(itertools.compress(labels, is_number))
 
 
-def _word(label: str) -> str:
-    return label.strip().casefold()
-
-
-def _padded(text: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)
+def culprit(texts: Sequence[str]) -> tuple[str, str]:
+    """Of the texts in a column of numbers, the least like a number, and what to do about it."""
+    for text in texts:
+        if not _NUMBER_AS_TEXT.fullmatch(text.strip()):
+            return text, (
+                "Correct that cell, or if it stands for a missing value, read the file with "
+                f"na_values=[{text!r}]."
+            )
+    for text in texts:
+        if not _PLAIN_NUMBER.fullmatch(text.strip()):
+            return text, (
+                "Read the file with decimal= or thousands=, or remove the signs and convert the "
+                "column with pandas.to_numeric."
+            )
+    return texts[0], "Convert the column with pandas.to_numeric."
 
 
 def _leading_number(label: str) -> tuple[float, int]:

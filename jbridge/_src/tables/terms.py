@@ -31,12 +31,12 @@ def add_term(
     if len(parts) == 1:
         result.table.update(parts[0])
         return
-    is_factor = [all(x.is_categorical for x in part.values()) for part in parts]
+    is_factor = [all(x in levels for x in part) for part in parts]
     factors = {
         x: column for part in itertools.compress(parts, is_factor) for x, column in part.items()
     }
     numeric = [part.items() for part, flag in zip(parts, is_factor, strict=True) if not flag]
-    crossed, group = _crossed(factors, used) if factors else None, ":".join(factors)
+    crossed, group = _crossed(factors, used, levels) if factors else None, ":".join(factors)
     if crossed and not numeric:
         result.table[name] = crossed
         return
@@ -46,7 +46,7 @@ def add_term(
         if crossed is None:
             result.table[label] = Column(title(label), product)
             continue
-        known = levels.setdefault(group, crossed.levels(used))
+        known = levels[group] if group in levels else levels.setdefault(group, crossed.levels(used))
         unseen = crossed.unseen(known, used)
         codes = crossed.codes((*known, *unseen), used)
         slopes = [
@@ -61,14 +61,16 @@ def add_term(
             result.new_slopes.append(NewSlope(f"{label}:{group}", level, names, each))
 
 
-def _crossed(factors: dict[str, Column], used: Any) -> Column:
-    """One factor, whose levels are the combinations of theirs."""
+def _crossed(factors: dict[str, Column], used: Any, levels: Any) -> Column:
+    """One factor, whose levels are the combinations of theirs, spelled as in the fit."""
     if len(factors) == 1:
         return next(iter(factors.values()))
     texts = []
-    for column in factors.values():
-        levels = column.levels(used)
-        spelled = [repr(x) if ":" in str(x) else str(x) for x in levels]
-        texts.append(np.array([*spelled, None], object)[column.codes(levels, used)])
-    labels = [None if None in row else ":".join(row) for row in zip(*texts, strict=True)]
-    return Column(title(":".join(factors)), np.array(labels, object), [])
+    for name, column in factors.items():
+        own = (*levels[name], *column.unseen(levels[name], used))
+        spelled = [repr(x) if ":" in str(x) else str(x) for x in own]
+        texts.append(np.array([*spelled, None], object)[column.codes(own, used)])
+    labels = np.array(
+        [None if None in row else ":".join(row) for row in zip(*texts, strict=True)], object
+    )
+    return Column(title(":".join(factors)), labels, [], is_declared=True, is_literal=True)

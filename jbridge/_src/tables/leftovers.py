@@ -1,0 +1,63 @@
+"""What saving a table adds to it: empty rows, empty columns, and a column of row numbers."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.messages import listed, warn
+from jbridge._src.tables import frames
+from jbridge._src.tables.encoding import title
+
+# What pandas and Polars call a column whose header is blank. The first is where an index is saved.
+_NAMELESS = re.compile(r"\s*|Unnamed: \d+(\.\d+)*|_duplicated_\d+|__UNNAMED__\d+")
+_INDEX = re.compile(r"\s*|Unnamed: 0(\.\d+)*|__UNNAMED__0")
+
+
+def empty_rows(table: frames.Table, among: np.ndarray) -> np.ndarray:
+    """Which of those have nothing in any column that has a name."""
+    rows = among.copy()
+    if table.block and rows.any():
+        is_named = [not _NAMELESS.fullmatch(str(key)) for key in table.keys]
+        block = table.block()
+        rows &= np.isnan(block[:, np.argmax(is_named)])
+        rows[rows] = np.isnan(block[np.ix_(rows, is_named)]).all(axis=1)
+        return rows
+    for key in (x for x in table.keys if not _NAMELESS.fullmatch(str(x))):
+        if not rows.any():
+            break
+        rows &= table.column(key, title(key)).is_missing
+    return rows
+
+
+def columns(table: frames.Table, rows: np.ndarray, is_quiet: bool = False) -> list[Any]:
+    """The keys of those that hold nothing in these rows, or only their numbers or names."""
+    if table.block:
+        block = table.block()
+        suspects = [table.keys[j] for j in np.flatnonzero(np.isnan(block[np.argmax(rows)]))]
+    else:
+        suspects = [
+            x for x in table.keys if table.column(x, title(x)).take([np.argmax(rows)]).is_missing[0]
+        ]
+    empty = [x for x in suspects if table.column(x, title(x)).is_missing[rows].all()]
+    nameless = [x for x in table.keys if _NAMELESS.fullmatch(str(x)) and x not in empty]
+    for key in nameless:
+        _require_index(table, key, rows)
+    if len(empty) + len(nameless) == len(table.keys):
+        return []  # and the error that follows says that they are missing
+    if not is_quiet and (named := [x for x in empty if not _NAMELESS.fullmatch(str(x))]):
+        warn(f"Columns of X with nothing in them ({listed(named)}) are left out.")
+    return empty + nameless
+
+
+def _require_index(table: frames.Table, key: Any, rows: np.ndarray) -> None:
+    column = table.column(key, title(key))
+    values = column.present(rows)
+    is_index = len(values) == rows.sum() and not any(isinstance(x, float) for x in values)
+    if not (is_index and _INDEX.fullmatch(str(key))):
+        row = int(np.argmax(rows & ~column.is_missing))
+        raise ValueError(
+            f"{column.title} has no name, but holds {column.labels[row]!r} in row {row}. Name it "
+            "if it is a predictor, or else drop it. If the file has lines above its header, read "
+            "it with skiprows=."
+        )
