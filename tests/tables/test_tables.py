@@ -99,6 +99,8 @@ REFUSED = {
     "a decimal comma": (typed("x", 5, "1,5"), "'x' .* row 5 is '1,5'.*decimal="),
     "the header again": (pd.read_csv(io.StringIO(CSV + CSV)), "row 60 is '(age|x)'"),
     "another case": (typed("site", 50, "East"), r"'east' in row \d+ and 'East' in row 50"),
+    "a full stop": (typed("site", 50, "east."), "'east.' in row 50"),
+    "wide letters": (typed("site", 50, "ｅａｓｔ"), "'ｅａｓｔ' in row 50"),
     "a blank label": (typed("site", 3, "  "), "'site' of X is missing .* row 3"),
     "a column with no name": (F.assign(**{"Unnamed: 5": F.x}), "'Unnamed: 5' of X has no name"),
     "no rows": (F[:0], "X has no rows"),
@@ -117,6 +119,8 @@ def test_the_message_names_the_cell_at_fault(case, formula):
 def test_a_file_that_was_not_split_is_recognised():
     with pytest.raises(ValueError, match="may need another sep="):
         read(pd.read_csv(io.StringIO(CSV.replace(",", ";"))), "y")
+    with pytest.raises(ValueError, match="may need skiprows="):
+        read(pd.read_csv(io.StringIO("Herds,,,,\n" + CSV)), "y")
 
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)

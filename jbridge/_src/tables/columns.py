@@ -151,7 +151,7 @@ class Column:
             first = "in the fit" if pair[0] in known else f"in row {self._first_row(pair[0], used)}"
             raise ValueError(
                 f"{self.title} has {pair[0]!r} {first} and {pair[1]!r} in row "
-                f"{self._first_row(pair[1], used)}, which differ only by case or spacing. Spell "
+                f"{self._first_row(pair[1], used)}, which differ only by case or form. Spell "
                 'them alike, or if they are distinct, declare that with .astype("category").'
             )
 

@@ -37,8 +37,10 @@ class Table:
     def listed(self) -> str:
         """Its names, for an error that says that one is lacking."""
         names = list(map(str, self.keys))
-        is_unsplit = len(names) == 1 and any(x in names[0] for x in ",;\t|")
-        return listed(names) + " alone, so its file may need another sep=" * is_unsplit
+        if len(names) == 1 and any(x in names[0] for x in ",;\t|"):
+            return f"{listed(names)} alone, so its file may need another sep="
+        has_title = sum(x.startswith("Unnamed: ") for x in names) >= len(names) / 2
+        return listed(names) + ", so its file may need skiprows=" * has_title
 
     def has(self, name: str) -> bool:
         return name in self._keys or _bare(name) in self._keys

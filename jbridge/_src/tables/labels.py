@@ -54,10 +54,11 @@ def is_missing(value: Any) -> bool:
 
 
 def lookalikes(labels: Iterable[Any]) -> tuple[str, str] | None:
-    """The first two that differ only by case or by spacing."""
+    """The first two that differ only by case, spacing, the width of letters or a full stop."""
     seen: dict[str, str] = {}
     for label in (x for x in labels if isinstance(x, str)):
-        if (first := seen.setdefault(" ".join(label.casefold().split()), label)) != label:
+        words = unicodedata.normalize("NFKC", label).casefold().rstrip(".\0").split()
+        if (first := seen.setdefault(" ".join(words), label)) != label:
             return first, label
     return None
 
