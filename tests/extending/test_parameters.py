@@ -88,7 +88,7 @@ def test_a_vector_is_summarised_plotted_exported_and_saved_by_its_labels(tmp_pat
     loaded, second = jbridge.load(tmp_path / "run"), whole.draws["cutpoints"][..., 1]
     assert list(loaded.summary().to_frame().index) == ["x0", *names]
     assert loaded.summary()[names[1]]["mean"] == pytest.approx(second.mean())
-    assert "'c' is 2, 'b' is 1, 'a' is 0" in str(loaded.summary())
+    assert "Classes: 'a', 'b', 'c'\n" in str(loaded.summary())
     figure = jbridge.plots.traces(loaded, "cutpoints")
     assert [axes.get_title() for axes in figure.axes] == names
     exported = loaded.to_arviz(log_likelihood=False)["posterior"]["cutpoints"]

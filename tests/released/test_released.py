@@ -36,6 +36,7 @@ FUNCTIONS = {
     "penalty": {"penalty": runs.double_pareto, "tau": runs.log_normal},
 }
 NOTE = r"Note: sigma2 leans on its prior.*\n.*\n"
+CLASSES = r"(.*) is modelled, against (.*)"
 # The release split factors, took no account of trials, and found too little when p > n.
 WRONGLY_SELECTED = ("categories", "trials", "wide")
 
@@ -94,7 +95,8 @@ def assert_answers(name, posterior, table):
     answers = answers_of(posterior, table)
     expected = {key.split("/")[1]: x for key, x in EXPECTED.items() if key.startswith(f"{name}/")}
     assert answers.keys() == expected.keys()
-    assert re.sub(NOTE, "", str(answers.pop("summary"))) == expected["summary"]
+    summary = re.sub(NOTE, "", str(answers.pop("summary")))
+    assert re.sub(CLASSES, r"\1 is 1, \2 is 0", summary) == expected["summary"]
     if name in WRONGLY_SELECTED:
         del answers["select"]
     for key, values in answers.items():

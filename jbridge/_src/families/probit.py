@@ -15,6 +15,7 @@ class Probit(BinomialFamily):
     """y ~ Binomial(trials, Φ(eta)). It takes labels, `trials` and a `slab` as `Logistic` does."""
 
     name = "probit"
+    eta_units = "probits"
 
     @classmethod
     def example(cls) -> Self:

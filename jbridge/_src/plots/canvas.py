@@ -57,6 +57,23 @@ def name_rows(axes: "Axes", names: list[str], is_ours: bool) -> None:
         figure.set_size_inches(5 + widest / figure.dpi, 1.3 + (0.26 + 0.17 * lines) * len(names))
 
 
+def label_x(axes: "Axes", *lines: str) -> None:
+    """For lines that may hold the user's labels."""
+    axes.set_xlabel("\n".join(wrapped(line, 52) for line in lines if line), parse_math=False)
+
+
+def caption(panels: list["Axes"], text: str, is_ours: bool) -> None:
+    """Under all the panels of our own figure, or else under each."""
+    if not is_ours:
+        for axes in panels:
+            axes.set_xlabel(wrapped(text, 30), parse_math=False)
+        return
+    figure = figure_of(panels[0])
+    text = wrapped(text, int(11 * figure.get_figwidth()))
+    figure.set_figheight(figure.get_figheight() + 0.17 * (1 + text.count("\n")))
+    figure.supxlabel(text, fontsize="medium", parse_math=False)
+
+
 def legend(axes: "Axes", lines: list[Any], labels: list[str], place: Any = "best") -> None:
     """For the user's labels, which are not mathematics."""
     for text in axes.legend(lines, labels, frameon=False, loc=place).get_texts():

@@ -6,7 +6,9 @@ import numpy as np
 
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
+from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.posterior import Posterior
+from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_prob
 from jbridge._src.tables.scaling import column_sd
 
@@ -51,7 +53,8 @@ def intervals(
     canvas.name_rows(axes, [names[j] for j in places], ax is None)
     quantity = "Effect of one sd" if is_scaled.any() else "Coefficient"
     quantity += ", or of an indicator" * bool(is_scaled.any() and not is_scaled.all())
-    axes.set_xlabel(f"{quantity}:\nmean, 50% and {100 * prob:g}% intervals")
+    key = f"mean, 50% and {100 * prob:g}% intervals"
+    canvas.label_x(axes, f"{quantity},", f"in {_units(problem)}:", key)
     return canvas.figure_of(axes)
 
 
@@ -91,8 +94,9 @@ def marginals(
         axes.spines["left"].set_visible(False)
     lines, labels = panels[0].get_legend_handles_labels()
     figure = canvas.figure_of(panels[0])
+    canvas.caption(panels, f"Coefficient, in {_units(posterior._problem)}", ax is None)
     if ax is None:
-        figure.legend(lines, labels, loc="outside lower center", ncols=len(lines), frameon=False)
+        figure.legend(lines, labels, loc="outside upper center", ncols=len(lines), frameon=False)
     else:
         panels[0].legend(frameon=False, fontsize="small")
     return figure
@@ -104,16 +108,15 @@ def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> "
     Args:
         posterior: From `fit` or `load`.
         parameters: Names, as in the summary; a vector's stands for its elements. By default the
-            6 largest coefficients, and every other parameter that was sampled.
+            6 largest coefficients, and the first 6 elements of each other sampled parameter.
         ax: An Axes for each panel. By default they are on a new figure.
     """
     record = posterior._record
     draws = record.by_name()
     if parameters is None:
         labels = list(draws)
-        parameters = [labels[j] for j in _choose(posterior, None, 6)] + labels[
-            len(record.problem.coefficient_names) :
-        ]
+        parameters = [labels[j] for j in _choose(posterior, None, 6)]
+        parameters += [name for each in record.varying for name in each.element_names()[:6]]
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     vectors = {each.name: each.element_names() for each in record.varying}
     names = [element for name in names for element in vectors.get(name, [name])]
@@ -128,10 +131,21 @@ def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> "
     for axes, name in zip(panels, names, strict=True):
         axes.plot(steps, draws[name][:, steps].T, linewidth=0.5, alpha=0.7)
         axes.margins(x=0)
-    figure = canvas.figure_of(panels[0])
-    if ax is None:
-        figure.supxlabel("Draw, with one colour for each chain", fontsize="medium")
-    return figure
+    modelled = modelled_class(record.problem)
+    text = "Draw" + f" of the model for class {modelled}" * bool(modelled)
+    if modelled or ax is None:
+        canvas.caption(panels, text + ", with one colour for each chain" * (ax is None), ax is None)
+    return canvas.figure_of(panels[0])
+
+
+def _units(problem: Problem) -> str:
+    family = problem.family
+    units = family.eta_units or "units of the linear predictor"
+    if modelled := modelled_class(problem):
+        return f"{units} of class {modelled}"
+    if family.class_shape:
+        return f"{units}, as differences between classes"
+    return units + " of a higher class" * (family.class_kind == "ordered")
 
 
 def _labels(posterior: Posterior) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, ORANGE
+from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.survival import Survival
 
@@ -58,6 +59,9 @@ def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     # With every column in, the loss is 0 but for rounding.
     axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel="Loss, as a share of\nan average draw's", ylabel="Size", xlim=(0, None))
+    axes.set(ylabel="Size", xlim=(0, None))
+    modelled = modelled_class(selection._posterior._problem)
+    subject = f"in the model for class {modelled}" * bool(modelled)
+    canvas.label_x(axes, "Loss, as a share of", "an average draw's", subject)
     axes.legend(chosen, ["Selected"], frameon=False, loc="lower right")
     return canvas.figure_of(axes)

@@ -34,12 +34,7 @@ def describe(record: Record) -> list[str]:
         lines.append(f"Formula: {formula.text}")
     if data.origin.dropped:
         lines.append(f"Dropped for missing values: {len(data.origin.dropped):,} rows")
-    if data.classes and problem.family.class_kind:
-        sign = " < " if problem.family.class_kind == "ordered" else ", "
-        lines.append(f"Classes: {sign.join(map(repr, data.classes))}")
-    elif data.classes:
-        codes = [f"{label!r} is {code}" for code, label in enumerate(data.classes)]
-        lines.append(f"Classes: {', '.join(reversed(codes))}")
+    lines += describe_classes(problem)
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
     if problem.guarded:
@@ -61,6 +56,22 @@ def describe(record: Record) -> list[str]:
         f"thin {schedule.thin:,}, seed {schedule.seed}",
         *(text.format(record.count(name)) for name, text in events.items() if record.count(name)),
     ]
+
+
+def describe_classes(problem: Problem) -> list[str]:
+    classes = problem.data.classes
+    if not classes:
+        return []
+    if modelled := modelled_class(problem):
+        return [f"Classes: {modelled} is modelled, against {classes[0]!r}"]
+    sign = " < " if problem.family.class_kind == "ordered" else ", "
+    return [f"Classes: {sign.join(map(repr, classes))}"]
+
+
+def modelled_class(problem: Problem) -> str:
+    """Of two classes, the one that a positive coefficient favours, as it prints. Or else ""."""
+    classes = problem.data.classes or ()
+    return repr(classes[1]) if len(classes) == 2 and not problem.family.class_shape else ""
 
 
 def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:

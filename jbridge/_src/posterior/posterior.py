@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jbridge._src import checks
 from jbridge._src.files import archive, fileformat
 from jbridge._src.messages import listed, warn
-from jbridge._src.posterior import marginal, prediction, sandwich, selection, to_arviz
+from jbridge._src.posterior import description, marginal, prediction, sandwich, selection, to_arviz
 from jbridge._src.posterior.mixing import check_mixing
 from jbridge._src.posterior.reporter import Reporter
 from jbridge._src.posterior.selection import Selection
@@ -69,8 +69,10 @@ class Posterior(Reporter):
 
     def __repr__(self) -> str:
         num_chains, num_draws = self._record.shape
+        family, modelled = self._problem.family.name, description.modelled_class(self._problem)
+        family += f" for class {modelled}" * bool(modelled)
         return (
-            f"<Posterior: {self._problem.family.name}, {len(self.names):,} coefficients, "
+            f"<Posterior: {family}, {len(self.names):,} coefficients, "
             f"{num_chains:,} chains of {num_draws:,} draws>"
         )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ class Reporter(Predictor):
 
         Args:
             prob: The probability of the central interval.
-            max_rows: With more coefficients than this, only the largest are printed.
+            max_rows: With more coefficients than this, only the largest are printed. Any other
+                vector prints its first so many elements.
             sandwich: Whether to insist on `sandwich_draws()`. They are used in any case for
                 survey weights, and for quantile regression unless `fit` was given a `scale`.
         """
@@ -32,11 +33,12 @@ class Reporter(Predictor):
         notes += description.describe_intervals(record, is_adjusted=record is not self._record)
         draws = record.by_name()
         names, count = list(draws), len(self._problem.coefficient_names)
-        shown, note = self._largest(names[:count], max_rows)
+        shown, note = _largest(names[:count], record.largest(count), max_rows)
         slopes = reporting.slope_differences(self._problem, record.draws["beta"], "-")
         more, slope_note = _first_slopes(slopes, max_rows)
-        shown += more + names[count:]
-        return Summary(draws | slopes, read_prob(prob), notes + note + slope_note, shown)
+        others, vector_note = _first_elements(record, max_rows)
+        notes += note + vector_note + slope_note
+        return Summary(draws | slopes, read_prob(prob), notes, shown + more + others)
 
     def ratios(self, prob: float = 0.9, *, max_rows: int = 30, reference: Any = None) -> Summary:
         """A table of exp(β): the odds, rate or hazard ratio for one unit of each column.
@@ -50,15 +52,17 @@ class Reporter(Predictor):
         draws: Draws = {}
         for j, name in enumerate(problem.data.encoding.names):
             draws |= reporting.by_class(problem, name, np.exp(beta[:, :, j]), reference)
-        shown, note = self._largest(list(problem.coefficient_names), max_rows)
+        # A multinomial's are ranked as they are shown, against the reference.
+        ranks = dataclasses.replace(self._record, draws={"beta": beta}).largest(beta[0, 0].size)
+        shown, note = _largest(problem.coefficient_names, ranks, max_rows, draws)
         versus = f", against class {reference!r}" * (reference is not None)
         notes = [f"{kind.capitalize()} ratios, for one unit of each column{versus}"]
+        notes += description.describe_classes(problem)
         notes += description.describe_references(problem) + note
         slopes = reporting.slope_differences(problem, beta, "/", reference)
         more, slope_note = _first_slopes(slopes, max_rows)
-        shown = [x for x in shown if x in draws] + more
         draws |= {name: np.exp(x) for name, x in slopes.items()}
-        return Summary(draws, read_prob(prob), notes + slope_note, shown, True)
+        return Summary(draws, read_prob(prob), notes + slope_note, shown + more, True)
 
     def contrast(
         self,
@@ -107,7 +111,9 @@ class Reporter(Predictor):
             if not ratio and prediction.has_log_link(problem, self._draws_for()):
                 lacks_mean = bool(tails.is_dominated(np.reshape([one, other], (2, -1))).any())
         named = reporting.by_class(problem, "contrast", draws, reference)
-        return Summary(named, read_prob(prob), [], list(named), ratio, _lacks_mean=lacks_mean)
+        notes = description.describe_classes(problem)
+        notes += [f"Against class {reference!r}"] * (reference is not None)
+        return Summary(named, read_prob(prob), notes, list(named), ratio, _lacks_mean=lacks_mean)
 
     def r_squared(self) -> np.ndarray:
         """Draws of the Bayesian R², of shape (chain, draw), on the rows that were fitted.
@@ -156,14 +162,26 @@ class Reporter(Predictor):
             counts = reporting.counts(problem, X, rows, given, are_fitted)
             yield reporting.average_mean(problem, reported._draws_for(rows), rows, counts)
 
-    def _largest(self, names: list[str], max_rows: int) -> tuple[list[str], list[str]]:
-        if len(names) <= checks.require_count("max_rows", max_rows, 1):
-            return names, []
-        note = (
-            f"Shown: the {max_rows} largest of {len(names):,} coefficients, for one sd of their "
-            "columns. to_frame() has them all."
-        )
-        return [names[j] for j in self._record.largest(max_rows)], [note]
+
+def _largest(
+    names: Sequence[str], ranks: np.ndarray, max_rows: int, among: Draws | None = None
+) -> tuple[list[str], list[str]]:
+    places = [j for j in ranks if among is None or names[j] in among]
+    if len(places) <= checks.require_count("max_rows", max_rows, 1):
+        return [names[j] for j in sorted(places)], []
+    note = (
+        f"Shown: the {max_rows} largest of {len(places):,} coefficients, for one sd of their "
+        "columns. to_frame() has them all."
+    )
+    return [names[j] for j in places[:max_rows]], [note]
+
+
+def _first_elements(record: Record, max_rows: int) -> tuple[list[str], list[str]]:
+    """Of each parameter besides the coefficients."""
+    vectors = {each.name: each.element_names() for each in record.varying}
+    cut = [f"{len(x):,} in {name}" for name, x in vectors.items() if len(x) > max_rows]
+    note = f"Shown: the first {max_rows} elements of {', and of '.join(cut)}."
+    return [name for x in vectors.values() for name in x[:max_rows]], [note] * bool(cut)
 
 
 def _first_slopes(slopes: Draws, max_rows: int) -> tuple[list[str], list[str]]:

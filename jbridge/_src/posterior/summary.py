@@ -114,7 +114,7 @@ class Summary:
         }
         rows = [["", *(titles.get(key, key) for key in table)]]
         for i, name in enumerate(self._shown):
-            plain = "#.3g" if self._is_ratio else _format_for(table["mean"][i], table["sd"][i])
+            plain = _format_for({key: x[i] for key, x in table.items()}, self._is_ratio)
             rows.append(
                 [
                     printable(name),
@@ -144,14 +144,19 @@ def _summarise(
     )
 
 
-def _format_for(mean: float, sd: float) -> str:
-    """Enough digits for three of the sd, whatever the units."""
-    if not 0 < sd < math.inf:
+def _format_for(row: dict[str, float], is_ratio: bool) -> str:
+    """Enough digits for three of the sd and two of the interval's width, whatever the units."""
+    lower, upper = row["lower"], row["upper"]
+    if is_ratio and not lower < upper < 2 * lower:  # its ends may be orders of magnitude apart
+        return "#.3g"
+    spread = min((x for x in (row["sd"], 10 * (upper - lower)) if 0 < x < math.inf), default=0)
+    if not spread:
         return ".4g"
-    place = math.floor(math.log10(sd))
-    if -7 < place < 6:
+    centre = row.get("median", row["mean"])
+    place, size = (math.floor(math.log10(x)) for x in (spread, max(spread, abs(centre))))
+    if -7 < place < 6 or (place < 0 and -4 < size < 6):
         return f".{max(0, 2 - place)}f"
-    return f".{2 + math.floor(math.log10(max(abs(mean), sd))) - place}e"
+    return f".{2 + size - place}e"
 
 
 def _cell(value: float, style: str) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.extras import import_extra
-from jbridge._src.posterior import prediction, sandwich
+from jbridge._src.posterior import description, prediction, sandwich
 from jbridge._src.runs.problem import Draws
 from jbridge._src.runs.record import Record
 
@@ -42,10 +42,14 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
         for axis, length in zip(last_axis[name], shape, strict=True):
             coordinates[axis] = np.array(labels.get(name) or range(length))
 
+    attrs = {"inference_library": "jbridge"}
+    if description.modelled_class(problem) and data.classes:
+        attrs["modelled_class"] = str(data.classes[1])
+
     def dataset(arrays: dict[str, np.ndarray], lead: tuple[str, ...] = ("chain", "draw")) -> Any:
         variables = {name: (lead + last_axis.get(name, ()), x) for name, x in arrays.items()}
         used = {axis: coordinates[axis] for axes, _ in variables.values() for axis in axes}
-        return xarray.Dataset(variables, used, attrs={"inference_library": "jbridge"})
+        return xarray.Dataset(variables, used, attrs=attrs)
 
     groups = {
         "posterior": dataset({name: reported[name] for name in ("beta", *names)}),

@@ -56,6 +56,13 @@ class Family(Parametric):
     ratio_of: ClassVar[str | None] = None  # what e^β multiplies: the "odds", a "rate" or a "hazard"
     broadcasts: ClassVar[bool] = False  # whether it takes all draws of a vector parameter at once
 
+    @property
+    def eta_units(self) -> str | None:
+        """What a coefficient is measured in, for the axis of a plot."""
+        if self.ratio_of:
+            return f"log {self.ratio_of}"
+        return "units of y" if self.is_linear or self.gives("rescaled") else None
+
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         """For each row, unweighted."""
         raise self.lacks("log_likelihood")

@@ -33,7 +33,7 @@ class Absent:
     declared: tuple[Parameter, ...] = ()
 
     is_built_in = False
-    class_kind = None  # not saved, so a summary gives each class its code
+    class_kind = eta_units = None  # not saved
 
     def __repr__(self) -> str:
         return self.text
