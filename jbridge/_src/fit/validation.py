@@ -13,7 +13,7 @@ from jbridge._src.fit import folds as folding
 from jbridge._src.fit.fit import fit
 from jbridge._src.fit.reading import HeldOut, read_table
 from jbridge._src.model import shorthand
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import description, prediction
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
 from jbridge._src.tables.data import Data
@@ -50,11 +50,13 @@ class CrossValidation:
     fold: np.ndarray
     _groups: np.ndarray
     _outcome: np.ndarray
+    _modelled: str = ""
 
     def __repr__(self) -> str:
         return (
             f"<CrossValidation: log score {self.total:.1f} ± {self.standard_error:.1f}, over "
-            f"{(self.fold >= 0).sum():,} rows in {self.fold.max() + 1} folds>"
+            f"{(self.fold >= 0).sum():,} rows in {self.fold.max() + 1} folds"
+            f"{f', predicting class {self._modelled}' * bool(self._modelled)}>"
         )
 
     @property
@@ -156,7 +158,8 @@ def cross_validate(
         predictions[is_held] = means
     assert predictions is not None
     outcome = np.where(fold >= 0, [data.y, data.weights], 0)
-    return CrossValidation(scores, predictions, fold, units, outcome)
+    modelled = description.modelled_class(posterior._problem)
+    return CrossValidation(scores, predictions, fold, units, outcome, modelled)
 
 
 def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

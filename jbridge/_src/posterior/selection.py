@@ -12,7 +12,7 @@ import numpy as np
 
 from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import description, prediction
 from jbridge._src.posterior.novelty import novel_rows
 from jbridge._src.posterior.predictor import Predictor
 from jbridge._src.runs.problem import Draws, Problem
@@ -48,6 +48,12 @@ class Selection(_Released):
     loss: float
     path: dict[str, np.ndarray]
     _posterior: Predictor
+
+    def __repr__(self) -> str:
+        modelled = "_posterior" in vars(self) and description.modelled_class(
+            self._posterior._problem
+        )
+        return super().__repr__() + f" for class {modelled}" * bool(modelled)
 
     def predict(
         self, X: Any = None, *, offset: Any = None, new_levels: str = "error", **keywords: Any
