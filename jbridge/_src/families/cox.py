@@ -13,7 +13,7 @@ from jbridge._src import checks, loops
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.family import Family, RowKeyword, Values
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.inputs import Inputs, tie_times
 from jbridge._src.protocols.likelihood import Likelihood
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.pytree import pytree
@@ -26,14 +26,15 @@ class Cox(Family):
 
     Its keywords for each row are `event`, 1 for an event and 0 if censored, by default 1; `entry`,
     the time after which it was at risk; and `strata`, which each have their own baseline. There is
-    no intercept. A weight of 2 is two tied rows.
+    no intercept. A weight of 2 is two tied rows. Times that differ only by rounding are tied too,
+    unless they are traced.
 
     Args:
         ties: "efron" or "breslow": the approximation for events at one time.
     """
 
     name = "cox"
-    ratio_of = "hazard"
+    ratio_of, times = "hazard", ("y", "entry")
     row_keywords = {  # noqa: RUF012
         "event": RowKeyword(1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored"),
         "entry": RowKeyword(0, is_optional=True),
@@ -56,6 +57,8 @@ class Cox(Family):
         per_row = {"event": np.ones_like(y)} | {
             x: values[x] for x in self.row_keywords if x in values
         }
+        per_row |= tie_times(self.times, per_row | {"y": y})
+        y = per_row.pop("y", y)
         rows = (y, np.ones_like(y), np.zeros_like(y), per_row)
         return PartialLikelihood(self, *rows).with_response(y, None).row_heights(eta, {})
 

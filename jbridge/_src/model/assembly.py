@@ -16,7 +16,7 @@ from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family, RowKeyword
-from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype
+from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, tie_times
 from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior, Setting
 
@@ -72,12 +72,13 @@ def model(
     short = {name: keywords.pop(name) for name in shorthand.PRIOR_KEYWORDS if name in keywords}
     prior = shorthand.read_prior(prior, **short)
     family, per_row = shorthand.read_family(family, keywords)
+    tied = tie_times(family.times, per_row | {"y": y})
     result = assemble(
         X,
-        y,
+        tied.pop("y", y),
         family,
         prior,
-        per_row,
+        per_row | tied,
         intercept=intercept,
         intercept_prior=intercept_prior,
         unshrunk=unshrunk,

@@ -58,6 +58,8 @@ class Model:
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
+        if self.family.times and not checks.is_traced(y):  # which may be tied with the others
+            return self.with_data(y=y)
         result = self.with_response_of_same_rows(y)
         assert self.source is not None
         weights = self.likelihood.weights

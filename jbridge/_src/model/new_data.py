@@ -13,7 +13,7 @@ from jbridge._src.matrices import SparseDesign
 from jbridge._src.model import design, propriety, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import RowKeyword
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.inputs import Inputs, tie_times
 
 if TYPE_CHECKING:
     from jbridge._src.model.model import Model
@@ -31,6 +31,8 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
     known = {"weights": old.weights, "offset": old.offset, **old.per_row}
     if not checks.is_traced(known):
         known = jax.tree.map(residence.to_host, known)
+    if given.keys() & set(family.times):
+        given = given | tie_times(family.times, known | {"y": old.y} | given)
     values = known | given
     weights = rows.read_weights(inputs, values["weights"], len(old.y))
     per_row = {

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import checks, rounding
 from jbridge._src.model import shorthand
 from jbridge._src.posterior import new_levels as unseen_levels
 from jbridge._src.posterior import prediction, stand_ins, survival
@@ -17,7 +17,9 @@ from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
+from jbridge._src.tables import frames
 from jbridge._src.tables.data import Data, Rows, read_prob, read_rows
+from jbridge._src.tables.times import with_ties
 
 
 class Predictor:
@@ -125,12 +127,16 @@ class Predictor:
         else:
             rules = {"strata": family.per_row()["strata"]}
             rows = problem.data.new_rows(X, offset, given, rules, new_levels)
+        asked = None
         if times is not None:
             count = checks.require_count("len(times)", np.size(times), 1)
-            times = read_rows("times", times, count, 0)
+            asked, data = read_rows("times", times, count, 0), problem.data
+            epsilon = rounding.epsilon_of(frames.each_row("times", times, count).values)
+            times = rounding.snapped(asked, data.y[data.counts > 0], max(epsilon, data.y_epsilon))
         seed = self._record.schedule.seed
         draws, prob = self._draws_for(rows), read_prob(prob)
-        return survival.curves(problem, draws, rows, times, prob, seed, self._stand_ins(rows))
+        result = survival.curves(problem, draws, rows, times, prob, seed, self._stand_ins(rows))
+        return result if asked is None else result._replace(times=asked)
 
     def log_likelihood(
         self,
@@ -209,6 +215,7 @@ class Predictor:
             return data
         labels = family.takes_labels({*given, *dict(data.origin.named)})
         data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
+        data = with_ties(data, family.times, self._problem.data.origin, X, given | {"y": y})
         with jax.enable_x64(True):
             weights = data.weights * ~np.isnan(data.y)
             family.check_response(Inputs(data.y.dtype), data.y, weights, data.per_row)

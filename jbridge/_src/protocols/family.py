@@ -39,11 +39,14 @@ class Family(Parametric):
         row_keywords: Inputs with a value for each row, such as `trials`, and their defaults.
         default_slab: In `fit`, the width of the default slab and of the prior on unshrunk columns.
             Set it if the likelihood can rise for ever, as it does when classes are separable.
+        times: Those of "y" and the row keywords that it compares between rows. As data are read,
+            any that differ only by rounding are made equal.
     """
 
     required = ("log_likelihood",)
     row_keywords: ClassVar[Mapping[str, Any]] = {}
     default_slab: ClassVar[float] = math.inf
+    times: ClassVar[tuple[str, ...]] = ()
     is_linear: ClassVar[bool] = False  # whether `mean` is the predictor itself
     mean_is_per_unit: ClassVar[bool] = False  # whether `mean` needs no row keyword
     is_smooth: ClassVar[bool] = False  # whether to prefer a Hamiltonian move to its `augment`

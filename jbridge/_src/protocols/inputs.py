@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
+from jbridge._src import checks, residence, rounding
 from jbridge._src.messages import warn
 from jbridge._src.random.mixture import CLOSED_FORMS, ClosedForm, Exponent
 
@@ -122,6 +122,21 @@ def filled(values: Any, weights: Any, filler: float) -> Any:
     xp: Any = jnp if checks.is_traced(values, weights) else np
     is_absent = (weights == 0).reshape(-1, *[1] * (values.ndim - 1))
     return xp.where(is_absent & ~xp.isfinite(values), xp.asarray(filler, values.dtype), values)
+
+
+def tie_times(names: tuple[str, ...], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The named inputs with their ties made exact, or nothing if they are exact or traced."""
+    times = {name: given[name] for name in names if given.get(name) is not None}
+    if not times or checks.is_traced(times):
+        return {}
+    times = {name: as_numbers(name, x) for name, x in times.items()}
+    tied = rounding.tied(times, rounding.epsilon_of(*times.values()))
+    if all(np.array_equal(tied[name], x, equal_nan=True) for name, x in times.items()):
+        return {}
+    # A model takes its dtype from y's, if y has one.
+    dtype = times["y"].dtype if "y" in times and times["y"].dtype.kind == "f" else None
+    tied = {name: np.asarray(x, dtype) for name, x in tied.items()}
+    return {name: x if hasattr(given[name], "dtype") else x.tolist() for name, x in tied.items()}
 
 
 def as_pytree_function(function: Callable[..., Any]) -> jax.tree_util.Partial:
