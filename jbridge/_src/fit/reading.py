@@ -12,6 +12,7 @@ from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_data
 from jbridge._src.tables.origin import gather
+from jbridge._src.tables.times import with_ties
 
 
 class HeldOut(NamedTuple):
@@ -57,6 +58,7 @@ def read_table(
         is_absent=found.is_absent,
         is_random=is_random,
     )
+    data = with_ties(data, family.times, found.origin, X, inputs)
     encoding = dataclasses.replace(data.encoding, terms=found.terms)
     return as_counts(dataclasses.replace(data, origin=found.origin, encoding=encoding), weighting)
 
