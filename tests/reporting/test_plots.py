@@ -13,13 +13,6 @@ from tests.reporting.common import FRAME, OUTCOMES, Y, fitted
 from tests.stand_in import stand_in
 
 
-@pytest.fixture(autouse=True)
-def _off_screen():
-    plt.switch_backend("agg")
-    yield
-    plt.close("all")
-
-
 def assert_unclipped(figure):
     figure.canvas.draw()
     drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()

@@ -54,7 +54,8 @@ def name_rows(axes: "Axes", names: list[str], is_ours: bool) -> None:
     if is_ours:
         figure, lines = figure_of(axes), max(label.count("\n") for label in labels)
         widest = max(label.get_window_extent().width for label in axes.get_yticklabels())
-        figure.set_size_inches(5 + widest / figure.dpi, 1.3 + (0.26 + 0.17 * lines) * len(names))
+        margin = 1.3 + 0.17 * axes.get_xlabel().count("\n")
+        figure.set_size_inches(5 + widest / figure.dpi, margin + (0.26 + 0.17 * lines) * len(names))
 
 
 def label_x(axes: "Axes", *lines: str) -> None:

@@ -1,23 +1,27 @@
 """Figures that set a posterior beside the rows that it was fitted to."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.plots import canvas
+from jbridge._src.plots import binning, canvas
 from jbridge._src.plots.canvas import BLUE, GREY
 from jbridge._src.posterior import prediction
+from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.posterior.survival import curves
 from jbridge._src.runs.problem import Draws
 from jbridge._src.tables.data import Data
+from jbridge._src.tables.merging import merge_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _NUM_DRAWS, _NUM_POINTS = 200, 300
+_MAX_COPIES, _MAX_COPIED_VALUES = 100_000, 2**24
 _SEED = 0x6A627269  # not one that the user's simulated data are likely to share
 
 
@@ -25,20 +29,23 @@ def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     """The distribution of y, over the 90% band of data sets simulated from the posterior.
 
     For classes it is each one's share. For a Cox model it is the Kaplan-Meier curve, beside the
-    average of the rows' curves.
+    average of the rows' curves. With `trials`, y is each row's number of successes.
     """
-    data, problem = posterior._problem.data.present, posterior._problem
+    problem = posterior._problem
     if problem.present_family().is_partial:
         return _predictive_survival(posterior, canvas.single(ax))
-    replicates = _replicates(posterior, data)
+    data, limited = _unrolled(problem.data)
+    replicates, label = _replicates(posterior, data), f"Simulated, 90%{limited}"
     axes, shares = canvas.single(ax), data.weights / data.weights.sum()
     if data.classes:
         codes = np.arange(len(data.classes))
         each = np.array([(replicates == code) @ shares for code in codes])
         ends = np.quantile(each, [0.05, 0.95], axis=1)
-        axes.hlines(codes, *ends, color=BLUE, alpha=0.4, linewidth=8, label="Simulated, 90%")
+        axes.hlines(codes, *ends, color=BLUE, alpha=0.4, linewidth=8, label=label)
         axes.plot(shares @ (data.y[:, None] == codes), codes, "ko", label="Observed")
-        canvas.name_rows(axes, list(map(str, data.classes)), ax is None)
+        names = list(map(str, data.classes))
+        names[1] += " (modelled)" * bool(modelled_class(problem))
+        canvas.name_rows(axes, names, ax is None)
         axes.set(xlabel="Share of the rows", xlim=(0, None))
         axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
         return canvas.figure_of(axes)
@@ -49,10 +56,12 @@ def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     )
     below = [_share_below(each, shares, grid) for each in replicates]
     ends = np.quantile(below, [0.05, 0.95], axis=0)
-    style: Any = {"color": BLUE, "alpha": 0.3, "linewidth": 0, "label": "Simulated, 90%"}
+    style: Any = {"color": BLUE, "alpha": 0.3, "linewidth": 0, "label": label}
     axes.fill_between(grid, ends[0], ends[1], step="post", **style)
     axes.step(grid, _share_below(data.y, shares, grid), "k", where="post", lw=1, label="Observed")
-    axes.set(xlabel="y", ylabel="Share of rows at or below")
+    axes.set(
+        xlabel="Successes" if "trials" in data.per_row else "y", ylabel="Share of rows at or below"
+    )
     axes.legend(frameon=False, loc="lower right")
     return canvas.figure_of(axes)
 
@@ -62,27 +71,33 @@ def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
 
     A residual is the normal score of y's rank among simulated ones, with ties broken at random, so
     for a right model of any family they are standard normal. A Cox model's are martingale ones.
+    A row of weight 2 has two.
     """
     problem, data = posterior._problem, posterior._problem.data.present
     if data.classes:
         raise ValueError("The residuals of classes show little. Use plots.calibration.")
+    is_partial, (data, limited) = problem.present_family().is_partial, _unrolled(data)
     fitted = prediction.mean(problem, posterior._draws_for(), data.rows)
-    is_partial = problem.family.is_partial
     fitted = np.log(fitted) if is_partial else fitted
     values = _martingale(posterior, data) if is_partial else _scores(posterior, data)
     axes = canvas.single(ax)
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(fitted, values, ".", color=BLUE, alpha=min(0.6, 12 / len(values) ** 0.5), mew=0)
-    axes.plot(*_binned(fitted, values, data.weights, 10)[:2], "k", marker=".", linewidth=1)
+    bins = binning.assign(fitted, data.weights, 10)
+    means = (binning.means(bins, x, data.weights) for x in (fitted, values))
+    axes.plot(*means, "k", marker=".", linewidth=1)
     axes.set_xlabel("Log relative hazard" if is_partial else "Prediction")
-    axes.set_ylabel("Martingale residual" if is_partial else "Quantile residual")
+    axes.set_ylabel(f"{'Martingale' if is_partial else 'Quantile'} residual{limited}")
     return canvas.figure_of(axes)
 
 
 def calibration(
     posterior: Posterior, *, predictions: Any = None, bins: int = 10, ax: "Axes | None" = None
 ) -> "Figure":
-    """The mean outcome against the mean prediction in each bin, with two standard errors.
+    """The mean outcome against the mean prediction in each bin, with its 95% interval.
+
+    For classes and `trials` that is Wilson's binomial interval, under a log link a quasi-Poisson
+    one, and otherwise Student's. A row counts as many times as its weight times its `trials`.
 
     Args:
         posterior: Of any family that predicts a mean or probabilities.
@@ -109,16 +124,44 @@ def calibration(
         canvas.single(ax, 4.8, 4.2),
         (x.reshape(len(x), -1).T for x in (fitted, observed)),
     )
-    lines = []
+    lines, interval = [], _interval_for(posterior, data, observed)
     for x, y in zip(*columns, strict=True):
-        x, y, error = _binned(x, y, data.emphasis, bins)
-        lines.append(axes.errorbar(x, y, 2 * error, marker="o", markersize=4, linewidth=1))
+        places = binning.assign(x, data.emphasis, bins)
+        x, (y, ends) = binning.means(places, x, data.emphasis), interval(places, y, data)
+        lines.append(axes.errorbar(x, y, abs(ends - y), marker="o", markersize=4, linewidth=1))
     axes.axline((fitted.mean(), fitted.mean()), slope=1, color=GREY, linewidth=0.8)
-    kind = "probability" if data.classes or "trials" in data.per_row else "mean"
-    axes.set(xlabel=f"Predicted {kind}", ylabel="Observed")
+    kind = "probability" if interval is binning.shares else "mean"
+    modelled = "" if family.class_kind else modelled_class(problem)
+    canvas.label_x(axes, f"Predicted {kind}" + f" of class {modelled}" * bool(modelled))
+    axes.set_ylabel("Observed, with 95% intervals")
     if family.class_kind:
         canvas.legend(axes, lines, labels, "upper left")
     return canvas.figure_of(axes)
+
+
+def _interval_for(posterior: Posterior, data: Data, observed: np.ndarray) -> Any:
+    """It goes by the outcomes and the link, so that a user's family need not say."""
+    if posterior._problem.family.is_linear or observed.min() < 0:
+        return binning.averages
+    if prediction.has_log_link(posterior._problem, posterior._draws_for()):
+        return binning.rates
+    return binning.shares if observed.max() <= 1 and not (data.y % 1).any() else binning.averages
+
+
+def _unrolled(data: Data) -> tuple[Data, str]:
+    """A row for each that the weights stand for, since each has noise of its own; and any caveat.
+
+    They are in an order of their own, so that the noise does not depend on how they were written.
+    """
+    if data.origin.is_survey:  # whose rows were each seen once
+        return data.present, ""
+    most = max(len(data.y), min(_MAX_COPIES, _MAX_COPIED_VALUES * len(data.y) / (data.X.size + 1)))
+    data = merge_rows(data)
+    share = min(1, most / data.weights.sum())
+    copies = np.maximum(1, np.round(share * data.weights)).astype(int)
+    rows = np.repeat(np.arange(len(copies)), copies)
+    caveat = f", as if of {len(rows):,} rows" * bool(share < 0.99)
+    return dataclasses.replace(data.take(rows), weights=(data.weights / copies)[rows]), caveat
 
 
 def _few(posterior: Posterior) -> Draws:
@@ -172,21 +215,13 @@ def _martingale(posterior: Posterior, data: Data) -> np.ndarray:
 
 
 def _predictive_survival(posterior: Posterior, axes: "Axes") -> "Figure":
-    data = posterior._problem.data.present
+    data = merge_rows(posterior._problem.data)
+    problem = dataclasses.replace(posterior._problem, data=data)
     times, jumps = _risk_table(data, 1, np.ones(len(data.y), bool))
-    fitted = curves(posterior._problem, _few(posterior), data.rows, None, 0.9, 0)
+    fitted = curves(problem, _few(posterior), data.rows, None, 0.9, 0)
     mean = data.weights @ fitted.mean / data.weights.sum()
     axes.step(times, mean, where="post", color=BLUE, label="The model, averaged over rows")
     axes.step(times, np.cumprod(1 - jumps), "k", where="post", linewidth=1, label="Kaplan-Meier")
     axes.set(xlabel="Time", ylabel="Chance of no event yet", ylim=(0, 1.02))
     axes.legend(frameon=False)
     return canvas.figure_of(axes)
-
-
-def _binned(x: np.ndarray, y: np.ndarray, weights: np.ndarray, count: int) -> tuple[Any, Any, Any]:
-    """The means of x and y, and the standard error of the second. Equal x share a bin."""
-    edges = np.quantile(x, np.arange(1, count) / count, weights=weights, method="inverted_cdf")
-    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-    totals = np.bincount(bins, weights)
-    centres, means, squares = (np.bincount(bins, weights * each) / totals for each in (x, y, y**2))
-    return centres, means, np.sqrt(abs(squares - means**2) / np.bincount(bins))

@@ -50,11 +50,11 @@ def intervals(
         ends = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
         axes.hlines(heights, *ends, color=BLUE, linewidth=thickness)
     axes.plot(draws.mean(axis=0), heights, "o", color=BLUE, markerfacecolor="white")
-    canvas.name_rows(axes, [names[j] for j in places], ax is None)
     quantity = "Effect of one sd" if is_scaled.any() else "Coefficient"
     quantity += ", or of an indicator" * bool(is_scaled.any() and not is_scaled.all())
     key = f"mean, 50% and {100 * prob:g}% intervals"
     canvas.label_x(axes, f"{quantity},", f"in {_units(problem)}:", key)
+    canvas.name_rows(axes, [names[j] for j in places], ax is None)
     return canvas.figure_of(axes)
 
 
@@ -144,7 +144,7 @@ def _units(problem: Problem) -> str:
     if modelled := modelled_class(problem):
         return f"{units} of class {modelled}"
     if family.class_shape:
-        return f"{units}, as differences between classes"
+        return f"{units}, up to a constant for each column"
     return units + " of a higher class" * (family.class_kind == "ordered")
 
 

@@ -48,7 +48,9 @@ def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     if not hasattr(selection, "path"):
         raise TypeError("selection must be what posterior.select() returns.")
     steps: Any = selection.path
-    axes = canvas.single(ax)
+    axes, modelled = canvas.single(ax), modelled_class(selection._posterior._problem)
+    subject = f"in the model for class {modelled}" * bool(modelled)
+    canvas.label_x(axes, "Loss, as a share of", "an average draw's", subject)
     axes.plot(steps["loss"], steps["size"], "o-", color=BLUE, markersize=3, linewidth=1)
     chosen = axes.plot(selection.loss, selection.size, "o", color=ORANGE, mfc="none", ms=10)
     if len(steps["size"]) <= _MAX_NAMED_STEPS:
@@ -60,8 +62,5 @@ def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(ylabel="Size", xlim=(0, None))
-    modelled = modelled_class(selection._posterior._problem)
-    subject = f"in the model for class {modelled}" * bool(modelled)
-    canvas.label_x(axes, "Loss, as a share of", "an average draw's", subject)
     axes.legend(chosen, ["Selected"], frameon=False, loc="lower right")
     return canvas.figure_of(axes)
