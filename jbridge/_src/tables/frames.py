@@ -149,7 +149,7 @@ def _from_series(title: str, series: Any) -> Column:
         series = series.cast(narwhals.Float64)
     is_categorical = dtype in (narwhals.Categorical, narwhals.Enum)
     is_plain = dtype.is_numeric() or dtype == narwhals.Boolean
-    if is_plain and not series.null_count():
+    if is_plain and (not series.null_count() or dtype == narwhals.Float32):  # to keep its rounding
         return Column(title, series.to_numpy())
     # As Python objects, since NumPy would drop a text's last NUL and count a date's nanoseconds.
     values = np.fromiter(series.to_list(), object, len(series))
