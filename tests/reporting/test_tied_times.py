@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
@@ -81,6 +82,21 @@ def test_named_columns_formulas_and_cross_validation():
     for given in [(table[["dose", "time", "start"]], "time"), ("I(left - joined) ~ dose", table)]:
         scores = jbridge.cross_validate(*given, "cox", entry="start", **options).log_score
         np.testing.assert_allclose(scores, expected)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "polars"])
+@stand_in()
+def test_float32_times_with_a_gap(dtype):
+    table = X.assign(time=np.append(np.float32("nan"), since_joining(EXIT, np.float32)[1:]))
+    if dtype == "polars":
+        table = pl.DataFrame({name: x.to_numpy() for name, x in table.items()}).fill_nan(None)
+    else:
+        table = table.astype({"time": dtype})
+    with pytest.warns(UserWarning, match="Dropped 1 of"):
+        posterior = jbridge.fit(table, "time", "cox", missing="drop", **OPTIONS)
+    np.testing.assert_allclose(
+        10 * posterior.survival().times, np.unique(EXIT[1:][EVENT[1:]]), 1e-4
+    )
 
 
 def test_a_run_that_was_saved_with_its_times_apart_keeps_them(tmp_path):
