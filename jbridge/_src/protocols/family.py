@@ -42,11 +42,14 @@ class Family(Parametric):
         row_keywords: Inputs with a value for each row, such as `trials`, and their defaults.
         default_slab: In `fit`, the width of the default slab and of the prior on unshrunk columns.
             Set it if the likelihood can rise for ever, as it does when classes are separable.
+        times: Those of "y" and the row keywords that it compares between rows. As data are read,
+            any that differ only by rounding are made equal.
     """
 
     required = ("log_likelihood",)
     row_keywords: ClassVar[Mapping[str, Any]] = {}
     default_slab: ClassVar[float] = math.inf
+    times: ClassVar[tuple[str, ...]] = ()
     is_linear: ClassVar[bool] = False  # whether `mean` is the predictor itself
     mean_is_per_unit: ClassVar[bool] = False  # whether `mean` needs no row keyword
     is_smooth: ClassVar[bool] = False  # whether to prefer a Hamiltonian move to its `augment`
@@ -58,6 +61,13 @@ class Family(Parametric):
     class_kind: ClassVar[str | None] = None  # for several classes, "ordered" or "unordered"
     ratio_of: ClassVar[str | None] = None  # what e^β multiplies: the "odds", a "rate" or a "hazard"
     broadcasts: ClassVar[bool] = False  # whether it takes all draws of a vector parameter at once
+
+    @property
+    def eta_units(self) -> str | None:
+        """What a coefficient is measured in, for the axis of a plot."""
+        if self.ratio_of:
+            return f"log {self.ratio_of}"
+        return "units of y" if self.is_linear or self.gives("rescaled") else None
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         """For each row, unweighted."""
