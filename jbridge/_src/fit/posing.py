@@ -78,6 +78,7 @@ def pose(
     problem = without_aliases(problem, is_fold=held_out.rows is not None)
     problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)
+    random_effects.refuse_group_numbers(problem)
     guarded = confounding.guarded_columns(problem, confounded)
     _check_flat_columns(problem)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, ORANGE
+from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.survival import Survival
 
@@ -47,7 +48,9 @@ def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     if not hasattr(selection, "path"):
         raise TypeError("selection must be what posterior.select() returns.")
     steps: Any = selection.path
-    axes = canvas.single(ax)
+    axes, modelled = canvas.single(ax), modelled_class(selection._posterior._problem)
+    subject = f"in the model for class {modelled}" * bool(modelled)
+    canvas.label_x(axes, "Loss, as a share of", "an average draw's", subject)
     axes.plot(steps["loss"], steps["size"], "o-", color=BLUE, markersize=3, linewidth=1)
     chosen = axes.plot(selection.loss, selection.size, "o", color=ORANGE, mfc="none", ms=10)
     if len(steps["size"]) <= _MAX_NAMED_STEPS:
@@ -58,6 +61,6 @@ def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     # With every column in, the loss is 0 but for rounding.
     axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel="Loss, as a share of\nan average draw's", ylabel="Size", xlim=(0, None))
+    axes.set(ylabel="Size", xlim=(0, None))
     axes.legend(chosen, ["Selected"], frameon=False, loc="lower right")
     return canvas.figure_of(axes)
