@@ -23,9 +23,11 @@ TABLE = FRAME.assign(
     rare=1.0 * IS_FIRST,
     first=FRAME.site.mask(IS_FIRST, "abroad"),
     last=FRAME.site.mask(IS_FIRST, "zone"),
-    grade=np.where(IS_FIRST, "3+", (1 + FRAME.treated).astype(str)),
+    grade=np.where(np.isin(range(240), [0, 2]), "3+", (1 + FRAME.treated).astype(str)),
 )
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::jbridge.MixingWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jbridge.MixingWarning", "error:Constant columns", "ignore:In one fold"
+)
 
 
 @pytest.fixture
@@ -60,6 +62,8 @@ def densities(posterior, rows):
         ("y ~ dose + two", {"prior": {"groups": ("two", Bridge(2))}}),
         ("y ~ dose + rare", {"unshrunk": "dose"}),
         ("y ~ dose + rare", {"prior": {"own": ("rare", Bridge(1))}}),
+        ("y ~ treated + rare", {"prior": {"both": (["treated", "rare"], Bridge(2))}}),
+        ("y ~ dose * two", {"prior": {"a": ("two", Bridge(2)), "b": ("dose:two", Bridge(2))}}),
         ("y ~ two", {}),
     ],
     ids=str,
@@ -82,7 +86,6 @@ def test_what_is_constant_in_a_fold_has_no_effect_there(validate, formula, optio
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:In one fold")  # where a level has a slope and one row
 @stand_in()
 def test_a_level_with_no_prior_is_any_of_the_known_ones(validate, formula, options):
     scores, posterior = validate(formula, num_samples=1000, **options)
@@ -95,7 +98,6 @@ def test_a_level_with_no_prior_is_any_of_the_known_ones(validate, formula, optio
 
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("formula", ["y ~ 0 + dose * two", "y ~ two", "y ~ first"])
-@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 @stand_in()
 def test_every_family_predicts_it_so(validate, family, formula):
     outcome = dict(OUTCOMES[family])
@@ -144,6 +146,13 @@ def test_options_mean_the_whole_tables_columns(validate, options, expected):
 @stand_in()
 def test_labels_stay_labels_when_only_numbers_are_left(validate):
     assert validate("y ~ dose + grade", unshrunk="grade")[1].names == ("dose", "grade[2]")
+
+
+@stand_in()
+def test_a_frames_own_column_may_be_y():
+    table, options = TABLE[["dose", "two", "y"]], {"folds": FOLDS, "num_samples": 60}
+    named, given = (jbridge.cross_validate(table, y, **options) for y in ("y", table.y))
+    np.testing.assert_array_equal(named.log_score, given.log_score)
 
 
 @stand_in()

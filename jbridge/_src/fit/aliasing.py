@@ -61,7 +61,7 @@ def _interactions(data: Data) -> Iterator[tuple[int, tuple[int, bool]]]:
 
     def has_first(group: str, label: Label, first: Label) -> bool:
         parts = zip(group.split(":"), str(label).split(":"), str(first).split(":"), strict=False)
-        return any(own == str(encoding.levels.get(name, [x])[0]) for name, own, x in parts)
+        return any(own == str(formula.levels.get(name, [x])[0]) for name, own, x in parts)
 
     crossed = [(x, span, encoding.levels[x]) for x, span in encoding.factors().items() if ":" in x]
     slopes = [(x, columns, formula.levels[x]) for x, columns in data.slopes()]

@@ -20,7 +20,7 @@ from jbridge._src.posterior.posterior import carries_draws
 from jbridge._src.tables import frames
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import read_rows
-from jbridge._src.tables.labels import Label, as_label
+from jbridge._src.tables.labels import as_label, lookalikes, tidy
 
 _DTYPES = [np.float64, np.float32, np.float16]  # kept, so that their rounding is known
 _WANTS_OFFSET = {"offset": True}
@@ -255,8 +255,7 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
         X, labels, weights = self._read(X, y, sample_weight)
         check_classification_targets(labels)
         classes, family = np.unique(labels), self.family
-        is_declared = frames.read_column("y", y, len(labels)).categories is not None
-        _check_labels(labels, is_declared)
+        _check_labels(labels, frames.read_column("y", y, len(labels)).is_declared)
         if isinstance(family, str) and family == "auto":
             family = "multinomial" if len(np.unique(labels[weights > 0])) > 2 else "logistic"
         family = shorthand.read_family(family, {})[0]
@@ -290,31 +289,27 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
     def _by_class(self, values: np.ndarray, if_unweighted: float) -> np.ndarray:
         """With a last axis for `classes_`, in place of one for the posterior's."""
         result = np.full((*values.shape[:-1], len(self.classes_)), if_unweighted, float)
-        labels = list(map(_tidy, self.classes_))
-        result[..., [labels.index(_tidy(x)) for x in self.posterior_.classes or ()]] = values
+        labels = list(map(tidy, self.classes_))
+        result[..., [labels.index(tidy(x)) for x in self.posterior_.classes or ()]] = values
         return result
-
-
-def _tidy(value: Any) -> Label | None:
-    label = as_label(value)
-    return (label.strip() or None) if isinstance(label, str) else label
 
 
 def _check_labels(labels: np.ndarray, is_declared: bool) -> None:
     """scikit-learn would make a class of each spelling, and `predict` must return y's own."""
     seen: dict[Any, Any] = {}
     for value, row in zip(*np.unique(labels, return_index=True), strict=True):
-        label, key = as_label(value), _tidy(value)
-        if key is None:
+        if (key := tidy(label := as_label(value))) is None:
             raise ValueError(f"y has a missing value: row {row} is blank. Drop or fill such rows.")
-        key = key.casefold() if isinstance(key, str) and not is_declared else key
         if (other := seen.setdefault(key, label)) != label:
-            is_spacing = _tidy(other) == _tidy(label)
             raise ValueError(
-                f"y has the labels {other!r} and {label!r}, which differ only by "
-                f"{'surrounding spaces' if is_spacing else 'case'}. Spell each class one way"
-                f"{'' if is_spacing else ', or give y a categorical dtype if both are meant'}."
+                f"y has the labels {other!r} and {label!r}, which differ only by surrounding "
+                "spaces or what else cannot be seen. Spell each class one way."
             )
+    if not is_declared and (pair := lookalikes(seen)):
+        raise ValueError(
+            f"y has the labels {seen[pair[0]]!r} and {seen[pair[1]]!r}, which differ only by case, "
+            "spacing or a full stop. Spell each class one way, or give y a categorical dtype."
+        )
 
 
 def _check_pairing(**given: Any) -> None:

@@ -35,6 +35,10 @@ def refuse_group_numbers(problem: Problem) -> None:
         owners = np.unique(problem.placement.owners[placed.index])
         if len(owners) != 1 or (name := encoding.names[owners[0]]) not in encoding.sources:
             continue
+        # It may be all that is left, as in a fold, of several columns or of a factor's slopes.
+        is_left = len(problem.placement.columns(posed.columns)) > 1
+        if is_left or any(owners[0] in columns for _, columns in data.slopes()):
+            continue
         values = matrices.dense_columns(data.X, owners)[:, 0]
         is_slope = data.origin.formula is not None and ":" in name
         if is_slope or (not (values % 1).any() and len(np.unique(values)) < len(values)):

@@ -19,6 +19,7 @@ from jbridge._src.posterior import description, prediction
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
 from jbridge._src.tables import frames
+from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.expressions import callers_names
@@ -144,7 +145,7 @@ def cross_validate(
     fold, units = folding.assign(data, **splits, seed=checks.require_count("seed", seed, 0))
     _require_classes(data, fold)
 
-    table = _with_factors_declared(X, data.encoding)
+    table = _with_known_factors(X, data.encoding)
     has_levels = data.encoding.levels or data.origin.formula
     picks_columns = any(options.get(x) is not None for x in fold_columns.KEYWORDS)
     has_constants = column_moments(data.present.X, data.present.emphasis, data.x_epsilon)[2].any()
@@ -179,16 +180,19 @@ def cross_validate(
     return CrossValidation(scores, predictions, fold, units, outcome, modelled)
 
 
-def _with_factors_declared(X: Any, encoding: Encoding) -> Any:
+def _with_known_factors(X: Any, encoding: Encoding) -> Any:
     """So that a fold's labels are not taken for numbers or identifiers, as "1", "2" would be."""
     table = frames.as_table("X", X)
-    if not table or not encoding.levels.keys() & set(map(str, table.keys)):
+    if table is None or not encoding.levels:
         return X
-    columns = {str(key): table.named(str(key)) for key in table.keys}
-    for name in columns.keys() & encoding.levels.keys():
-        if columns[name].categories is None:
-            columns[name] = dataclasses.replace(columns[name], categories=[])
-    return columns
+
+    def column(key: Any, title: str) -> Column:
+        own = table.column(key, title)
+        is_text_factor = key in factors and own.categories is None
+        return dataclasses.replace(own, categories=[]) if is_text_factor else own
+
+    factors = {table.key(name) for name in encoding.levels if table.has(name)}
+    return dataclasses.replace(table, column=column)
 
 
 def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
