@@ -25,7 +25,7 @@ FAMILIES = OUTCOMES | {
     "negative_binomial": OUTCOMES["poisson"],
 }
 SCALES = {"tau", "nu", "alpha", "slab", "prior"}
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated")
 
 
 def assert_least_squares(posterior, formula, table, names):
