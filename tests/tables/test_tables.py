@@ -53,7 +53,8 @@ def test_what_saving_adds_changes_nothing(saved, library):
 
 def test_every_entry_point_reads_a_saved_table():
     frame, clean = (pd.read_csv(io.StringIO(x)) for x in (F.to_csv() + ",,,,,\n", CSV))
-    np.testing.assert_allclose(*(jbridge.classical(x, "y").beta for x in (frame, clean)))
+    found, expected = (jbridge.classical(x, "y").predict(x) for x in (frame, clean))
+    np.testing.assert_allclose(found, [*expected, np.nan])
     scores = [jbridge.cross_validate(x, "y", folds=2, num_samples=10) for x in (frame, clean)]
     assert scores[0].total == pytest.approx(scores[1].total)
     posterior = jbridge.fit(frame, "y")

@@ -12,6 +12,7 @@ from jbridge._src.optimize import em
 from jbridge._src.optimize.path import solve_path
 from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.sampling import runner
+from jbridge._src.tables import frames, leftovers
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.gathering import gather
@@ -46,7 +47,9 @@ class ClassicalEstimate:
 
     def predict(self, X: Any) -> np.ndarray:
         """The fitted response for new rows."""
-        return self._encoding.read(X) @ self.beta + self.intercept
+        table = frames.as_table("X", frames.as_row(X, self._encoding.sources))
+        used = ~leftovers.empty_new_rows(table, table.num_rows) if table else True
+        return self._encoding.read(table or X, used) @ self.beta + self.intercept
 
 
 def classical(

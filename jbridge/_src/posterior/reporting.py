@@ -10,7 +10,8 @@ from jbridge._src.messages import listed
 from jbridge._src.posterior import prediction
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
-from jbridge._src.tables.data import Rows, read_number, read_rows
+from jbridge._src.tables import leftovers
+from jbridge._src.tables.data import Rows, read_number, read_rows, without
 
 
 def require_ratios(problem: Problem) -> str:
@@ -112,7 +113,7 @@ def counts(
         fitted["trials"] = np.nan_to_num(data.per_row["trials"])
     given = {name: inputs.get(name) for name in fitted}
     alignment.require_one_index(X=X, **given)
-    total = np.ones(num_rows)
+    total, is_empty = np.ones(num_rows), leftovers.empty_new_rows(X, num_rows)
     for name, values in data.origin.new_inputs(X, given).items():
         if values is None and (is_fitted or X is None):
             values = fitted[name]
@@ -123,7 +124,7 @@ def counts(
                 + f"give the rows the column {column!r}, or " * (column is not None)
                 + f"pass {name}= (1 to count the rows alike)."
             )
-        each = read_rows(name, values, num_rows, default=1)
+        each = read_rows(name, without(is_empty, values, name), num_rows, default=1)
         checks.require(name, each, checks.is_nonnegative, "non-negative")
         total = total * each
     if not total.any():
@@ -138,7 +139,8 @@ def _are_alike(rows: Rows) -> bool:
 def average_mean(problem: Problem, draws: Draws, rows: Rows, counts: np.ndarray) -> np.ndarray:
     """For each draw, the average over rows of what `predict` averages over draws."""
     shares, blocks = counts / counts.sum(), prediction.means(problem, draws, rows)
-    total = sum(np.tensordot(shares[block], each, 1) for block, each in blocks)
+    counted = ((shares[block], each, shares[block] > 0) for block, each in blocks)  # not NaN
+    total = sum(np.tensordot(own[rows], each[rows], 1) for own, each, rows in counted)
     return np.reshape(total, (*draws["beta"].shape[:2], *np.shape(total)[1:]))
 
 

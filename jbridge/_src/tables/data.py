@@ -121,8 +121,9 @@ class Data:
         num_rows = frame.num_rows if frame else _num_rows(matched)
         if frame:
             require_matrix((num_rows, len(frame.keys)))
-            is_empty = leftovers.empty_rows(frame, np.ones(num_rows, bool))
-            inputs["weights"] = _without(is_empty & ~is_empty.all(), inputs["weights"])
+            inputs["weights"] = without(
+                leftovers.empty_new_rows(frame, num_rows), inputs["weights"]
+            )
         if formula and frame:
             inputs |= _supplied(formula, frame, inputs)
         given = {name: x for name, x in inputs.items() if x is not None}
@@ -175,7 +176,7 @@ def read_data(
     num_rows = _num_rows(opened.content)
     response = frames.read_column("y", y, num_rows)
     if is_absent is not None:
-        weights = _without(is_absent, weights)
+        weights = without(is_absent, weights)
     weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
@@ -209,8 +210,9 @@ def read_prob(prob: Any) -> float:
     return read_number("prob", prob, lambda x: (x > 0) & (x < 1), "in (0, 1)")
 
 
-def _without(is_absent: np.ndarray, weights: Any) -> np.ndarray:
-    each = frames.each_row("weights", 1 if weights is None else weights, len(is_absent))
+def without(is_absent: np.ndarray, weights: Any, name: str = "weights") -> np.ndarray:
+    """The weights, by default 1, with 0 for the rows that are absent."""
+    each = frames.each_row(name, 1 if weights is None else weights, len(is_absent))
     return np.where(is_absent, 0, each.numbers(~is_absent))
 
 

@@ -61,10 +61,10 @@ class Encoding:
         """The same for those whose first level has no column."""
         return {name: span for name, span in self.factors().items() if name not in self.random}
 
-    def read(self, X: Any) -> Any:
+    def read(self, X: Any, used: Any = True) -> Any:
         """New rows, as a design with these columns."""
-        matrix = self.code(self.match(X))
-        require_none(self.gaps(matrix))
+        matrix = self.code(self.match(X), used)
+        require_none(self.gaps(matrix, used))
         return matrix
 
     def match(self, X: Any) -> Any:

@@ -30,6 +30,15 @@ def empty_rows(table: frames.Table, among: np.ndarray) -> np.ndarray:
     return rows
 
 
+def empty_new_rows(X: Any, num_rows: int) -> np.ndarray:
+    """They predict NaN, unless there is nothing else to predict."""
+    table = frames.as_table("X", X)
+    if table is None or table.num_rows != num_rows:
+        return np.zeros(num_rows, bool)
+    rows = empty_rows(table, np.ones(num_rows, bool))
+    return rows & ~rows.all()
+
+
 def columns(table: frames.Table, rows: np.ndarray, is_quiet: bool = False) -> list[Any]:
     """The keys of those that hold nothing in these rows, or only their numbers or names."""
     if table.block:
