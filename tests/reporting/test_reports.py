@@ -17,7 +17,7 @@ def test_the_interval_of_the_mean_and_r_squared(family):
     means = posterior.predict_draws(noise=False)
     expected = np.quantile(means[:, :, :5], [0.1, 0.9], axis=(0, 1))
     np.testing.assert_allclose(posterior.predict_interval(FRAME[:5], 0.8, noise=False), expected)
-    y = OUTCOMES[family]["y"]
+    y = np.asarray(OUTCOMES[family]["y"])
     if posterior.classes:
         y = (y[:, None] == np.array(posterior.classes))[:, slice(None) if means.ndim == 4 else 1]
     explained, left = (x.var(axis=2).reshape(4, 1000, -1).sum(-1) for x in (means, y - means))
