@@ -57,7 +57,7 @@ def lookalikes(labels: Iterable[Any]) -> tuple[str, str] | None:
     """The first two that differ only by case, spacing, the width of letters or a full stop."""
     seen: dict[str, str] = {}
     for label in (x for x in labels if isinstance(x, str)):
-        words = unicodedata.normalize("NFKC", label).casefold().rstrip(".\0").split()
+        words = unicodedata.normalize("NFKC", label).casefold().rstrip(".").split()
         if (first := seen.setdefault(" ".join(words), label)) != label:
             return first, label
     return None
