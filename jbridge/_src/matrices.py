@@ -52,6 +52,14 @@ def require_room_for_sparse(shape: tuple[int, ...]) -> None:
     )
 
 
+def require_room_for_dense(shape: tuple[int, ...], itemsize: int, copies: int) -> None:
+    require_room(
+        f"Fitting a dense design of {shape[0]:,} by {shape[1]:,}",
+        itemsize * copies * math.prod(shape),
+        "Pass a SciPy sparse matrix, or fewer rows.",
+    )
+
+
 def as_csr(X: Any) -> Any:
     """A concrete matrix, of any kind, as a SciPy CSR array of its own with no duplicates."""
     import scipy.sparse

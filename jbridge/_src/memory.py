@@ -1,22 +1,35 @@
 """Refusing work that cannot fit in memory, before it starts."""
 
 import functools
-import os
+import sys
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_ASSUMED_BYTES = 2**40  # where the system does not say
 
 
 @functools.cache
 def total_bytes() -> int:
     """The machine's memory, or the limit of a container or a batch job if that is lower."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        physical = _ASSUMED_BYTES
-    return min([physical, *cgroup_limits(_MEMBERSHIPS, _CGROUPS)])
+    return min([psutil.virtual_memory().total, *cgroup_limits(_MEMBERSHIPS, _CGROUPS)])
+
+
+def ulimits() -> list[tuple[int, str]]:
+    """What each leaves for data, and its name. They can change while the process runs."""
+    if sys.platform == "win32":  # which has none
+        return []
+    import resource
+
+    found = []
+    for kind, flag in ((resource.RLIMIT_AS, "-v"), (resource.RLIMIT_DATA, "-d")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            if kind == resource.RLIMIT_AS:  # JAX's threads reserve gigabytes that they never use
+                used = psutil.Process().memory_info()
+                limit = max(limit - (used.vms - used.rss), 0)
+            found.append((limit, f"this process, under ulimit {flag},"))
+    return found
 
 
 def cgroup_limits(memberships: Path, root: Path) -> list[int]:
@@ -45,8 +58,10 @@ def device_bytes(device: Any) -> int | None:
 
 
 def require_room(what: str, num_bytes: int, advice: str, device: Any = None) -> None:
-    own = device_bytes(device)
-    available, holder = (own, device.device_kind) if own else (total_bytes(), "this machine")
+    if own := device_bytes(device):
+        available, holder = own, device.device_kind
+    else:
+        available, holder = min([(total_bytes(), "this machine"), *ulimits()])
     if num_bytes > available:
         raise MemoryError(
             f"{what} would take {num_bytes / 1e9:,.1f} GB, but {holder} has "

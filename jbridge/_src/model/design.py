@@ -1,13 +1,12 @@
 """Checking a design matrix, choosing its solver, and storing it in that solver's form."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
+from jbridge._src import checks, programs, residence
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import Solver
 from jbridge._src.gaussian.cholesky import Cholesky
@@ -21,6 +20,7 @@ from jbridge._src.matrices import (
     as_plain_bcoo,
     first_bad_entry,
     is_sparse,
+    require_room_for_dense,
     require_room_for_sparse,
 )
 from jbridge._src.model import resident
@@ -55,6 +55,8 @@ def read_design(inputs: Inputs, X: Any, weights: Any) -> Any:
         return X
     if residence.is_concrete(X) and not checks.is_traced(weights):
         return resident.checked(X, weights, inputs.dtype)
+    if isinstance(X, np.ndarray):  # the caller's, and the model's
+        require_room_for_dense(X.shape, min(X.itemsize, inputs.dtype.itemsize), copies=2)
     if not is_sparse(X):
         return inputs.array("X", filled(X, weights, 0), X.shape)
     if checks.is_traced(X):
@@ -164,7 +166,7 @@ def build_solver(
         return _compiled_build_dense(name, X, columns, row_scale)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.with_static(0)
 def build_for_one_sweep(name: str, X: Array, columns: Columns, row_scale: Array | None) -> Solver:
     """With no QR, which costs several Gram products. XLA drops whatever the sweep does not use."""
     matrix, is_scaled = _full(X, columns, row_scale), row_scale is not None
@@ -189,7 +191,7 @@ def _build_dense(
     return Cholesky.build(matrix, row_scale is not None, base.matmul(matrix.T, matrix)), basis
 
 
-_compiled_build_dense = jax.jit(_build_dense, static_argnums=0)
+_compiled_build_dense = programs.jit(_build_dense, (0,))
 
 
 def _build_iterative(X: Any, columns: Columns, row_scale: Any) -> ConjugateGradient:
