@@ -6,13 +6,14 @@ import functools
 import json
 import os
 import stat
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jbridge._src.files import partials
 
 FORMAT, VERSION = "jbridge.posterior", 3
 _ZIP_START = b"PK\x03\x04"
@@ -39,17 +40,31 @@ def _replace(path: Path, arrays: dict[str, Any]) -> None:
     target, old = path.resolve(), _replaceable(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, f"there is no folder {target.parent}")
-    partial = target.with_name(f".jbridge-{uuid.uuid4().hex}.partial")
+    partials.remove_abandoned(target)
+    while not _write_beside(target, old, arrays):
+        pass
+
+
+def _write_beside(target: Path, old: os.stat_result | None, arrays: dict[str, Any]) -> bool:
+    """False if another save took the file for abandoned, in a moment when it was not locked."""
+    partial = partials.new_name(target)
     # It holds the data, so it is never open to more people than the file that it replaces.
     opener = functools.partial(os.open, mode=0o600 if old else 0o666)
     try:
         with open(partial, "xb", opener=opener) as file:
+            partials.lock(file)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        if old:
-            _copy_access(old, partial)
-        partial.replace(target)
+        try:
+            if old:
+                _copy_access(old, partial)
+            partial.replace(target)
+        except FileNotFoundError:
+            if partial.exists():
+                raise
+            return False
+        return True
     finally:
         partial.unlink(missing_ok=True)
 
