@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbridge._src import programs
 from jbridge._src.fusion import once
 from jbridge._src.namespaces import namespace
 from jbridge._src.random import elementary
@@ -65,7 +66,7 @@ def _stirling_tail(x: Any) -> Any:
 
 
 @jax.custom_jvp
-@jax.jit
+@programs.piece
 def log_scaled_exp1(t: Any) -> Any:
     """log(eᵗ E₁(t)) for t > 0. JAX's `exp1` is a loop for each element, and overflows here."""
     is_near = t < _EXP1_SPLIT

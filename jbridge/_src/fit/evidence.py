@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import matrices
+from jbridge._src import matrices, programs
 from jbridge._src.model import assembly, laplace
 from jbridge._src.model.model import Model
 from jbridge._src.priors.bridge import Bridge
@@ -118,4 +118,4 @@ def _peak(is_small: bool) -> Any:
         return laplace.peak(model.for_sampling())
 
     options = {"xla_backend_optimization_level": 0} if is_small else {}
-    return jax.jit(peak, compiler_options=options)
+    return programs.jit(peak, compiler_options=options)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
+from jbridge._src import checks, programs, residence
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
@@ -260,7 +260,7 @@ def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Arr
     return likelihood, is_valid & is_proper, is_proper
 
 
-_compiled_read_into = jax.jit(_read_into)
+_compiled_read_into = programs.jit(_read_into)
 
 
 def logdensity(model: Model, position: Position) -> Array:

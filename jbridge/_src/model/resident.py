@@ -1,14 +1,12 @@
 """The checks of a design that stays on its devices, by way of small summaries."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import residence
+from jbridge._src import programs, residence
 from jbridge._src.gaussian import lapack
 
 
@@ -24,7 +22,7 @@ def checked(X: Array, weights: Any, dtype: np.dtype) -> Array:
     return X
 
 
-@jax.jit
+@programs.jit
 def _fill(X: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     X = jnp.where((weights == 0)[:, None] & ~jnp.isfinite(X), 0, X)
     row = jnp.argmin(jnp.isfinite(X).all(axis=1))
@@ -42,7 +40,7 @@ def condensed(X: Array, places: tuple[int, ...], rows: np.ndarray, *more: np.nda
         return residence.to_host(_triangle(X, places, rows, *more))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@programs.with_static(1)
 def _triangle(X: Array, places: tuple[int, ...], rows: Array, *more: Array) -> Array:
     features = np.array([j for j in places if j < X.shape[1]], int)
     ones = jnp.ones((len(X), len(places) - len(features)), X.dtype)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import programs
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.random import bits, elementary
@@ -29,7 +30,7 @@ def initial_position(key: Array, model: Model) -> dict[str, Array]:
     return dispersed_start(bits.spend(key), model, False)
 
 
-@jax.jit
+@programs.jit
 def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str, Array]:
     """If it `is_far` and rows are plenty, β is at a fit with almost no ridge.
 

@@ -1,6 +1,5 @@
 """Gibbs sampling of a few neighbouring coefficients at a time: O(np) a sweep."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks, failures, loops
+from jbridge._src import checks, failures, loops, programs
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import DenseSolver, Solution, matmul
 from jbridge._src.model.model import Model
@@ -156,7 +155,7 @@ def _first_columns(width: int, size: int) -> Array:
     return jnp.minimum(jnp.arange(0, width, size, dtype=jnp.uint32), width - size)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@programs.with_static(1)
 def _block_grams(transpose: Array, size: int) -> Array:
     """With zeros for the columns that are repeated."""
     size, width = min(size, len(transpose)), len(transpose)

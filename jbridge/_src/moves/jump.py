@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
+from jbridge._src import checks, programs, residence
 from jbridge._src.gaussian import lapack
 from jbridge._src.gaussian.base import matmul
 from jbridge._src.gaussian.cholesky import Cholesky
@@ -113,7 +113,7 @@ def _is_plainly_spread(model: Model) -> bool:
     return bool((is_exact | (values > 2 * _WEAK)).all())
 
 
-@jax.jit
+@programs.jit
 def has_gap(model: Model) -> Array:
     """Whether the data lie far from zero along a direction that the shrunk columns hardly span."""
     theta, precision = laplace.pilot_fit(model)
@@ -131,7 +131,7 @@ def _of_shrunk(model: Model, precision: Array) -> Array:
     return own - matmul(across.T, laplace.solve(precision[others][:, others], across))
 
 
-@jax.jit
+@programs.jit
 def _proposal(model: Model) -> dict[str, Array]:
     """The collinear coefficients' own Gaussian likelihood, each in its standard error alone."""
     columns, (theta, precision) = model.columns, laplace.peak(model)

@@ -7,11 +7,10 @@ for nothing. Sweeps of that cost little beside the p × p factorisation.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, loops
+from jbridge._src import checks, failures, loops, programs
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import matmul
@@ -185,7 +184,7 @@ def _fixed_gram(model: Model) -> Array | None:
     return model.solver.bordered_gram
 
 
-@jax.jit
+@programs.jit
 def _mark(gram: Array) -> Array:
     """What tells this Gram matrix from any other that a kernel may be handed."""
     squares = jnp.diagonal(gram)

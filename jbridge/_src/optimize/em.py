@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops, matrices
+from jbridge._src import checks, loops, matrices, programs
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import matmul
 from jbridge._src.model import design
@@ -101,7 +100,7 @@ def classical_em(
     return _minimize(X, y, settings, start, inputs.valid)
 
 
-@jax.jit
+@programs.jit
 def _minimize(X: Array, y: Array, settings: _Settings, start: Array | None, valid: Any) -> EMResult:
     nu, alpha, max_iterations = settings
     ridge, tolerance, norms = Ridge.build(X), _tolerance(X.dtype), jnp.linalg.norm(X, axis=0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops
+from jbridge._src import checks, loops, programs
 from jbridge._src.gaussian import lapack
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
@@ -77,7 +77,7 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
     return _search(model, init, num_starts if init is None else 1)
 
 
-@jax.jit
+@programs.jit
 def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
     columns = model.columns
     is_shrunk = columns.spread(jnp.ones(columns.num_shrunk, bool), False)

@@ -8,7 +8,6 @@ and nor has one of a group, so there the latents stay.
 Under a prior that is no normal mixture, the other coefficients are held at their draws.
 """
 
-import functools
 import math
 
 import jax
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import programs
 from jbridge._src.gaussian.base import DiagonalPrior, Quadratic
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import draw_local_precision
@@ -77,7 +77,7 @@ def _block_of(model: Model, place: int) -> tuple[Block, int]:
     return block, place if block.columns is None else block.columns.index(place)
 
 
-@functools.partial(jax.jit, static_argnums=8)
+@programs.with_static(8)
 def _average(
     key: Array,
     model: Model,

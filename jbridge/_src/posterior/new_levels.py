@@ -1,12 +1,12 @@
 """The effects of unseen levels, drawn from the prior given each draw's hyperparameters."""
 
-import functools
 import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
+from jbridge._src import programs
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.random import bits
 from jbridge._src.runs.absent import require_present
@@ -93,7 +93,7 @@ def _drawer(record: Record) -> Any:
     return draw
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@programs.with_static(1)
 def _candidates(prior: Prior, place: int, seeds: Any, beta: Any, values: Any) -> Any:
     own, shared = (bits.split(jax.random.key(seed), len(beta)) for seed in seeds)
 

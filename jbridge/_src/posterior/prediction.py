@@ -1,6 +1,5 @@
 """What a posterior says about rows of data. It works on a block of rows at a time."""
 
-import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbridge._src import programs
 from jbridge._src.memory import require_room
 from jbridge._src.posterior import tails
 from jbridge._src.posterior.stand_ins import StandIns
@@ -52,7 +52,7 @@ class _Law:
         return np.column_stack(draws)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.with_static(0)
 def _over_draws(method: str, family: Family, eta: Any, y: Any, values: Any, per_row: Any) -> Any:
     """A vector parameter cannot be broadcast against the rows, so each draw is taken alone."""
     function: Callable[..., Any] = getattr(family, method)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jbridge._src import programs
 from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
 from jbridge._src.posterior.stand_ins import StandIns
@@ -101,7 +102,7 @@ def partial_terms(
         yield eta, terms
 
 
-@jax.jit
+@programs.jit
 def _terms(family: Family, eta: Any, y: Any, weights: Any, per_row: Any) -> Any:
     likelihood: Any = family.bind(y, weights, 0 * y, per_row, basis=None)
     likelihood = likelihood.with_response(y, None)

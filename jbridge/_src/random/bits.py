@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import programs
 from jbridge._src.fusion import once
 from jbridge._src.random import elementary
 
@@ -22,7 +23,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
+@programs.piece
 def threefry(key: Words, counter: Words) -> Words:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), elementwise."""
     first, second, x, y = jnp.broadcast_arrays(*key, *counter)

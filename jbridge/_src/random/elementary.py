@@ -8,11 +8,11 @@ differentiated.
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jbridge._src import programs
 from jbridge._src.fusion import once
 
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
@@ -80,7 +80,7 @@ def _is_worth_vectorising(x: Array) -> bool:
     return x.dtype == jnp.float64 and x.ndim > 0
 
 
-@jax.jit
+@programs.piece
 def log(x: Array) -> Array:
     if not _is_worth_vectorising(x):
         return jnp.log(x)
@@ -88,7 +88,7 @@ def log(x: Array) -> Array:
     return _with_limits(x, exponent * math.log(2) + _log1p_near_zero(mantissa - 1))
 
 
-@jax.jit
+@programs.piece
 def log1p(x: Array) -> Array:
     if not _is_worth_vectorising(x):
         return jnp.log1p(x)
@@ -107,20 +107,20 @@ def power(x: Array, exponent: Array | float) -> Array:
     return jnp.exp(exponent * log(x))
 
 
-@jax.jit
+@programs.piece
 def exp_remainder(x: Array) -> Array:
     """exp(x) − 1 − x, without cancellation near zero."""
     series = x * x * polynomial(_EXP_REMAINDER_SERIES, x)
     return jnp.where(abs(x) < 0.5, series, jnp.exp(x) - 1 - x)
 
 
-@jax.jit
+@programs.piece
 def log_sinc(x: Array) -> Array:
     """log(sin(x) / x) for x in [0, π), without cancellation near zero."""
     return once(log1p(once(x * x * polynomial(_SINC_SERIES, x * x))))
 
 
-@jax.jit
+@programs.piece
 def normal_quantile(p: Array) -> Array:
     """Φ⁻¹(p) for p in (0, 1)."""
     centred = p - 0.5

@@ -1,10 +1,10 @@
 """The exponential power distribution, which is the bridge prior at τ = 1."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import programs
 from jbridge._src.checks import is_positive, require
 from jbridge._src.random import bits, elementary
 from jbridge._src.random.arguments import Shape, broadcast
@@ -34,7 +34,7 @@ def exponential_power(
     return _draw(bits.spend(key), *broadcast(shape, dtype, alpha=alpha))
 
 
-@jax.jit
+@programs.piece
 def _draw(key: Array, alpha: Array) -> Array:
     # A scale mixture of uniforms: unlike ±Gamma(1/α)^(1/α), it does not underflow for large α.
     width_key, place_key = bits.split(key)

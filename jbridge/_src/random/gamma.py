@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import programs
 from jbridge._src.checks import is_positive
 from jbridge._src.fusion import once
 from jbridge._src.random import bits, elementary, metropolis, rejection
@@ -34,7 +34,7 @@ def _propose(uniforms: Array, shape: Array) -> Array:
 _PROPOSAL = rejection.Proposal(_propose, num_uniforms=3)
 
 
-@jax.jit
+@programs.piece
 def gamma(key: Array, shape: Array) -> Array:
     """Gamma(shape, 1) for each element of `shape`; NaN where that is not positive and finite."""
     return rejection.masked(_PROPOSAL, key, is_positive(shape), shape)

@@ -1,10 +1,10 @@
 """The inverse Gaussian, which is also the tilted stable of index ½."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import programs
 from jbridge._src.checks import is_positive, require
 from jbridge._src.random import bits
 from jbridge._src.random.arguments import Shape, broadcast
@@ -53,7 +53,7 @@ def inverse_gaussian(
     return _draw(bits.spend(key), *broadcast(shape, dtype, mean=mean, concentration=concentration))
 
 
-@jax.jit
+@programs.piece
 def _draw(key: Array, mean: Array, concentration: Array) -> Array:
     time = jnp.sqrt(2 * concentration)
     normal = bits.normal(key, mean.shape, mean.dtype, stream=0)

@@ -7,12 +7,11 @@ Gaussian that bounds it and has at most twice its mass, so that term is the prop
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import loops
+from jbridge._src import loops, programs
 from jbridge._src.checks import is_finite, require
 from jbridge._src.fusion import once
 from jbridge._src.random import bits, elementary, rejection
@@ -60,7 +59,7 @@ def is_allowed_shape(b: Array) -> Array:
     return (b >= 0) & (b <= MAX_SHAPE)
 
 
-@jax.jit
+@programs.piece
 def _draw(key: Array, b: Array, z: Array) -> Array:
     valid = is_allowed_shape(b) & jnp.isfinite(z)
     num_pieces = jnp.where(valid, jnp.ceil(b), 0)

@@ -7,11 +7,11 @@ normal, and a gamma variate. It has no branch on the tilt, so it vectorises.
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import programs
 from jbridge._src.checks import is_nonnegative, require
 from jbridge._src.fusion import once
 from jbridge._src.random import bits, elementary, rejection
@@ -48,7 +48,7 @@ def tilted_stable(
     return _draw(bits.spend(key), *broadcast(shape, dtype, index=index, tilt=tilt))
 
 
-@jax.jit
+@programs.piece
 def _draw(key: Array, index: Array, tilt: Array) -> Array:
     return jnp.exp(log_tilted_stable(key, index, elementary.power(tilt, index)))
 

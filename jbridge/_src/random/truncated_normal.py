@@ -2,11 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jbridge._src import programs
 from jbridge._src.checks import require
 from jbridge._src.random import bits, elementary, rejection
 from jbridge._src.random.arguments import Shape, broadcast
@@ -50,7 +50,7 @@ def truncated_normal(
     )
 
 
-@jax.jit
+@programs.piece
 def truncated_gaussian(
     key: Array, precision: Array, linear: Array, lower: Array, upper: Array
 ) -> Array:

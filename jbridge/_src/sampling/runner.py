@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, processes
+from jbridge._src import checks, failures, processes, programs
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import as_sampled
 from jbridge._src.sampling import chains, compiling, devices, grouping
@@ -193,7 +193,7 @@ def _num_cores() -> int:
 
 @functools.cache
 def _compiled(function: Any, static: tuple[int, ...], options: compiling.Options) -> Any:
-    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+    return programs.jit(function, static, compiler_options=dict(options) or None)
 
 
 def _begin(

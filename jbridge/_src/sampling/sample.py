@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, memory, processes, residence
+from jbridge._src import checks, failures, memory, processes, programs, residence
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import as_sampled, choose_sampler, is_built_in
 from jbridge._src.moves.sweep import Sampler
@@ -274,7 +274,7 @@ def _run(
     return devices.call_on(mesh, run, *arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.with_static(0)
 def _sample(
     layout: _Layout, key: Array, model: Model, state: Any, position: Any, *lengths: Array
 ) -> Run:

@@ -5,14 +5,13 @@ would go on sampling the full posterior, and the estimate would be silently wron
 temperature itself is passed to the kernel.
 """
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, loops
+from jbridge._src import checks, failures, loops, programs
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.moves.samplers import stable
 from jbridge._src.random import bits
@@ -44,7 +43,7 @@ def sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Arra
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@programs.with_static(2)
 def _sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Array]:
     columns = model.columns
 
@@ -129,7 +128,7 @@ def log_marginal_likelihood(
     return total
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@programs.with_static(2, 3)
 def _evidence(key: Array, model: Model, num_particles: int, num_sweeps: int) -> tuple[Array, Array]:
     algorithm = tempered_smc(model, num_sweeps=num_sweeps)
 

@@ -1,6 +1,5 @@
 """`jbridge.map_datasets`: a simulation study as one program."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jbridge._src import checks
+from jbridge._src import checks, programs
 from jbridge._src.sampling import chains, devices
 
 _DEFAULT_BATCH = {"cpu": 16}
@@ -61,7 +60,7 @@ def map_datasets(
     return devices.call_on(mesh, lambda x: _map(function, x, batch_size, mesh), inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@programs.with_static(0, 2, 3)
 def _map(function: Callable[[Any], Any], inputs: Any, batch_size: int, mesh: Mesh | None) -> Any:
     mapped = chains.over_chains(function)
     return devices.map_batches(lambda _, batch: mapped(batch), None, inputs, batch_size, mesh)
