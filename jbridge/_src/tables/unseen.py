@@ -29,9 +29,11 @@ def set_aside(encoding: Encoding, matched: Any, used: np.ndarray) -> tuple[Any, 
         known = encoding.levels.get(source, ())
         if known and (labels := columns[i].unseen(known, used)):
             codes = columns[i].codes((*known, *labels), used) - len(known)
+            rows, siblings = np.flatnonzero(codes >= 0), tuple(span)
+            shape = len(codes), len(labels)
+            indicators = csc_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
             for code, label in enumerate(labels):
-                indicator = csc_array(1.0 * (codes == code)[:, None])
-                found.append(Unseen(source, label, tuple(span), indicator, True))
+                found.append(Unseen(source, label, siblings, indicators[:, code : code + 1], True))
             values = np.where(codes >= 0, np.array(known[0], object), columns[i].values)
             columns[i] = dataclasses.replace(columns[i], values=values)
     return columns, found
