@@ -1,6 +1,7 @@
 """The effects of unseen levels, drawn from the prior given each draw's hyperparameters."""
 
 import hashlib
+import itertools
 from typing import Any
 
 import jax
@@ -24,24 +25,34 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
     A label's draws depend on the run and on the label alone, so separate calls agree about it.
     Unless `is_drawn`, its own effect is the prior's mean of 0.
     """
-    problem, columns = record.problem, []
-    sources = [source_of(problem, each) for each in unseen]
+    problem, terms = record.problem, by_term(unseen)
+    sources = [source_of(problem, unseen[term[0]]) for term in terms]
     shape = (*record.shape, *problem.family.class_shape)
-    draw = _drawer(record) if is_drawn else None
-    for each, (owner, unit) in zip(unseen, sources, strict=True):
-        own = np.zeros(shape)
+    draw, columns = _drawer(record) if is_drawn else None, np.zeros((len(unseen), *shape))
+    for term, (owner, unit) in zip(terms, sources, strict=True):
         if draw:
-            places = np.flatnonzero(problem.placement.owners == owner)
-            own = unit * np.stack([draw(each, int(j)) for j in places], axis=-1).reshape(shape)
-        if each.is_level:
-            own = own - problem.first_effect(record.draws, each.source)
-        columns.append(own)
-    for slope, effect in zip(unseen, columns, strict=True):
-        # Where a level's effect is drawn at the middle of a slope's range, the slope turns there.
-        for level, own in zip(unseen, columns, strict=True) if not slope.is_level else ():
-            if level.is_level and level.label == slope.label:
-                own -= _pivot(problem, level, slope) * effect
-    return np.stack(columns, axis=2)
+            places = np.flatnonzero(problem.placement.owners == owner).tolist()
+            for i in term:
+                own = np.stack([draw(unseen[i], j) for j in places], axis=-1)
+                columns[i] = unit * own.reshape(shape)
+        if unseen[term[0]].is_level:
+            columns[term] -= problem.first_effect(record.draws, unseen[term[0]].source)
+    # Where a level's effect is drawn at the middle of a slope's range, the slope turns there.
+    for slopes, levels in itertools.product(terms, terms):
+        if unseen[levels[0]].is_level and not unseen[slopes[0]].is_level:
+            pivot = _pivot(problem, unseen[levels[0]], unseen[slopes[0]])
+            by_label = {unseen[i].label: i for i in levels}
+            for i in (i for i in slopes if unseen[i].label in by_label):
+                columns[by_label[unseen[i].label]] -= pivot * columns[i]
+    return np.moveaxis(columns, 0, 2)
+
+
+def by_term(unseen: tuple[Unseen, ...]) -> list[list[int]]:
+    """The places of each set that have the same siblings, and so differ only in their labels."""
+    terms: dict[tuple[str, int], list[int]] = {}
+    for i, each in enumerate(unseen):
+        terms.setdefault((each.source, each.siblings[0]), []).append(i)
+    return list(terms.values())
 
 
 def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
@@ -60,7 +71,8 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
 
 
 def _pivot(problem: Problem, level: Unseen, slope: Unseen) -> float:
-    levels, slopes = ({*map(problem.scaled_place, x.siblings)} for x in (level, slope))
+    places = np.cumsum(problem.scaling.kept) - problem.scaling.kept
+    levels, slopes = (set(places[list(x.siblings)].tolist()) for x in (level, slope))
     shears = [x for x in problem.scaling.shears if x.factor in levels and x.product in slopes]
     return float(np.mean([each.amount for each in shears])) if shears else 0.0
 
@@ -73,7 +85,8 @@ def _drawer(record: Record) -> Any:
     prior, shrunk = model.prior, model.columns.shrunk
     slabs = np.asarray(model.columns.precision)[shrunk]
     values = {x: scaled[x].reshape(count, *scaled[x].shape[2:]) for x in prior.sampled}
-    beta = scaled["beta"].reshape(count, -1)[:, shrunk]
+    with runner.numerics():  # once, or every level's call would copy all the draws
+        beta, values = jax.device_put((scaled["beta"].reshape(count, -1)[:, shrunk], values))
 
     def draw(unseen: Unseen, place: int) -> np.ndarray:
         shared = seed_of(record.schedule.seed, unseen.source, place)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import prediction, projection
 from jbridge._src.posterior.novelty import novel_rows
 from jbridge._src.posterior.predictor import Predictor
+from jbridge._src.posterior.projection import Levels, Stacked
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data
 
@@ -70,28 +70,6 @@ class Selection(_Released):
         return prediction.mean(problem, point | own | {"beta": beta}, rows)
 
 
-class _Rows(NamedTuple):
-    """Where two fits are compared: X's weighted rows, stacked on some that stand for new ones."""
-
-    X: Any
-    novel: Any  # sparse
-
-    def correlate(self, vectors: np.ndarray) -> np.ndarray:
-        top, bottom = np.split(vectors, [self.X.shape[0]])
-        return self.X.T @ top + self.novel.T @ bottom
-
-    def columns(self, places: Any) -> np.ndarray:
-        require_room(
-            f"Selecting {len(places):,} columns",
-            8 * len(places) * (self.X.shape[0] + self.novel.shape[0]),
-            "Raise the tolerance.",
-        )
-        return np.vstack([_dense(self.X[:, places]), self.novel[:, places].toarray()])
-
-    def gram(self, places: Any) -> np.ndarray:
-        return sum(_dense(x[:, places].T @ x[:, places]) for x in self)  # type: ignore[return-value]
-
-
 def select(posterior: Predictor, tolerance: float, size: int | None) -> Selection:
     problem, draws = posterior._problem, posterior._draws_for()
     data, scaling, width = problem.data.present, problem.scaling, problem.width
@@ -99,9 +77,12 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
     root = np.sqrt(weights)
     # Taking a dense design's centre out first saves precision. A sparse one must stay sparse.
     centre = scaling.x_centre * isinstance(data.X, np.ndarray)
+    factors = list(data.encoding.factors().values())
+    centre[[j for span in factors if len(span) > projection.WIDE for j in span]] = 0
     X = (data.X - centre if centre.any() else data.X) * root[:, None]
-    novel = novel_rows(data, scaling) * np.sqrt(weights.sum())
-    rows = _Rows(X if isinstance(X, np.ndarray) else X.tocsc(), novel.tocsc())
+    novel, free = novel_rows(data, scaling, projection.WIDE)
+    novel *= np.sqrt(weights.sum())
+    rows = Stacked(X if isinstance(X, np.ndarray) else X.tocsc(), novel.tocsc())
 
     if problem.family.has_own_intercept:  # whose uncertainty makes up for that of the average row
         levels = draws["beta"] @ (data.emphasis @ data.X) / data.emphasis.sum()
@@ -113,30 +94,26 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
     mean = prediction.mean_predictor(draws, data.rows).reshape(len(root), -1) - data.offset[:, None]
     variance = np.concatenate([x.var(axis=1).reshape(len(x), -1).sum(axis=1) for _, x in fits])
     deviations = ((chain - centre_beta).swapaxes(0, 1).reshape(width, -1) for chain in beta)
-    spread = sum(((novel @ x) ** 2).sum() for x in deviations) / beta[..., 0, 0].size
+    moved = (novel @ x for x in deviations)
+    spread = sum((x**2).sum() - ((free.T @ x) ** 2).sum() for x in moved) / beta[..., 0, 0].size
     unit = weights @ variance + spread
     allowed_loss = tolerance * unit if size is None else -np.inf
     target = np.vstack([root[:, None] * mean, novel @ centre_beta])
     has_level = problem.intercept or problem.family.has_own_intercept
     constant = np.r_[root, np.zeros(novel.shape[0])][:, None][:, :has_level]
+    constant = np.hstack([constant, np.pad(free, ((len(root), 0), (0, 0)))])
 
-    factors = list(data.encoding.factors().values())
     steps, count = _search(
         _add_terms(rows, constant, target, factors, problem), problem, allowed_loss, size
     )
     terms = [term for term, _ in steps[1 : count + 1]]
     while True:
         chosen = [j for term in terms for j in term]
-        coefficients, loss, covariance = _least_squares(
-            np.hstack([rows.columns(chosen), constant]), target
-        )
+        coefficients, loss, costs = projection.least_squares(rows, terms, constant, target)
         # A column that entered early may have been standing in for later ones.
-        ends = np.cumsum([0, *map(len, terms)])
         costs = [
-            np.inf
-            if set(term) & set(problem.unshrunk)
-            else _quadratic(covariance[x, x], coefficients[x])
-            for term, x in zip(terms, map(slice, ends[:-1], ends[1:]), strict=True)
+            np.inf if set(term) & set(problem.unshrunk) else cost
+            for term, cost in zip(terms, costs, strict=True)
         ]
         if not terms or loss + min(costs) > allowed_loss:
             break
@@ -149,7 +126,7 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
         )
     beta, shape = np.zeros_like(centre_beta), problem.family.class_shape
     beta[chosen] = coefficients[: len(chosen)]
-    level = coefficients[len(chosen) :].sum(axis=0) - centre @ beta
+    level = coefficients[len(chosen) :][:has_level].sum(axis=0) - centre @ beta
     names = tuple(data.encoding.names[j] for j in chosen)
     result = Selection(names, beta.reshape(width, *shape), level if shape else float(level[0]))
     sources = {span.start: name for name, span in data.encoding.spans()}
@@ -196,55 +173,57 @@ def _row_weights(problem: Problem, data: Data, draws: Draws) -> np.ndarray:
 
 
 def _add_terms(
-    rows: _Rows,
+    rows: Stacked,
     constant: np.ndarray,
     target: np.ndarray,
     factors: list[range],
     problem: Problem,
 ) -> Iterator[_Step]:
-    """Forward selection of columns and whole factors, by their gain for each coefficient."""
+    """Forward selection of columns and whole factors, by their gain for each coefficient.
+
+    The chosen columns span the `levels` of the wide factors, and a `basis` that is off those.
+    """
     basis = constant / np.linalg.norm(constant, axis=0)
     residual, along = target - basis @ (basis.T @ target), rows.correlate(basis)
     lengths = (rows.X**2).sum(axis=0) + (rows.novel**2).sum(axis=0)
-    grams = {span: rows.gram(span) for span in factors}
+    wide = [span for span in factors if len(span) > projection.WIDE]
+    grams = {span: rows.gram(span) for span in factors if span not in wide}
+    narrow = np.delete(np.arange(problem.width), [j for span in wide for j in span])
+    levels, inside = Levels(rows, []), np.zeros(problem.width)
+    joined = {span: Levels(rows, span) for span in wide}
     is_open, terms = problem.scaling.kept.copy(), list[list[int]]()
     while True:
         yield terms[-1] if terms else [], float((residual**2).sum())
-        outside, pulls = lengths - (along**2).sum(axis=1), rows.correlate(residual)
+        outside, pulls = lengths - inside - (along**2).sum(axis=1), rows.correlate(residual)
         is_open &= outside > _COLLINEAR * lengths
         waiting = [j for j in problem.unshrunk if is_open[j]]
         if not is_open.any():
             return
         gains = (pulls**2).sum(axis=1) / np.where(is_open, outside, 1)
-        for span, gram in grams.items():
-            if is_open[span].any():
-                gains[span] = _quadratic(gram - along[span] @ along[span].T, pulls[span]) / len(
-                    span
-                )
+        for span in (span for span in factors if is_open[span].any()):
+            if span in grams:
+                gain = projection.quadratic(grams[span] - along[span] @ along[span].T, pulls[span])
+            else:
+                gain = joined[span].gain(residual, basis)
+            gains[span] = gain / len(span)
         best = waiting[0] if waiting else int(np.argmax(np.where(is_open, gains, -1)))
-        terms.append(next((list(span) for span in factors if best in span), [best]))
-        is_open[terms[-1]] = False
-        directions = rows.columns(terms[-1])
+        term = next((span for span in factors if best in span), range(best, best + 1))
+        terms.append(list(term))
+        is_open[term] = False
+        if term in joined:
+            levels = joined.pop(term)
+            joined = {span: Levels(rows, [*levels.places, *span]) for span in joined}
+            grams = {span: rows.gram(span) - levels.gram_inside(span) for span in grams}
+            inside[narrow] = levels.lengths_inside(narrow)
+            directions, basis, along = basis, basis[:, :0], along[:, :0]
+            residual = levels.without(residual)
+        else:
+            directions = rows.columns(terms[-1])
         for _ in range(2):  # once leaves rounding error along the basis
+            directions = levels.without(directions)
             directions = np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
         basis, along = (
             np.hstack([basis, directions]),
             np.hstack([along, rows.correlate(directions)]),
         )
         residual = residual - directions @ (directions.T @ residual)
-
-
-def _least_squares(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The coefficients, the loss, and the inverse of the Gram matrix."""
-    basis, triangle = np.linalg.qr(matrix)
-    inverse = np.linalg.inv(triangle)
-    coefficients = inverse @ (basis.T @ target)
-    return coefficients, ((target - matrix @ coefficients) ** 2).sum(), inverse @ inverse.T
-
-
-def _quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
-    return float((vector * np.linalg.solve(matrix, vector)).sum())
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

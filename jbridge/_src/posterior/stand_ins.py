@@ -37,14 +37,14 @@ class StandIns(NamedTuple):
 
 def for_rows(record: Record, rows: Rows) -> StandIns:
     """Nothing here depends on a label, so all the unseen levels of a term share one column."""
-    terms: dict[tuple[int, ...], list[int]] = {}
-    for i, each in enumerate(rows.unseen):
+    terms = new_levels.by_term(rows.unseen)
+    firsts = [rows.unseen[places[0]] for places in terms]
+    for each in firsts:
         new_levels.source_of(record.problem, each)  # which refuses levels that are not alike
-        terms.setdefault(each.siblings, []).append(i)
     X: Any = rows.X[:, record.problem.width :]
-    values = [X[:, places].sum(axis=1) for places in terms.values()]
-    effects = [_effects(record, rows.unseen[places[0]]) for places in terms.values()]
-    excess = np.maximum(1, [(len(siblings) + 1) / _TURNS for siblings in terms])
+    values = [X[:, places].sum(axis=1) for places in terms]
+    effects = [_effects(record, each) for each in firsts]
+    excess = np.maximum(1, [(len(each.siblings) + 1) / _TURNS for each in firsts])
     return StandIns(np.column_stack(values), np.stack(effects, axis=1), excess)
 
 
