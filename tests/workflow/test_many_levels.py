@@ -1,0 +1,82 @@
+"""Factors with many levels cost in proportion to them, and get the same answers."""
+
+import tracemalloc
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import jbridge
+from jbridge._src.posterior import new_levels, novelty, projection
+from jbridge._src.posterior.selection import select
+from tests.workflow.common import posed
+
+RANDOM = {"prior": {"site": ("site", jbridge.priors.Bridge(alpha=2))}}
+
+
+def table(num_levels):
+    """With a column that the sites determine, and factors that cross and nest them."""
+    rng, site = np.random.default_rng(0), np.arange(4 * num_levels) % num_levels
+    factors = {"site": site, "rater": rng.permutation(site) // 2, "town": site % 4}
+    numbers = {"dose": rng.normal(size=len(site)) + 100, "height": np.sin(site)}
+    frame = pd.DataFrame(numbers | {name: pd.Categorical(x) for name, x in factors.items()})
+    return frame, rng.normal(size=len(site))
+
+
+def posterior_of(problem, sd):
+    rng = np.random.default_rng(1)
+    beta = rng.normal(size=problem.width) + rng.normal(0, sd, (2, 5, problem.width))
+    draws = {"beta": beta, "intercept": -beta @ problem.scaling.x_centre}
+    return mock.Mock(_problem=problem, _draws_for=lambda: draws)
+
+
+@pytest.mark.filterwarnings("ignore:select chose no", "ignore:The other columns determine")
+@pytest.mark.parametrize("keywords", [RANDOM, {}, {"intercept": False}, {"unshrunk": "height"}])
+@pytest.mark.parametrize(("tolerance", "size"), [(1e-9, None), (0.5, None), (8, None), (1, 3)])
+def test_keeping_a_factor_sparse_changes_no_selection(keywords, tolerance, size, monkeypatch):
+    posterior = posterior_of(posed(*table(30), **keywords), 0.3)
+    dense = select(posterior, tolerance, size)
+    monkeypatch.setattr(projection, "WIDE", 5)
+    sparse = select(posterior, tolerance, size)
+    assert sparse.names == dense.names
+    assert list(sparse.path["entered"]) == list(dense.path["entered"])
+    for ours, expected in zip(
+        *((x.beta, x.intercept, x.loss, x.path["loss"]) for x in (sparse, dense)), strict=True
+    ):
+        np.testing.assert_allclose(ours, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("keywords", [RANDOM, {}])
+def test_selecting_thousands_of_levels_takes_memory_in_proportion(keywords):
+    peaks = []
+    for num_levels in (1000, 3000):
+        posterior = posterior_of(posed(*table(num_levels), **keywords), 0.01)
+        tracemalloc.start()
+        selection = select(posterior, 0.5, None)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert {"site[1]", "rater[1]"} <= set(selection.names)
+    assert peaks[1] < 4 * peaks[0] and peaks[1] < 8 * 3000**2 / 4
+
+
+def test_a_sparse_designs_chance_correlation_needs_no_pairs_of_rows():
+    rng = np.random.default_rng(0)
+    X, shares = rng.normal(size=(50, 8)) * (rng.random((50, 8)) < 0.3), rng.dirichlet(np.ones(50))
+    X[:, 0] += 1e6
+    centred = X - shares @ X
+    products = centred @ centred.T
+    np.testing.assert_allclose(
+        novelty._by_columns(scipy.sparse.csr_array(X), shares @ X, shares),
+        [shares @ products**2 @ shares, shares @ products.diagonal() ** 2],
+    )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_known_levels_are_not_gone_through_for_each_unseen_one(family, no_sampler):
+    frame, y = table(6)
+    posterior = jbridge.fit(frame[["site", "dose"]], 1 * (y > 0), family, num_samples=100, **RANDOM)
+    with mock.patch.object(new_levels, "source_of", wraps=new_levels.source_of) as source_of:
+        posterior.predict(frame.assign(site=np.arange(24) + 6), new_levels="prior")
+    assert source_of.call_count == 1
