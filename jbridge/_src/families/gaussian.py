@@ -145,17 +145,24 @@ class SumOfSquares(ScaledLikelihood):
         scaled = self._scaled(y)
         projected = scaled if self.basis is None else matmul(scaled, self.basis)
         reached = scaled if self.basis is None else matmul(self.basis, projected)
-        xp, spread = namespace(scaled)[0], dataclasses.replace(self, y=y).response_variance()
-        precision = self.per_row.get("precision", xp.ones_like(y))
         return dataclasses.replace(
-            self,
+            self.standing_for(y, self.weights, self.offset, self.per_row),
             y=y,
-            spread=spread * xp.average(precision, weights=self.weights),
-            log_precisions=(self.weights * xp.log(precision)).sum(),
             projected=projected,
             remainder=((scaled - reached) ** 2).sum(),
             correlation=solver.correlate(projected),
-            total_weight=self.weights.sum(),
+        )
+
+    def standing_for(self, y: Any, weights: Any, offset: Any, per_row: dict[str, Any]) -> Self:
+        """With the statistics of those rows that their sums of squares do not determine."""
+        xp = namespace(y, weights, offset, *per_row.values())[0]
+        spread = dataclasses.replace(self, y=y, weights=weights, offset=offset).response_variance()
+        precision = per_row.get("precision", xp.ones_like(y))
+        return dataclasses.replace(
+            self,
+            spread=spread * xp.average(precision, weights=weights),
+            log_precisions=(weights * xp.log(precision)).sum(),
+            total_weight=weights.sum(),
         )
 
     def fits_exactly(self) -> Array | bool:

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import matrices
+from jbridge._src import matrices, row_blocks
 from jbridge._src.fit import propagation
 from jbridge._src.messages import listed, warn
 from jbridge._src.runs.problem import Guard, Problem
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.products import find_factors
 
@@ -47,10 +48,10 @@ def guard(problem: Problem, columns: list[int], random_effects: list[int]) -> Gu
     """`random_effects` are places in the scaled design, and confound nothing."""
     if not columns:
         return None
-    data, scaling = problem.data.present, problem.scaling
+    data, scaling = views.present(problem.data), problem.scaling
     places = [problem.scaled_place(j) for j in columns]
-    factors = find_factors(scaling.columns(data.X), np.array(places))
-    X, fits, determined = scaling.design(data.X), {}, []
+    factors = find_factors(scaling.lazy_columns(data.X), np.array(places))
+    X, fits, determined = scaling.lazy_design(data.X), {}, []
     for column, place in zip(columns, places, strict=True):
         is_open = ~_is_kin(problem, column)
         is_open[[*random_effects, *(j for j in factors if place in factors[j])]] = False
@@ -120,7 +121,7 @@ def _regress(
 def _scores(X: Any, target: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each column's correlation with it, in standard errors."""
     weighted = counts * target / np.sqrt(counts.sum())
-    if isinstance(X, np.ndarray):
+    if row_blocks.is_dense(X):
         return weighted @ X
     return (weighted @ X.matrix - weighted.sum() * X.centre) / X.scale
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import matrices, programs
+from jbridge._src import matrices, programs, row_blocks
 from jbridge._src.model import assembly, laplace
 from jbridge._src.model.model import Model
 from jbridge._src.priors.bridge import Bridge
@@ -33,17 +33,13 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     data, width = problem.sampled_data, problem.scaling.width
     evidence = Evidence(np.zeros(width), np.full(width, np.inf), np.ones(width))
     most = min(laplace.MAX_SIZE // math.prod(problem.family.class_shape), data.counts.sum() / 2)
-    if not isinstance(data.X, np.ndarray):
+    if not row_blocks.is_dense(data.X):
         most = min(most, _MAX_SPARSE_ENTRIES / len(data.y))
     places = np.delete(np.arange(width), levels if width >= most else [])
     if not 0 < len(places) < most:
         return evidence
-    X = problem.scaling.design(data.X)
-    X = (
-        X
-        if isinstance(X, np.ndarray) and len(places) == width
-        else matrices.dense_columns(X, places)
-    )
+    X = problem.scaling.lazy_design(data.X)
+    X = X if row_blocks.is_dense(X) and len(places) == width else matrices.dense_columns(X, places)
     gram = _gram(X, data.emphasis)
     covariance = _inverse(gram)
     inflation = (gram.diagonal() * covariance.diagonal()).clip(min=1)
@@ -52,7 +48,7 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     if problem.family.is_least_squares or (is_rough and not problem.family.class_shape):
         beta, covariance = _least_squares(problem, data, X, covariance)
     else:
-        beta, covariance = _maximum_likelihood(problem, data, X)
+        beta, covariance = _maximum_likelihood(problem, data, X[:])
     variance = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
     evidence.size[places] = abs(beta).reshape(len(places), -1).max(axis=1)
     evidence.error[places] = variance.reshape(len(places), -1).max(axis=1) ** 0.5
@@ -64,10 +60,13 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     return evidence._replace(is_faint=bool(excess < _FAINT * math.sqrt(2 * len(beta))))
 
 
-def _gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = X * np.sqrt(weights)[:, None]
+def _gram(X: Any, weights: np.ndarray) -> np.ndarray:
+    def part(rows: slice, block: np.ndarray) -> np.ndarray:
+        weighted = block * np.sqrt(weights[rows])[:, None]
+        return weighted.T @ weighted
+
     totals = weights @ X
-    return weighted.T @ weighted - np.outer(totals, totals) / weights.sum()
+    return row_blocks.total(X, part) - np.outer(totals, totals) / weights.sum()
 
 
 def _inverse(gram: np.ndarray) -> np.ndarray:
@@ -77,7 +76,7 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(gram / units, rtol=1e-12, hermitian=True) / units
 
 
-def _least_squares(problem: Problem, data: Data, X: np.ndarray, covariance: np.ndarray) -> Any:
+def _least_squares(problem: Problem, data: Data, X: Any, covariance: np.ndarray) -> Any:
     """In NumPy, so that a Gaussian fit compiles nothing for a new number of rows."""
     weights = data.emphasis
     y = np.where(weights > 0, data.y - data.offset, 0) / problem.scaling.y_scale

@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.matrices import is_sparse
+from jbridge._src.matrices import is_sparse, require_room_for_dense
 from jbridge._src.memory import require_room
+from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.prior import Prior
+from jbridge._src.runs import condensing
 from jbridge._src.sampling.sample import require_room_for_draws
 from jbridge._src.tables.data import Data
 
-# The user's design, ours, the scaled one and the model's are all alive while the model is built.
-DESIGN_COPIES = 4
+# The user's design and ours are alive while the model is built. Unless its rows are condensed, so
+# are the scaled one and the model's.
+_CONDENSED_COPIES, _DESIGN_COPIES = 2, 4
 _SQUARE_COPIES = 3  # a matrix, its factor, and the one it is made from
+
+
+def design_copies(family: Family) -> int:
+    """At the least, whatever the design's shape."""
+    return _CONDENSED_COPIES if family.is_least_squares else _DESIGN_COPIES
 
 
 def require_room_for_sparse_draws(X: Any, num_chains: int, num_samples: int) -> None:
@@ -38,11 +46,8 @@ def within_limits(data: Data, prior: Prior, sampler: Any, solver: str) -> Data:
 def _require_room_for_dense(X: Any, solver: str, can_be_wide: bool) -> None:
     """These are lower bounds, so that nothing is refused that could have run."""
     num_rows, width = X.shape
-    require_room(
-        f"Fitting a dense design of {num_rows:,} by {width:,}",
-        8 * DESIGN_COPIES * num_rows * width,
-        "Pass a SciPy sparse matrix, or fewer rows.",
-    )
+    copies = _CONDENSED_COPIES if condensing.suits(X.shape, solver) else _DESIGN_COPIES
+    require_room_for_dense(X.shape, 8, copies)
     sides = {"cholesky": width, "wide": num_rows, "auto": min(X.shape) if can_be_wide else width}
     side = sides.get(solver, 0)
     require_room(

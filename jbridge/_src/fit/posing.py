@@ -22,6 +22,7 @@ from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.plain import as_plain, plain
 from jbridge._src.runs.problem import Problem
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
 from jbridge._src.tables.products import with_products_centred
@@ -155,7 +156,7 @@ def _check_flat_columns(problem: Problem) -> None:
     places = [j for j in problem.unshrunk if problem.scaling.kept[j]]
     priors = widths.column_priors(problem, widths.uniform(problem)) | problem.column_priors
     if places and isinstance(priors["unshrunk_prior"], Flat):
-        data, has_ones = problem.data.present, priors.get("intercept_prior") == Flat()
+        data, has_ones = views.present(problem.data), priors.get("intercept_prior") == Flat()
         flat = data.X[:, places]
         flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
         rounding = rounding_of(flat, np.broadcast_to(data.x_epsilon, problem.width)[places])

@@ -14,7 +14,7 @@ import numpy as np
 _FIXED_VARIANCE, _MOST_VARIANCE, _LEAST_NOISE = 100.0, 4.0, 1e-6
 _NUM_VARIANCES, _MAX_ROUNDS, _TOLERANCE = 12, 40, 2e-3
 _DAMPING, _NULL_COUNT = 0.5, 2.0
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES, _BLOCK_ROWS = 2**21, 1024
 
 Rows = Callable[[slice], np.ndarray]
 
@@ -142,5 +142,5 @@ def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def _blocks(num_rows: int, width: int) -> Iterator[slice]:
-    length = max(1, _BLOCK_VALUES // width)
+    length = max(1, min(_BLOCK_VALUES // width, _BLOCK_ROWS))
     return (slice(start, start + length) for start in range(0, num_rows, length))

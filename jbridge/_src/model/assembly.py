@@ -116,12 +116,13 @@ def assemble(
     placement: Placement | None = None,
     spread: Any = None,
     keeps_design: bool = False,
+    num_condensed: int = 0,
 ) -> Model:
     """`model`, with no shorthand and no warnings.
 
     A prior sees the noise's variance times `noise_unit`, X's columns by their `placement`, and
     `spread` as y's sd if that is given. `with_data` needs it to keep the design. `extra` are
-    more unshrunk columns, and their own prior.
+    more unshrunk columns, and their own prior. `num_condensed` counts any rows that X stands for.
     """
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
     weights, rules = rows.read_weights(inputs, weights, X.shape[0]), family.per_row()
@@ -153,7 +154,7 @@ def assemble(
         inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)
     )
 
-    propriety.require_flat_independent(inputs, family, X, weights, columns)
+    propriety.require_flat_independent(inputs, family, X, weights, columns, num_condensed)
     row_scale = family.row_scale(weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=prior.gives("draw_precision")

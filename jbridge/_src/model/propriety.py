@@ -31,7 +31,7 @@ def require_independent(flat: np.ndarray, errors: np.ndarray) -> None:
 
 
 def require_flat_independent(
-    inputs: Inputs, family: Family, X: Any, weights: Any, columns: Columns
+    inputs: Inputs, family: Family, X: Any, weights: Any, columns: Columns, num_condensed: int = 0
 ) -> None:
     if not columns.flat or checks.is_traced(X, weights):
         return
@@ -40,7 +40,8 @@ def require_flat_independent(
         flat = resident.condensed(X, places, weights > 0)
     else:
         flat = matrices.dense_columns(X, places)[weights > 0]
-    rounding = max(np.finfo(inputs.dtype).eps, (weights > 0).sum() * np.finfo(float).eps)
+    num_rows = num_condensed or (weights > 0).sum()
+    rounding = max(np.finfo(inputs.dtype).eps, num_rows * np.finfo(float).eps)
     require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
 
 

@@ -42,7 +42,8 @@ class Backup(Move):
         period, walks = state.memory["period"], _walks(state)
         # Never on the first sweep, after which warm-up will usually have turned it off.
         is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0) & (state.sweep > 0)
-        is_due |= ~jnp.isclose(state.memory["data"], _glance(model), atol=0).all()
+        if not model.is_as_warmed_up:
+            is_due |= ~jnp.isclose(state.memory["data"], _glance(model), atol=0).all()
         skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
 
         def run() -> Any:

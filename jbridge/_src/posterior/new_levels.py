@@ -81,7 +81,7 @@ def _drawer(record: Record) -> Any:
     problem, count = record.problem, record.shape[0] * record.shape[1]
     require_present(problem.prior, **problem.priors)
     with runner.numerics():
-        model, scaled = problem.model(), problem.scale(record.draws)
+        model, scaled = problem.model(needs_rows=False), problem.scale(record.draws)
     prior, shrunk = model.prior, model.columns.shrunk
     slabs = np.asarray(model.columns.precision)[shrunk]
     values = {x: scaled[x].reshape(count, *scaled[x].shape[2:]) for x in prior.sampled}

@@ -5,9 +5,10 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jbridge._src import matrices
+from jbridge._src import matrices, row_blocks
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Flat, Normal
@@ -15,7 +16,9 @@ from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior
+from jbridge._src.runs import condensing
 from jbridge._src.runs.absent import Absent, require_present
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import has_more_distinct_rows, merge_rows
 from jbridge._src.tables.placing import placement_of
@@ -149,37 +152,60 @@ class Problem:
 
     @property
     def sampled_data(self) -> Data:
+        """Its X may be `Lazy`."""
         if not self.spare_rows:
-            return merge_rows(self.data) if self.merges_rows else self.data.present
-        data = self.data.take(np.union1d(np.flatnonzero(self.data.counts), self.spare_rows))
-        np.nan_to_num(data.X if isinstance(data.X, np.ndarray) else data.X.data, copy=False)
-        return data
+            return merge_rows(self.data) if self.merges_rows else views.present(self.data)
+        rows = np.union1d(np.flatnonzero(self.data.counts), self.spare_rows)
+        return views.of_rows(self.data, rows)
 
-    def model(self) -> Model:
-        """The scaled model. Call it with float64 enabled."""
+    def model(self, needs_rows: bool = True) -> Model:
+        """The scaled model. Call it with float64 enabled.
+
+        Unless it `needs_rows`, a large least-squares design is condensed, and so is never copied.
+        """
         require_present(self.family, self.prior, **self.priors)
         data, scaling = self.sampled_data, self.scaling
-        X = scaling.design(data.X)
+        y, offset, counts = scaling.response(data.y), data.offset / scaling.y_scale, data.counts
+        fits = np.zeros((len(y), len(self.guarded)))
         if self.guard:
-            fits = np.zeros((len(data.y), len(self.guarded)))
-            fits[data.counts > 0] = self.guard.fits
-            X = matrices.with_columns(X, fits)
+            fits[counts > 0] = self.guard.fits
+        is_plain = self.family.is_least_squares and self.family.is_built_in
+        suits = condensing.suits((len(y), self.scaled_width), self.solver)
+        if needs_rows or not (is_plain and suits and row_blocks.is_large(data.X)):
+            X = scaling.design(data.X)
+            X = matrices.with_columns(X, fits) if self.guard else X
+            return self._assembled(data, X, y, data.per_row, weights=data.weights, offset=offset)
+
+        target = np.where(counts > 0, y - offset, 0)
+        more = np.column_stack([fits, target])
+        few = condensing.condensed(scaling.lazy_design(data.X), more, data.emphasis)
+        per_row: Any = dict.fromkeys(data.per_row, data.mean_precision)
+        rows = {"weights": counts.sum() / len(few), "offset": 0.0}
+        model = self._assembled(
+            data, few[:, :-1], few[:, -1], per_row, **rows, num_condensed=np.count_nonzero(counts)
+        )
+        per_row = {name: np.where(counts > 0, x, 1) for name, x in data.per_row.items()}
+        likelihood: Any = model.likelihood
+        likelihood = likelihood.standing_for(target, data.weights, 0.0, per_row)
+        return dataclasses.replace(model, likelihood=jax.device_put(likelihood))
+
+    def _assembled(self, data: Data, X: Any, y: Any, per_row: Any, **rows: Any) -> Model:
+        scaling = self.scaling
         return assembly.assemble(
             X,
-            scaling.response(data.y),
+            y,
             self.family.rescaled(scaling.y_scale),
             self.prior,
-            data.per_row,
+            per_row,
             intercept=self.intercept,
             unshrunk=self.scaled_unshrunk,
-            weights=data.weights,
-            offset=data.offset / scaling.y_scale,
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
             placement=placement_of(data.encoding, scaling, self.guarded),
             extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
+            **rows,
             **self._scaled_column_priors(),
         )
 

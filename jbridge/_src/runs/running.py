@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.moves.samplers import choose_sampler
+from jbridge._src.moves.samplers import choose_sampler, is_built_in
 from jbridge._src.processes import deferred_interrupt
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.runs.absent import require_present
@@ -63,7 +63,8 @@ def run(
     num_warmup, thin = schedule.num_warmup if state is None else 0, schedule.thin
     with runner.numerics():
         try:
-            model = problem.model()
+            is_own = not (isinstance(schedule.sampler, str) or is_built_in(schedule.sampler))
+            model = problem.model(needs_rows=is_own)
             sampler = choose_sampler(schedule.sampler, model, is_faint=problem.is_faint)
             plan = make_plan(sampler, schedule.record, "draws")
             require_lengths(plan, num_chains, num_samples, num_warmup, thin)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import row_blocks
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 
 
@@ -21,7 +23,7 @@ def merge_rows(data: Data) -> Data:
 
 def has_more_distinct_rows(data: Data, limit: int) -> bool:
     """Among those that count, by X and by y less its offset."""
-    data, seen = data.present, set()
+    data, seen = views.present(data), set()
     for key in _keys(data, [data.y - data.offset]) if len(data.y) > limit else ():
         seen.add(key)
         if len(seen) > limit:
@@ -31,8 +33,8 @@ def has_more_distinct_rows(data: Data, limit: int) -> bool:
 
 def _keys(data: Data, others: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
     X = data.X
-    if isinstance(X, np.ndarray):
-        rows = ((row + 0.0).tobytes() for row in X)  # the sum turns −0 into 0
+    if row_blocks.is_dense(X):  # adding 0 turns −0 into 0
+        rows = ((row + 0.0).tobytes() for _, block in row_blocks.by_rows(X) for row in block)
     else:
         spans = map(slice, X.indptr[:-1], X.indptr[1:])
         rows = (X.indices[x].astype(np.int64).tobytes() + X.data[x].tobytes() for x in spans)

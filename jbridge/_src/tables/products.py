@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import row_blocks
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.scaling import Scaling, Shear
 
@@ -33,13 +35,14 @@ def with_products_centred(
     Columns are numbered as in the scaled design. Those `as_given` take no part, and no product is
     centred on one of `not_factors`.
     """
-    data = data.present
+    data = views.present(data)
     if not _is_uncentred(data.X).any():
         return scaling
-    X, shares = _by_columns(scaling.columns(data.X)), data.emphasis / data.emphasis.sum()
+    X, shares = _by_columns(scaling.lazy_columns(data.X)), data.emphasis / data.emphasis.sum()
     is_open = ~np.isin(np.arange(scaling.width), list(as_given))
     factors = find_factors(X, np.flatnonzero(_is_uncentred(X) & is_open))
-    sizes, centres, scales = (X != 0).sum(axis=0), scaling.centres, scaling.scales
+    sizes = row_blocks.total(X, lambda _, block: (block != 0).sum(axis=0))
+    centres, scales = scaling.centres, scaling.scales
     teams = {j: tuple(team) for team in slopes for j in team}
     amounts: dict[int, dict[int, float]] = {}
     for team in {teams.get(j, (j,)) for j in factors if is_open[j]}:
@@ -87,7 +90,7 @@ def _candidates(X: Any, among: np.ndarray) -> Iterator[tuple[int, int, int]]:
     """
     from scipy.sparse import coo_array
 
-    if isinstance(X, np.ndarray):
+    if row_blocks.is_dense(X):
         num_pairs = len(among) * X.shape[1]
     else:  # only those that meet in some row are formed
         meetings = (X[:, among] != 0).sum(axis=1) @ (X != 0).sum(axis=1)
@@ -95,8 +98,12 @@ def _candidates(X: Any, among: np.ndarray) -> Iterator[tuple[int, int, int]]:
     if not 0 < num_pairs <= _MAX_PAIRS:
         return
     real, imaginary = np.random.default_rng(0).standard_normal((2, 1, X.shape[0]))
-    chosen = X[:, among].T
-    sums = coo_array((chosen * real) @ X + 1j * ((chosen * imaginary) @ X))
+
+    def pair_sums(rows: slice, block: Any) -> Any:
+        chosen = block[:, among].T
+        return (chosen * real[:, rows]) @ block + 1j * ((chosen * imaginary[:, rows]) @ block)
+
+    sums = coo_array(row_blocks.total(X, pair_sums))
     if not sums.nnz:
         return
     angles, own = np.angle(sums.data) % np.pi, np.angle(real @ X + 1j * (imaginary @ X))[0] % np.pi
@@ -121,12 +128,14 @@ def _factors_first(factors: dict[int, Any]) -> list[int]:
 
 def _is_uncentred(X: Any) -> np.ndarray:
     """Whether its non-zero values have a mean of half their sd, and are not all 1 or 2."""
-    if isinstance(X, np.ndarray):
-        squares, counts = np.einsum("ij,ij->j", X, X), np.count_nonzero(X, axis=0)
-    else:
-        squares, counts = (X * X).sum(axis=0), (X != 0).sum(axis=0)
-    is_off = X.sum(axis=0) ** 2 > counts * squares / 5
-    return is_off & ((X == 1).sum(axis=0) + (X == 2).sum(axis=0) < counts)
+    sums, squares, counts, small = row_blocks.total(X, lambda _, block: _tallies(block))
+    return (sums**2 > counts * squares / 5) & (small < counts)
+
+
+def _tallies(X: Any) -> np.ndarray:
+    squares = np.einsum("ij,ij->j", X, X) if isinstance(X, np.ndarray) else (X * X).sum(axis=0)
+    small = (X == 1).sum(axis=0) + (X == 2).sum(axis=0)
+    return np.array([X.sum(axis=0), squares, (X != 0).sum(axis=0), small])
 
 
 def _is_count(values: np.ndarray) -> bool:
@@ -145,8 +154,8 @@ def _variance(values: np.ndarray, shares: np.ndarray) -> float:
 
 
 def _by_columns(X: Any) -> Any:
-    return X if isinstance(X, np.ndarray) else X.tocsc()
+    return X if row_blocks.is_dense(X) else X.tocsc()
 
 
 def _dense(X: Any, places: list[int]) -> np.ndarray:
-    return X[:, places] if isinstance(X, np.ndarray) else X[:, places].toarray()
+    return X[:, places] if row_blocks.is_dense(X) else X[:, places].toarray()

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import row_blocks
 from jbridge._src.matrices import SparseDesign, aligned_empty
 from jbridge._src.messages import listed, warn
 from jbridge._src.namespaces import median
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 
 _MAX_SD = 1e70
@@ -57,6 +59,7 @@ class Scaling:
 
     def columns(self, X: Any) -> Any:
         """Those of the scaled design, in the user's units. A dense result is a copy."""
+        X = X[:] if isinstance(X, row_blocks.Lazy) else X
         firsts = [1 - X[:, start:stop].sum(axis=1)[:, None] for start, stop in self.factors]
         X = X if self.kept.all() else X[:, np.flatnonzero(self.kept)]
         if isinstance(X, np.ndarray):
@@ -79,6 +82,25 @@ class Scaling:
             taken = csr_array((amounts, (factors, products)), shape=(self.width, self.width))
             whole, centres = whole - whole @ taken, centres - centres @ taken
         return SparseDesign(whole, centres, self.scales)
+
+    def lazy_columns(self, X: Any) -> Any:
+        """`columns`, to be read and not written. A large dense X is not copied."""
+        if not row_blocks.is_large(X):
+            return self.columns(X)
+        sources = np.append(np.flatnonzero(self.kept), self._starts)
+
+        def pick(places: Any) -> np.ndarray:
+            chosen = X[:, sources[places]]
+            for i, (start, stop) in enumerate(self.factors, int(self.kept.sum())):
+                if (is_first := np.equal(places, i)).any():
+                    chosen[:, is_first] = 1 - X[:, start:stop].sum(axis=1)[:, None]
+            return chosen
+
+        return row_blocks.Lazy(X, self.columns, pick)
+
+    def lazy_design(self, X: Any) -> Any:
+        """The same for `design`."""
+        return row_blocks.Lazy(X, self.design) if row_blocks.is_large(X) else self.design(X)
 
     def response(self, y: np.ndarray) -> np.ndarray:
         return (y - self.y_centre) / self.y_scale
@@ -156,7 +178,7 @@ def choose_scaling(
 
     The `factors` are ranges of columns, which get an indicator for their first level too.
     """
-    data = data.present
+    data = views.present(data)
     x_mean, x_sd, is_constant = column_moments(data.X, data.emphasis, data.x_epsilon)
     target = (data.y - data.offset)[:, None]
     (y_mean,), (y_sd,), (is_y_constant,) = column_moments(target, data.emphasis, data.y_epsilon)
@@ -194,7 +216,7 @@ def choose_scaling(
 
 
 def column_sd(data: Data) -> np.ndarray:
-    data = data.present
+    data = views.present(data)
     return column_moments(data.X, data.emphasis)[1]
 
 
@@ -236,9 +258,10 @@ def column_moments(
     """Each column's mean and sd, and whether it is constant but for rounding."""
     shares = weights / weights.sum()
     mean, high, low = shares @ X, X.max(axis=0), X.min(axis=0)
-    if isinstance(X, np.ndarray):
-        mean += shares @ (X - mean)  # recovers the digits that a large shift cost
-        variance = shares @ (X - mean) ** 2
+    if row_blocks.is_dense(X):
+        # This recovers the digits that a large shift cost.
+        mean += row_blocks.total(X, lambda rows, block: shares[rows] @ (block - mean))
+        variance = row_blocks.total(X, lambda rows, block: shares[rows] @ (block - mean) ** 2)
     else:
         high, low, stored = high.toarray().ravel(), low.toarray().ravel(), X.copy()
         stored.data = (X.data - mean[X.indices]) ** 2
@@ -253,7 +276,7 @@ def _is_constant(X: Any, high: np.ndarray, low: np.ndarray, epsilon: Any) -> np.
     size, epsilon = np.maximum(abs(high), abs(low)), np.broadcast_to(epsilon, high.shape)
     is_constant = high == low
     for j in np.flatnonzero(~is_constant & (high - low <= size / 16)):
-        values = X[:, j] if isinstance(X, np.ndarray) else X[:, [j]].toarray()[:, 0]
+        values = X[:, j] if row_blocks.is_dense(X) else X[:, [j]].toarray()[:, 0]
         step = rounding_of(values, epsilon[j]) * size[j]
         # Whole numbers that the precision tells apart were counted, not rounded.
         is_exact = step <= 1 and not (values % 1).any()
