@@ -52,7 +52,7 @@ def read_table(
         given=given,
         rules=rules,
         names=names,
-        copies=limits.DESIGN_COPIES,
+        copies=limits.design_copies(family),
         positive=positive,
         is_absent=found.is_absent,
         is_random=is_random,
