@@ -13,6 +13,7 @@ from jbridge._src.fit import widths
 from jbridge._src.messages import listed, warn
 from jbridge._src.protocols.distributions import Flat
 from jbridge._src.runs.problem import Problem
+from jbridge._src.tables import views
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.labels import Label
 
@@ -21,7 +22,7 @@ _ROUNDING = 1e-10  # of a column's length
 
 def without_aliases(problem: Problem, is_fold: bool) -> Problem:
     """Those of an interaction's first levels go first, and in silence, which gives R's coding."""
-    data, kept = problem.data.present, problem.scaling.kept.copy()
+    data, kept = views.present(problem.data), problem.scaling.kept.copy()
     priors = widths.column_priors(problem, widths.uniform(problem)) | problem.column_priors
     if not isinstance(priors.get("unshrunk_prior"), Flat):
         return problem
@@ -29,7 +30,8 @@ def without_aliases(problem: Problem, is_fold: bool) -> Problem:
     places = sorted((j for j in problem.unshrunk if kept[j]), key=lambda j: (ranks.get(j, ()), j))
     if not any(is_fold or j in ranks for j in places):
         return problem
-    flat = data.X[:, places] if isinstance(data.X, np.ndarray) else data.X[:, places].toarray()
+    flat = data.X[:, places]
+    flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
     has_ones = priors.get("intercept_prior") == Flat() or problem.family.has_own_intercept
     found = _dependent(flat - has_ones * flat.mean(axis=0), np.linalg.norm(flat, axis=0))
     aliases = [places[i] for i in found if is_fold or places[i] in ranks]

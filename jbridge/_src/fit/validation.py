@@ -18,7 +18,7 @@ from jbridge._src.model import shorthand
 from jbridge._src.posterior import description, prediction
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
-from jbridge._src.tables import frames
+from jbridge._src.tables import frames, views
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.encoding import Encoding
@@ -148,7 +148,8 @@ def cross_validate(
     table = _with_known_factors(X, data.encoding)
     has_levels = data.encoding.levels or data.origin.formula
     picks_columns = any(options.get(x) is not None for x in fold_columns.KEYWORDS)
-    has_constants = column_moments(data.present.X, data.present.emphasis, data.x_epsilon)[2].any()
+    present = views.present(data)
+    has_constants = column_moments(present.X, present.emphasis, data.x_epsilon)[2].any()
     scores, predictions = np.zeros(len(fold)), None
     most_rows = int((fold >= 0).sum() - np.bincount(fold[fold >= 0]).min())
     for number in range(fold.max() + 1):
