@@ -9,6 +9,7 @@ import numpy as np
 
 from jbridge._src import checks
 from jbridge._src.fit import confounding, random_effects, widths
+from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_defaults
 from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
@@ -71,9 +72,11 @@ def pose(
         continuous=family.gives("rescaled"),
         factors=factors if has_level else (),
         robust=family.is_robust,
+        may_be_empty=held_out.rows is not None,
     )
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
+    problem = without_aliases(problem, is_fold=held_out.rows is not None)
     problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)
     random_effects.refuse_group_numbers(problem)
@@ -102,7 +105,7 @@ def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling
     for places in roles.slopes:
         x_scale[columns[places]] = np.sqrt((x_scale[columns[places]] ** 2).mean())
     scaling = dataclasses.replace(scaling, x_scale=x_scale)
-    if not problem.placed_prior.sampled:  # a fixed scale is for the columns as they were given
+    if problem.has_fixed_scale:
         return scaling
     has_own_prior = isinstance(problem.column_priors.get("unshrunk_prior"), Normal)
     not_factors = problem.scaled_unshrunk * has_own_prior

@@ -1,5 +1,6 @@
 """The methods of a `Posterior` that take rows of data."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -10,8 +11,7 @@ import numpy as np
 
 from jbridge._src import checks, rounding
 from jbridge._src.model import shorthand
-from jbridge._src.posterior import new_levels as unseen_levels
-from jbridge._src.posterior import prediction, stand_ins, survival
+from jbridge._src.posterior import borrowing, prediction, stand_ins, survival
 from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import Survival
 from jbridge._src.protocols.inputs import Inputs
@@ -127,6 +127,7 @@ class Predictor:
         else:
             rules = {"strata": family.per_row()["strata"]}
             rows = problem.data.new_rows(X, offset, given, rules, new_levels)
+            borrowing.refuse(problem, rows.unseen)
         asked = None
         if times is not None:
             count = checks.require_count("len(times)", np.size(times), 1)
@@ -155,6 +156,7 @@ class Predictor:
         their sum means anything, so score it on held-out rows, and not by LOO.
         """
         data = self._observed(X, y, weights, offset, keywords | {"trials": trials}, new_levels)
+        borrowing.refuse(self._problem, data.unseen)
         return prediction.log_likelihood(self._problem, self._draws_for(data.rows), data)
 
     @property
@@ -175,7 +177,7 @@ class Predictor:
         draws = prediction.with_level(self._problem, self._record.draws)
         if rows is None or not rows.unseen:
             return draws
-        more = unseen_levels.effects(self._record, rows.unseen, is_drawn)
+        more = borrowing.effects(self._record, rows.unseen, is_drawn)
         return draws | {"beta": np.concatenate([draws["beta"], more], axis=2)}
 
     def _stand_ins(self, rows: Rows) -> StandIns | None:
@@ -203,7 +205,9 @@ class Predictor:
             _require_none(offset=offset, **given)
             return self._problem.data.rows
         rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
-        return self._problem.data.new_rows(X, offset, given, rules, new_levels)
+        rows = self._problem.data.new_rows(X, offset, given, rules, new_levels)
+        borrowing.refuse(self._problem, rows.unseen)
+        return rows
 
     def _observed(
         self, X: Any, y: Any, weights: Any, offset: Any, keywords: Any, new_levels: str
@@ -213,6 +217,8 @@ class Predictor:
         if X is None:
             _require_none(y=y, weights=weights, offset=offset, **given)
             return data
+        if family.is_partial:  # the rows are their own study, so any strata will do
+            data = dataclasses.replace(data, row_levels=())
         labels = family.takes_labels({*given, *data.origin.supplies})
         data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
         data = with_ties(data, family.times, self._problem.data.origin, X, given | {"y": y})

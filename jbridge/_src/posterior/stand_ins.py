@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.posterior import new_levels
+from jbridge._src.posterior import borrowing, new_levels
 from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Rows
 from jbridge._src.tables.unseen import Unseen
@@ -39,8 +39,6 @@ def for_rows(record: Record, rows: Rows) -> StandIns:
     """Nothing here depends on a label, so all the unseen levels of a term share one column."""
     terms = new_levels.by_term(rows.unseen)
     firsts = [rows.unseen[places[0]] for places in terms]
-    for each in firsts:
-        new_levels.source_of(record.problem, each)  # which refuses levels that are not alike
     X: Any = rows.X[:, record.problem.width :]
     values = [X[:, places].sum(axis=1) for places in terms]
     effects = [_effects(record, each) for each in firsts]
@@ -50,12 +48,7 @@ def for_rows(record: Record, rows: Rows) -> StandIns:
 
 def _effects(record: Record, unseen: Unseen) -> np.ndarray:
     """Each level's coefficient equally often."""
-    known = record.draws["beta"][:, :, list(unseen.siblings)]
-    known = known.reshape(-1, *known.shape[2:])
-    if unseen.is_level and unseen.source in record.problem.data.encoding.random:
-        known = known - known[:, :1]  # since the row was coded as the first level
-    elif unseen.is_level:
-        known = np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
+    known = borrowing.known_effects(record, unseen)
     count, num_levels = known.shape[:2]
     # A factor's terms share an order, so that a level's slopes stay with its own intercept.
     factor = unseen.source.rpartition(":")[2]

@@ -11,6 +11,7 @@ import numpy as np
 from jbridge._src import matrices, row_blocks
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
+from jbridge._src.priors.empty import in_force
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
@@ -110,7 +111,8 @@ class Problem:
 
     @property
     def scaled_width(self) -> int:
-        return self.scaling.width + len(self.guarded)
+        """A fold may have no column left. A sampler needs one, so it gets an idle guard."""
+        return max(1, self.scaling.width + len(self.guarded))
 
     @property
     def may_fit_exactly(self) -> bool:
@@ -132,8 +134,18 @@ class Problem:
 
     def posed(self, prior: Prior) -> Prior:
         """That prior with `fit`'s defaults."""
-        count = float(self.data.counts.sum())
-        return prior.posed(self.placement, self.standardize, self.is_wide, count)
+        count, placement = float(self.data.counts.sum()), self.placement
+        return in_force(prior, placement).posed(placement, self.standardize, self.is_wide, count)
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether any column is neither unshrunk nor left out."""
+        return self.scaling.width > len(self.scaled_unshrunk)
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        """Such a prior is for the columns as they were given, so they must stay so."""
+        return self.shrinks and not self.placed_prior.sampled
 
     @functools.cached_property
     def placed_prior(self) -> Prior:
@@ -166,14 +178,14 @@ class Problem:
         require_present(self.family, self.prior, **self.priors)
         data, scaling = self.sampled_data, self.scaling
         y, offset, counts = scaling.response(data.y), data.offset / scaling.y_scale, data.counts
-        fits = np.zeros((len(y), len(self.guarded)))
+        fits = np.zeros((len(y), self.scaled_width - scaling.width))
         if self.guard:
             fits[counts > 0] = self.guard.fits
         is_plain = self.family.is_least_squares and self.family.is_built_in
         suits = condensing.suits((len(y), self.scaled_width), self.solver)
         if needs_rows or not (is_plain and suits and row_blocks.is_large(data.X)):
             X = scaling.design(data.X)
-            X = matrices.with_columns(X, fits) if self.guard else X
+            X = matrices.with_columns(X, fits) if fits.size else X
             return self._assembled(data, X, y, data.per_row, weights=data.weights, offset=offset)
 
         target = np.where(counts > 0, y - offset, 0)
@@ -190,7 +202,7 @@ class Problem:
         return dataclasses.replace(model, likelihood=jax.device_put(likelihood))
 
     def _assembled(self, data: Data, X: Any, y: Any, per_row: Any, **rows: Any) -> Model:
-        scaling = self.scaling
+        scaling, guarded = self.scaling, self.guarded if self.scaling.width else (0,)
         return assembly.assemble(
             X,
             y,
@@ -202,7 +214,7 @@ class Problem:
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
-            placement=placement_of(data.encoding, scaling, self.guarded),
+            placement=placement_of(data.encoding, scaling, guarded),
             extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
             **rows,
@@ -226,6 +238,7 @@ class Problem:
             for i, coefficients in enumerate(self.guard.coefficients):
                 scaled += own[..., i, None] * coefficients
             hidden[GUARDS] = self._swapped(own)
+        scaled = scaled if self.scaling.width else scaled[..., :0]
         beta, level, firsts = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
         if self.scaling.factors:
             hidden[FIRST_LEVELS] = self._swapped(firsts)
