@@ -156,7 +156,7 @@ def cross_validate(
         is_held = fold == number
         with warnings.catch_warnings():
             # The whole table has been warned of already.
-            warnings.filterwarnings("ignore", "Class 1 of y|Classes of y|.*like an identifier")
+            warnings.filterwarnings("ignore", "Classes of y|.*like an identifier")
             if not has_constants:  # then it is the fold's doing, and the user cannot mend it
                 warnings.filterwarnings("ignore", "Constant columns")
             try:

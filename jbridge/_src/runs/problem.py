@@ -202,7 +202,7 @@ class Problem:
         return dataclasses.replace(model, likelihood=jax.device_put(likelihood))
 
     def _assembled(self, data: Data, X: Any, y: Any, per_row: Any, **rows: Any) -> Model:
-        scaling = self.scaling
+        scaling, guarded = self.scaling, self.guarded if self.scaling.width else (0,)
         return assembly.assemble(
             X,
             y,
@@ -214,7 +214,7 @@ class Problem:
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
-            placement=placement_of(data.encoding, scaling, self.guarded if scaling.width else (0,)),
+            placement=placement_of(data.encoding, scaling, guarded),
             extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
             **rows,
