@@ -257,3 +257,5 @@ def test_a_true_predictor_is_not_taken_for_a_leak():
     noise = np.random.default_rng(0).normal(size=40) / 10
     for y in (2 * rising.t + noise, rising.rare.to_numpy(), rising.t.to_numpy() > 20):
         assert read(rising, y).encoding.sources == ("t", "rare")
+    sentinel = np.where(rising.rare, 1e9, 0)
+    assert read(rising.assign(t=rising.t + sentinel), noise + sentinel).X.shape == (40, 2)

@@ -176,7 +176,7 @@ def test_trials_equal_their_rows_one_by_one():
 
 
 def test_labels_give_the_same_fit_and_the_summary_names_class_one():
-    posterior = jbridge.fit(X, np.where(LABELS, "well", "ill"), "logistic")
+    posterior = jbridge.fit(X, np.where(LABELS, "well", "ill"), "logistic", positive="well")
     assert_same_draws(posterior, fitted("logistic"))
     assert "'well' is modelled" in str(posterior.summary())
 

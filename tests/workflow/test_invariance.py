@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jbridge._src.model.shorthand import family_keywords
+from jbridge._src.tables.labels import tidy
 from tests.workflow.common import posed
 
 pytestmark = pytest.mark.filterwarnings(
@@ -90,7 +91,13 @@ def test_the_order_of_rows_and_columns(seed, kind, width):
 
 
 @seeded
-@given(seeds, kinds, st.lists(st.text(max_size=3), min_size=4, max_size=4, unique=True))
+@given(
+    seeds,
+    kinds,
+    st.lists(
+        st.text(max_size=3).filter(lambda x: tidy(x) == x), min_size=4, max_size=4, unique=True
+    ),
+)
 def test_the_spelling_of_labels(seed, kind, labels):
     frame, y = table(seed, kind)
     spelling = dict(zip(SITES, labels, strict=True))

@@ -39,7 +39,7 @@ def thinned():
 
 RUNS = {
     "frame, thinned": (clinic(), {"thin": 3, "seed": 2**40}),
-    "labels": ((X, np.where(Y > 0, "up", "down"), "logistic"), {}),
+    "labels": ((X, np.where(Y > 0, "up", "down"), "logistic"), {"positive": "up"}),
     "quantile": (
         (X, Y, "quantile"),
         {"quantile": 0.9, "offset": X[:, 1], "weights": abs(Y), "weighting": "survey"},

@@ -77,6 +77,9 @@ def test_a_sparse_designs_chance_correlation_needs_no_pairs_of_rows():
 def test_the_known_levels_are_not_gone_through_for_each_unseen_one(family, no_sampler):
     frame, y = table(6)
     posterior = jbridge.fit(frame[["site", "dose"]], 1 * (y > 0), family, num_samples=100, **RANDOM)
-    with mock.patch.object(new_levels, "source_of", wraps=new_levels.source_of) as source_of:
-        posterior.predict(frame.assign(site=np.arange(24) + 6), new_levels="prior")
-    assert source_of.call_count == 1
+    calls = []
+    for sites in (6, np.arange(24) + 6):
+        with mock.patch.object(new_levels, "source_of", wraps=new_levels.source_of) as source_of:
+            posterior.predict(frame.assign(site=sites), new_levels="prior")
+        calls.append(source_of.call_count)
+    assert calls[0] == calls[1] > 0

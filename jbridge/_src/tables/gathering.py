@@ -53,8 +53,8 @@ def gather(
         return _dropping(X, inputs, gaps, np.zeros(matrix.shape[0], bool), held_out)
 
     require_matrix((table.num_rows, len(table.keys)))
-    outcome = ["y", *(name for name, rule in rules.items() if rule.is_event)]
-    own = {x: leaks.own_column(inputs.get(x), table) for x in (*outcome, *_COUNTS)}
+    events = [name for name, rule in rules.items() if rule.is_event]
+    own = {x: leaks.own_column(inputs.get(x), table) for x in ("y", *events, *_COUNTS)}
     hints = {x: leaks.name_of(inputs.get(x), table) for x in own}
     inputs = inputs | {name: column for name, column in own.items() if column}
     named = _names(table, inputs, rules, reserved)
@@ -82,12 +82,33 @@ def gather(
         _require_supplied_once(formula, inputs, rules)
         result = _through(formula, table, result, used, gaps, is_survey)
     if held_out is None and unnamed.keys:  # a fold has less evidence than the whole table had
-        for name in (x for x in own if result.inputs.get(x) is not None):
-            values = frames.each_row(name, result.inputs[name], table.num_rows)
-            key = leaks.source_of(values, hints[name], unnamed, used, name in outcome)
-            if key is not None:
-                raise _leak_error(name, key, bool(formula))
+        _refuse_leaks(result, unnamed, used, hints)
     return result
+
+
+def _refuse_leaks(
+    given: Gathered, predictors: frames.Table, used: np.ndarray, hints: dict[str, str | None]
+) -> None:
+    """`hints` has the name of each input's series."""
+    counted = used & np.all([used, *_counts(given.inputs, used).values()], axis=0)
+    for name in (x for x in hints if given.inputs.get(x) is not None):
+        values, is_outcome = (
+            frames.each_row(name, given.inputs[name], len(used)),
+            name not in _COUNTS,
+        )
+        rows = counted if is_outcome else used
+        if (key := leaks.source_of(values, hints[name], predictors, rows, is_outcome)) is not None:
+            column = key if str(key).isidentifier() else f"`{key}`"
+            remedy = f"Write . - {column}" if given.origin.formula else "Drop it from X"
+            raise ValueError(
+                f"{title(key)} would be a predictor, but the values of {name} are made from it. "
+                f'{remedy}. If it is meant to be one, name it in a formula: "y ~ {column} + .".'
+            )
+
+
+def _counts(inputs: dict[str, Any], used: np.ndarray) -> dict[str, np.ndarray]:
+    given = [name for name in _COUNTS if inputs.get(name) is not None]
+    return {name: frames.each_row(name, inputs[name], len(used)).numbers(used) for name in given}
 
 
 def _names(
@@ -148,11 +169,7 @@ def _through(
     gaps: Any,
     is_survey: bool,
 ) -> Gathered:
-    counts = {
-        name: frames.each_row(name, given.inputs[name], frame.num_rows).numbers(used)
-        for name in _COUNTS
-        if given.inputs.get(name) is not None
-    }
+    counts = _counts(given.inputs, used)
     if "trials" in formula.supplies:
         counts["trials"] = formula.outcome(frame, used)["trials"].numbers()
     used = used & np.all([np.ones(frame.num_rows), *counts.values()], axis=0)
@@ -178,15 +195,6 @@ def _repeats(counts: list[np.ndarray], used: np.ndarray) -> np.ndarray:
     if (total % 1).any() or (total < 0).any():
         return used.astype(int)
     return np.ceil(total * min(1, _MAX_REPEATS / total.sum())).astype(int)
-
-
-def _leak_error(name: str, key: Any, has_formula: bool) -> ValueError:
-    column = key if str(key).isidentifier() else f"`{key}`"
-    remedy = f"Write . - {column}" if has_formula else "Drop it from X"
-    return ValueError(
-        f"{title(key)} would be a predictor, but the values of {name} are made from it. "
-        f'{remedy}. If it is meant to be one, name it in a formula, as in "y ~ {column} + .".'
-    )
 
 
 def _gaps(X: Any, inputs: dict[str, Any], num_rows: int) -> dict[str, np.ndarray]:

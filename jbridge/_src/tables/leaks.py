@@ -103,9 +103,11 @@ def _are_curves(values: np.ndarray, X: np.ndarray) -> np.ndarray:
 def _are_lines(values: np.ndarray, X: np.ndarray) -> np.ndarray:
     """For each column, whether the values are a straight line in it, but for rounding."""
     with np.errstate(all="ignore"):
+        # Not the sd, or one huge value that both share would make a line by itself.
+        spread = np.ptp(np.quantile(np.unique(values), [0.25, 0.75]))
         values, X = values - values.mean(), X - X.mean(axis=0)
-        correlations = values @ X / np.linalg.norm(values) / np.linalg.norm(X, axis=0)
-    return np.isfinite(correlations) & (abs(correlations) > 1 - 1e-13)
+        residuals = values[:, None] - X * (values @ X) / (X**2).sum(axis=0)
+        return residuals.std(axis=0) < 1e-6 * spread
 
 
 def _is_step(values: np.ndarray, column: np.ndarray) -> bool:
