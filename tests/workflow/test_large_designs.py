@@ -26,6 +26,8 @@ def case(name, num_rows, width):
     y = X[:, 0] + rng.normal(size=num_rows)
     if name == "plain":
         return X, y, {}
+    if name == "named":
+        return pd.DataFrame(X).add_prefix("x").assign(y=y), "y", {}
     if name == "as given":
         return X, y, {"standardize": False, "intercept": False}
     X[:, 1] += 9 + X[:, 0]
@@ -36,7 +38,7 @@ def case(name, num_rows, width):
 
 
 @pytest.mark.filterwarnings("ignore:Constant columns", "ignore:.*missing")
-@pytest.mark.parametrize("name", ["plain", "untidy"])
+@pytest.mark.parametrize("name", ["plain", "named", "untidy"])
 def test_a_gaussian_fit_allocates_under_twice_its_design(name):
     X, y, keywords = case(name, 20_000, 100)
     sampled_model(X, y, **keywords)  # for what it imports and compiles

@@ -17,6 +17,8 @@ from jbridge._src.messages import listed
 from jbridge._src.tables import labels
 from jbridge._src.tables.columns import Column, as_array, is_real
 
+_MAX_BLOCK_ROWS = 2000
+
 
 class Shaped(Protocol):
     """A data frame or a sparse matrix, of any library."""
@@ -87,11 +89,12 @@ def as_table(name: str, value: Any) -> Table | None:
     import narwhals.stable.v2 as narwhals
 
     is_float64 = all(dtype == narwhals.Float64 for dtype in frame.schema.dtypes())
+    is_tall = len(frame) > max(_MAX_BLOCK_ROWS, 4 * frame.shape[1])  # so a copy would cost more
     return Table(
         list(frame.columns),
         len(frame),
         functools.cache(lambda key, title: _from_series(title, frame.get_column(key))),
-        frame.to_numpy if is_float64 else None,
+        frame.to_numpy if is_float64 and not is_tall else None,
     )
 
 
