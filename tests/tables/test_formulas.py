@@ -92,6 +92,8 @@ def test_what_is_remembered_is_saved(tmp_path):
         ("y ~ I(site * 2)", "Text cannot be multiplied"),
         ("y ~ as.factor(herd)", "must be Python"),
         ("y ~ log(x - 20)", r"log\(x - 20\) has no value in row \d+, where x is"),
+        ("y ~ max(x - 9, 0)", "write pmax"),
+        ("y ~ grade.cat.codes", r"as in I\(grade.cat.codes\)"),
         ("y ~ x:offset(age)", "a term by itself"),
         ("Surv(y, treated) ~ x", 'family="cox"'),
         ("cbind(herd, age) ~ x", 'family="logistic"'),
@@ -159,11 +161,42 @@ def test_a_column_of_new_rows_does_not_replace_a_number_of_the_callers():
     np.testing.assert_array_equal(design(data, F.assign(k=9)), data.X)
 
 
+@pytest.mark.parametrize("formula", ["y ~ hinge(x)", "y ~ age + offset(hinge(x))"])
+def test_a_function_that_has_changed_since_the_fit_is_refused(formula):
+    knots = [F.x.max() - 0.01]
+    data = read(formula, F, context={"hinge": lambda x: np.maximum(x - knots[0], 0)})
+    np.testing.assert_array_equal(design(data, F), data.X)
+    knots[0] += 1
+    with pytest.raises(ValueError, match="gives other values than it did in the run"):
+        design(data, LATER)
+
+
+def test_a_label_that_is_compared_must_be_spelled_as_in_the_fit():
+    data = read("y ~ I(site == 'east')", F)
+    assert design(data, {"site": ["south", " east"]}).tolist() == [[0], [1]]
+    with pytest.raises(ValueError, match="'east' in the fit and 'East' in row 0"):
+        design(data, {"site": "East"})
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_rows_that_a_formula_would_fill_are_not_dropped():
+    with pytest.raises(ValueError, match=r"missing in row 4, which the formula's x.fillna\(0\)"):
+        read("y ~ x.fillna(0)", F.assign(x=F.x.mask(F.index == 4)), missing="drop")
+
+
+@pytest.mark.parametrize("right", ["0 + site", "x + site - 1", "0 + C(herd):site + site"])
+def test_with_no_intercept_every_level_has_a_mean(right):
+    data = read(f"y ~ {right}", F)
+    means = data.X[:, data.encoding.places("site")]
+    np.testing.assert_array_equal(means, pd.get_dummies(F.site))
+
+
 def test_new_rows_are_read_as_the_fitted_ones_were():
     frame = F.assign(herd=F.herd.astype("category"))
     data = read("y ~ x:herd + herd:site + I(grade > 'low') + I(age == 30)", frame)
     plain = F.assign(grade=F.grade.astype(str), herd=1.0 * F.herd)
     np.testing.assert_array_equal(design(data, plain), data.X)
+    np.testing.assert_array_equal(design(data, plain.assign(herd=F.herd.astype(str))), data.X)
     with pytest.raises(TypeError, match="'age' of X must hold numbers, but row 0 is the text"):
         design(data, plain.astype({"age": str}))
 

@@ -104,6 +104,10 @@ REFUSED = {
     "wide letters": (typed("site", 50, "ｅａｓｔ"), "'ｅａｓｔ' in row 50"),
     "a blank label": (typed("site", 3, "  "), "'site' of X is missing .* row 3"),
     "a column with no name": (F.assign(**{"Unnamed: 5": F.x}), "'Unnamed: 5' of X has no name"),
+    "row numbers": (F.reset_index(), "'index' of X looks like row numbers"),
+    "a unit": (F.assign(dose=F.age.map("{} kg".format)), "'dose' .* amounts as text"),
+    "a date": (F.assign(day=F.age.map("19{}-01-31".format)), "'day' .* dates or amounts as text"),
+    "a gap among yes and no": (F.assign(ill=np.resize(["yes", "no", "?"], 60)), r"'\?' in row 2"),
     "no rows": (F[:0], "X has no rows"),
     "only empty rows": (F.where(F.x < 0, axis=0), "X has no rows"),
 }
@@ -142,6 +146,33 @@ def test_what_cannot_be_seen_in_a_label_does_not_count(seed, dtype):
         ("y", "cox", {"event": "died", "strata": "site"}),
     ):
         assert_same_data(read(frame, y, family, **inputs), read(clean, y, family, **inputs))
+
+
+def test_text_that_may_mark_a_gap_is_a_label_unless_gaps_are_to_be_dropped():
+    frame = F.assign(site=F.site.replace("north", "NA"))
+    assert "NA" in read(frame, "y").encoding.levels["site"]
+    with pytest.raises(ValueError, match=r"'site' of X has 'NA' in row \d+.*na_values"):
+        read(frame, "y", missing="drop")
+    assert read(frame.astype({"site": "category"}), "y", missing="drop").counts.all()
+
+
+def test_a_number_finds_the_level_that_is_its_text():
+    data = read(F.assign(herd=F.herd.astype(str).astype("category")), "y")
+    np.testing.assert_array_equal(data.new_rows(F, None, {}, {}, "prior").X, data.X)
+
+
+def test_labels_in_a_y_of_numbers_point_to_the_family():
+    with pytest.raises(TypeError, match=r"has the labels .* pass family=.logistic"):
+        read(F, "site")
+
+
+def test_with_no_intercept_each_level_has_its_own_mean():
+    y = F.site.map({"east": 10, "north": 20, "west": 30}).to_numpy() + F.y
+    estimate = jbridge.classical(F[["site"]], y, intercept=False)
+    np.testing.assert_allclose(estimate.beta, y.groupby(F.site).mean(), rtol=0.01)
+    assert "site[east]" in read(F[["site"]], y, intercept=False).encoding.names
+    assert "site[east]" not in read(F.assign(one=1), "y", intercept=False).encoding.names
+    assert "site[east]" not in read(F, "y", "cox", intercept=False).encoding.names
 
 
 def test_case_counts_where_the_dtype_declares_it():

@@ -67,6 +67,15 @@ def test_a_transform_is_right_in_and_beyond_the_fitted_range(term):
         np.testing.assert_allclose(found, np.reshape(RIGHT[term](x), (len(x), -1)), atol=1e-9)
 
 
+def test_ns_spans_the_natural_splines_with_knots_at_quantiles():
+    data, knots = read("y ~ ns(x, 3)", F), np.quantile(X, [0, 1 / 3, 2 / 3, 1])
+    curves = CubicSpline(knots, np.eye(4), bc_type="natural")(X)
+    basis = np.c_[np.ones(len(X)), data.X]
+    assert basis.shape == curves.shape
+    np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, curves)[0], curves, atol=1e-9)
+    np.testing.assert_allclose(design(data, F[:2]), data.X[:2])
+
+
 def test_ties_do_not_put_a_knot_on_the_boundary():
     x = np.maximum(X, 30)
     data, splines = read("y ~ bs(x, df=4)", F.assign(x=x)), b_splines([np.median(np.unique(x))], x)
@@ -81,7 +90,7 @@ def test_ties_do_not_put_a_knot_on_the_boundary():
         ("C(site, Treatment('west'))", "no contrasts"),
         ("C(site, contr.sum)", "no contrasts"),
         ("C(site, levels=['west'])", "no contrasts"),
-        ("ns(x, 3)", r"write cr\("),
+        ("cr(x, df=2)", "straight line"),
         ("cc(x, df=4)", "period must be given"),
         ("cc(x, df=2, lower_bound=0, upper_bound=51)", "df=3 or more"),
         ("bs(x, knots=[10, 99])", "strictly between"),

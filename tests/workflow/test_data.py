@@ -154,10 +154,10 @@ def test_categories_may_be_numbers_or_intervals():
 @each_entry_point
 def test_with_no_intercept_a_frame_gives_the_fit_of_its_coded_array(entry):
     frame, y = clinic()
-    coded = np.column_stack([frame.dose, frame.site == "north", frame.site == "west", frame.height])
-    run = functools.partial(getattr(jbridge, entry), y=y, intercept=False)
+    coded = np.column_stack([frame.dose, pd.get_dummies(frame.site), frame.height])
+    run = functools.partial(getattr(jbridge, entry), y=y, intercept=False, standardize=False)
     result, expected = run(frame), run(coded)
-    assert result.names == ("dose", "site[north]", "site[west]", "height")
+    assert result.names == ("dose", "site[east]", "site[north]", "site[west]", "height")
     shuffled = frame[["height", "site", "dose"]].assign(y=y)
     np.testing.assert_array_equal(result.predict(shuffled), expected.predict(coded))
 
@@ -171,7 +171,7 @@ def test_with_no_intercept_a_frame_gives_the_fit_of_its_coded_array(entry):
         result.predict(frame.assign(dose="1.5"))
     with pytest.raises(TypeError, match=r"must be a data frame.*'site'"):
         result.predict(coded)
-    with pytest.raises(ValueError, match="3 columns, but the model was fitted to 4"):
+    with pytest.raises(ValueError, match="3 columns, but the model was fitted to 5"):
         expected.predict(coded[:, :3])
 
 

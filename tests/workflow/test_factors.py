@@ -98,7 +98,7 @@ def test_it_is_saved_and_extended_exactly(tmp_path):
     np.testing.assert_equal(longer.level_effects("site"), fitted().level_effects("site"))
 
 
-@pytest.mark.parametrize("options", [{"intercept": False}, {"unshrunk": "site[west]"}])
+@pytest.mark.parametrize("options", [{"solver": "diagonal"}, {"unshrunk": "site[west]"}])
 def test_the_first_level_stays_the_baseline_where_it_must(options):
     problem = posed(FRAME, Y, **options)
     assert problem.scaling.width == 4

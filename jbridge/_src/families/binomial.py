@@ -42,8 +42,8 @@ class BinomialFamily(Family):
         if len(classes) > 2:
             raise ValueError(
                 f"y must be binary for {self.name} regression, but has {len(classes):,} classes: "
-                f'{listed(classes)}. Use family="multinomial" or "ordinal", or for counts of '
-                "successes, pass trials."
+                f"{listed(classes)}. For proportions or counts, pass the number of successes with "
+                'trials=. For more classes, use family="multinomial" or "ordinal".'
             )
         return self
 

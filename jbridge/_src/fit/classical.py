@@ -95,7 +95,12 @@ def classical(
     candidates = _read_candidates(nu)
     found = gather(X, {"y": y}, {})
     data = read_data(
-        found.X, found.inputs["y"], names=names, copies=_DESIGN_COPIES, is_absent=found.is_absent
+        found.X,
+        found.inputs["y"],
+        names=names,
+        copies=_DESIGN_COPIES,
+        is_absent=found.is_absent,
+        has_intercept=intercept,
     ).present
     num_rows, width = data.X.shape
     require_room(

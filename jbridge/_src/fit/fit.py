@@ -124,7 +124,8 @@ def fit(
             improper.
         scale: The same for the quantile family's scale. For the exponential-power family, a
             number fixes the scale, and a prior is on scale^power.
-        intercept: Whether to add one. It is not shrunk.
+        intercept: Whether to add one. It is not shrunk. Without one, the first factor has a
+            coefficient for every level.
         intercept_prior: A `Normal`, or `Flat()`, the default. With `standardize` on, it is a
             prior on the predictor at the columns' means.
         unshrunk: Columns to leave out of the bridge prior, by name or by place in
@@ -169,6 +170,8 @@ def fit(
         >>> posterior.select().names
         ('dose',)
     """
+    if isinstance(X, str) and "~" in X:
+        raise TypeError("X is a formula, so call fit_formula(formula, frame).")
     is_estimator, held_out = (
         keywords.pop("_is_estimator", False),
         keywords.pop("_held_out", HeldOut()),
@@ -196,10 +199,11 @@ def fit(
     reading |= {
         "names": names,
         "weighting": weighting,
+        "intercept": intercept,
         "is_random": random_factors(prior, unshrunk),
     }
     data = read_table(X, y, family, per_row, held_out, **reading)
-    if data.origin.formula and not data.origin.formula.has_intercept:
+    if not data.origin.has_intercept:
         intercept = False
     data = limits.within_limits(data, prior, sampler, solver)
     priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}

@@ -35,6 +35,7 @@ def read_table(
     positive: Any = None,
     weighting: str | None = None,
     is_random: Callable[[str], bool] = lambda name: False,
+    intercept: bool = True,
 ) -> Data:
     inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, family.per_row()
     found = gather(
@@ -58,6 +59,7 @@ def read_table(
         positive=positive,
         is_absent=found.is_absent,
         is_random=is_random,
+        has_intercept=family.has_own_intercept or (intercept and found.origin.has_intercept),
     )
     data = with_ties(data, family.times, found.origin, X, inputs)
     encoding = dataclasses.replace(data.encoding, terms=found.terms)

@@ -27,7 +27,7 @@ from jbridge._src.tables.origin import FormulaCall, Origin
 from jbridge._src.tables.scaling import column_moments
 
 _FAMILY_KEYWORDS = {"quantile", "power", "trials", "precision", "sigma2", "scale"}
-_READING = ("weights", "offset", "names", "missing", "positive", "weighting")
+_READING = ("weights", "offset", "names", "missing", "positive", "weighting", "intercept")
 _BLOCK_ROWS = 1000
 
 

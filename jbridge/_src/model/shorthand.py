@@ -54,6 +54,8 @@ def read_family(family: Any, keywords: dict[str, Any]) -> tuple[Family, dict[str
     """The family with its fields set from `keywords`; and the rest, which are its rows'."""
     keywords = given(keywords)
     if isinstance(family, str):
+        if family == "binomial":
+            raise ValueError('That family is called "logistic" here, and takes trials=.')
         checks.require_choice("family", family, built_in(Family))
         cls, name, fields = built_in(Family)[family], family, {}
     else:

@@ -33,7 +33,8 @@ def describe(record: Record) -> list[str]:
     if formula := data.origin.formula:
         lines.append(f"Formula: {formula.text}")
     if data.origin.dropped:
-        lines.append(f"Dropped for missing values: {len(data.origin.dropped):,} rows")
+        count = len(data.origin.dropped)
+        lines.append(f"Dropped for missing values: {count:,} row{'s' * (count > 1)}")
     lines += describe_classes(problem)
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")

@@ -1,6 +1,7 @@
 """One column of a user's data, as numbers or as labels. What is missing becomes NaN."""
 
 import dataclasses
+import datetime
 import decimal
 import functools
 import numbers
@@ -143,6 +144,24 @@ class Column:
                 "they are labels, give the column a categorical dtype."
             )
 
+    def refuse_quantities_as_text(self, used: Any) -> None:
+        """Dates, or numbers with a unit, which have too many values to be meant as categories."""
+        if labels.are_quantities(present := self.present(used)):
+            raise TypeError(
+                f"{self.title} holds {len(present):,} dates or amounts as text: row "
+                f"{self._first_row(present[0], used)} is {present[0]!r}. Convert it to numbers. If "
+                "they are labels, give the column a categorical dtype."
+            )
+
+    def refuse_markers(self, used: Any) -> None:
+        """Text that usually stands for a missing value, but may be a label, as Namibia's NA is."""
+        for label in () if self.is_declared else filter(labels.is_marker, self.present(used)):
+            raise ValueError(
+                f"{self.title} has {label!r} in row {self._first_row(label, used)}. "
+                f"{labels.marker_remedy(label)} If it is a label, give the column a categorical "
+                "dtype."
+            )
+
     def refuse_lookalikes(self, used: Any, known: tuple[Label, ...] = ()) -> None:
         """One label that was typed in two ways would quietly become two levels."""
         if not (self.is_declared or self.is_literal) and (
@@ -152,7 +171,7 @@ class Column:
             raise ValueError(
                 f"{self.title} has {pair[0]!r} {first} and {pair[1]!r} in row "
                 f"{self._first_row(pair[1], used)}, which differ only by case or form. Spell "
-                'them alike, or if they are distinct, declare that with .astype("category").'
+                "them alike, or if they are distinct, give the column a categorical dtype."
             )
 
     def _refuse_text(self) -> None:
@@ -176,8 +195,9 @@ class Column:
             return np.nan
         if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
             kind = type(value).__name__
+            hint = " For a number of days, take .dt.days." * isinstance(value, datetime.timedelta)
             raise TypeError(
-                f"{self.title} must hold numbers, but row {row} is the {kind} {value!r}."
+                f"{self.title} must hold numbers, but row {row} is the {kind} {value!r}.{hint}"
             )
         return float(value)
 
@@ -185,10 +205,14 @@ class Column:
         return labels.as_label(value) if self.is_literal else labels.tidy(value)
 
     def _spelled_like(self, levels: tuple[Label, ...]) -> "Column":
-        """Only a run of format version 2 or before has a level that is not tidy."""
-        if self.is_literal or all(labels.tidy(x) == x for x in levels):
+        if self.is_literal:
             return self
-        return dataclasses.replace(self, is_literal=True)
+        if any(labels.tidy(x) != x for x in levels):  # as a run of format version 2 may have
+            return dataclasses.replace(self, is_literal=True)
+        if not (spellings := labels.respelled(self._factorised[0], levels)):
+            return self
+        distinct = np.array([spellings.get(x, x) for x in self._factorised[0]], object)
+        return dataclasses.replace(self, values=distinct[self.numbered])
 
     @functools.cached_property
     def _factorised(self) -> tuple[list[Label | None], np.ndarray]:

@@ -15,11 +15,12 @@ from jbridge._src.tables.columns import Column
 from jbridge._src.tables.encoding import Encoding, require_matrix
 from jbridge._src.tables.formula import Formula
 from jbridge._src.tables.gaps import gaps_in, require_none
-from jbridge._src.tables.labels import Label, as_number
+from jbridge._src.tables.labels import Label, as_number, numbers_among
 from jbridge._src.tables.origin import Origin
 from jbridge._src.tables.unseen import Unseen
 
 Rules = Mapping[str, RowKeyword]
+_FEW_CLASSES = 100
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -165,11 +166,13 @@ def read_data(
     positive: Any = None,
     is_absent: np.ndarray | None = None,
     is_random: Callable[[str], bool] = lambda name: False,
+    has_intercept: bool = True,
 ) -> Data:
     """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`.
 
     A dense X is refused, before it is copied, unless `copies` of it fit in memory. Rows that
-    are absent get a weight of 0. A factor that `is_random` has a column for every level.
+    are absent get a weight of 0. A factor that `is_random` has a column for every level,
+    and so has the first other one unless the model `has_intercept`.
     """
     given, rules = given or {}, rules or {}
     opened = inference.open_table(X, names)
@@ -177,12 +180,14 @@ def read_data(
     response = frames.read_column("y", y, num_rows)
     if is_absent is not None:
         weights = without(is_absent, weights)
+    if not labels and response.is_text and len(response.present()) <= _FEW_CLASSES:
+        _refuse_classes(response)
     weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
     is_known = True if is_absent is None else ~is_absent
-    encoding = inference.infer_encoding(opened, counts, is_known, is_random)
+    encoding = inference.infer_encoding(opened, counts, is_known, is_random, has_intercept)
     matrix = encoding.code(opened.content, counts > 0, copies)
     classes = (
         inference.infer_classes(response, counts > 0, class_kind, positive) if labels else None
@@ -231,9 +236,22 @@ def _supplied(formula: Formula, frame: frames.Table, inputs: dict[str, Any]) -> 
     return found | {"offset": formula.offset(frame, used)}
 
 
+def _refuse_classes(y: Column) -> None:
+    if not numbers_among(present := y.present(), [1] * len(present)) and present:  # type: ignore[arg-type]
+        raise TypeError(
+            f"y must hold numbers, but has the labels {listed(present)}. For classes, pass "
+            'family="logistic", "multinomial" or "ordinal".'
+        )
+
+
 def _as_events(column: Column, used: np.ndarray) -> Column:
     """Yes and no, or true and false, as 1 and 0."""
     if not column.is_text:
+        if set(column.present(used)) == {1, 2}:
+            raise ValueError(
+                f"{column.title} must be 1 for an event, or 0 if censored, but holds 1 and 2. If 2 "
+                "is an event, subtract 1, or write Surv(time, status) in a formula."
+            )
         return column
     numbers = {label: as_number(label) for label in column.present(used)}
     for label in (x for x in numbers if numbers[x] is None):

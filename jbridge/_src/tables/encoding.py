@@ -37,7 +37,7 @@ class Encoding:
     is_named: bool  # whether the names are the user's, so that a frame must match them
     unweighted: tuple[Unweighted, ...] = ()
     terms: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a formula's, that have other names
-    random: tuple[str, ...] = ()  # the factors that are random intercepts, and so have no reference
+    random: tuple[str, ...] = ()  # the factors with no reference, such as random intercepts
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

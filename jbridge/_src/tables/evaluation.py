@@ -24,7 +24,10 @@ class Evaluator:
 
     def named(self, name: str) -> Column:
         if not self.frame.has(name):
-            raise ValueError(f"The formula uses {name!r}, but the frame has {self.frame.listed}.")
+            hint = f" Code goes inside I(), as in I({name})." * self.frame.has(name.split(".")[0])
+            raise ValueError(
+                f"The formula uses {name!r}, but the frame has {self.frame.listed}.{hint}"
+            )
         column = self.frame.named(name)
         return dataclasses.replace(column, is_literal=True) if self.is_literal else column
 
@@ -33,6 +36,8 @@ class Evaluator:
         if column := self._as_it_stands(expression):
             return {expression.text: column}
         raw = {name: self.named(name) for name in expression.variables}
+        if expression.fills_gaps and not self.is_literal and self.repeats is not None:
+            _refuse_gaps(expression.text, raw)
         rows = self.used & ~frames.any_missing(raw, self.frame.num_rows)
         if not rows.any():
             return {expression.text: Column(title(expression.text), np.full(len(rows), np.nan))}
@@ -83,7 +88,11 @@ class Evaluator:
         kinds |= {x: variables.kind_of(raw[x], rows) for x in raw if x not in kinds}
         series = {name: variables.as_series(x, rows, kinds[name]) for name, x in raw.items()}
         for name in (x for x in expression.compared if kinds[x] == "text"):
-            raw[name].refuse_lookalikes(rows)
+            if self.repeats is None:
+                raw[name].unseen(tuple(self.state["labels"].get(name, ())), rows)
+            else:
+                raw[name].refuse_lookalikes(rows)
+                self.state["labels"][name] = raw[name].present(rows)
         if self.repeats is not None:
             seen = _taken(series, np.repeat(np.arange(rows.sum()), self.repeats[rows]))
             learn = lambda each: expression.learn(each, self.context, self.state)  # noqa: E731
@@ -99,6 +108,14 @@ class Evaluator:
         return dataclasses.replace(column, values=values, is_literal=self.is_literal)
 
 
+def _refuse_gaps(text: str, raw: dict[str, Column]) -> None:
+    for column in (x for x in raw.values() if x.is_missing.any()):
+        raise ValueError(
+            f"{column.title} is missing in row {np.argmax(column.is_missing)}, which the formula's "
+            f"{text} would never see. Fill the column, and mark its gaps, in the frame."
+        )
+
+
 def _taken(series: dict[str, Any], places: np.ndarray) -> dict[str, Any]:
     return {name: each.iloc[places].reset_index(drop=True) for name, each in series.items()}
 
@@ -110,7 +127,10 @@ def _attempt(text: str, function: Any, series: Any, raw: dict[str, Column], rows
     except Exception as error:
         for column in (x for x in raw.values() if x.is_text and x.categories is None):
             column.refuse_numbers_as_text(rows)  # the likelier cause
-        raise ValueError(f"The formula's {text} raised {type(error).__name__}: {error}") from error
+        reason = str(error)
+        if reason.startswith("The truth value of"):
+            reason = "To act on each row, write pmax, pmin, ifelse, &, | or ~."
+        raise ValueError(f"The formula's {text} raised {type(error).__name__}: {reason}") from error
 
 
 def _as_columns(name: str, value: Any, num_rows: int) -> Iterator[tuple[str, Column]]:

@@ -21,6 +21,7 @@ from jbridge._src.tables.grammar import QUOTED
 
 Series = Mapping[str, Any]  # pandas', by name
 _SCOPES = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_FOR_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _LOGICAL = ast.BitAnd | ast.BitOr
 
 
@@ -60,6 +61,11 @@ class Expression:
         sides = [x for node in nodes for x in (node.left, *node.comparators)]
         sides += [x.value for x in ast.walk(self.tree) if getattr(x, "attr", "") == "isin"]  # type: ignore[attr-defined]
         return {x.id for x in sides if isinstance(x, ast.Name)} & set(self.variables)
+
+    @property
+    def fills_gaps(self) -> bool:
+        names = {x.attr for x in ast.walk(self.tree) if isinstance(x, ast.Attribute)}
+        return bool(names & _FOR_GAPS)
 
     def arguments(self) -> dict[int | str | None, "Expression"]:
         """Those of `function`, by place or by keyword."""

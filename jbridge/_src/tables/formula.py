@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.messages import listed
-from jbridge._src.tables import frames, grammar, labels, outcomes
+from jbridge._src.tables import frames, grammar, independence, labels, outcomes
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.evaluation import Evaluator
 from jbridge._src.tables.expressions import Expression, Names
@@ -32,7 +32,7 @@ class Formula:
     variables: tuple[str, ...]  # the frame's columns that the right side reads
     state: dict[str, Any]  # what its code remembers, such as knots
     levels: dict[str, tuple[Label, ...]]  # of the factors that are in products
-    # A few rows' variables and what they became, by which `load` knows that nothing has changed.
+    # A few rows' variables and what they became, which show that the user's code is unchanged.
     sample: tuple[dict[str, list[Any]], dict[str, list[Any]]] | None = None
     dot: tuple[str, ...] = ()  # the columns that a dot stands for
     responses: tuple[str, ...] = ()  # those that the left side reads
@@ -57,7 +57,7 @@ class Formula:
             dot = [x for x in frame.names() if frame.key(x) not in left_out]
         terms = grammar.parse(code, tuple(dot)).terms
         variables = _variables(itertools.chain(*terms), frame)
-        state: dict[str, Any] = {"transforms": {}, "statistics": {}, "kinds": {}}
+        state: dict[str, Any] = {"transforms": {}, "statistics": {}, "kinds": {}, "labels": {}}
         formula = cls(text, variables, state, {}, None, tuple(dot), responses)
         return formula._seeing(text, context)
 
@@ -95,15 +95,13 @@ class Formula:
         if not isinstance(text, str) or text.split() != self.text.split():
             raise ValueError(f"formula differs from the one that the run used, {self.text!r}.")
         formula = self._seeing(text, context)
-        if changed := formula._unlike_sample():
-            raise ValueError(
-                f"The formula's {listed(changed)} gives other values than it did in the run. A "
-                "function or a number that it uses has changed."
-            )
+        formula._require_unchanged()
         return formula
 
     def evaluate(self, frame: frames.Table, used: Any = True) -> Evaluated:
         """Rows that are not `used`, or that lack a variable, are left missing."""
+        if self.context:  # a function of the user's may read a variable that has since changed
+            self._require_unchanged()
         return self._evaluate(self._evaluator(frame, used), dict(self.levels))
 
     def outcome(self, frame: frames.Table, used: Any = True) -> dict[str, Column]:
@@ -194,9 +192,22 @@ class Formula:
         if not self.context:  # so that there is nothing of the user's that could change
             return None
         rows = np.flatnonzero(evaluator.used)
-        rows = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
         raw = {name: evaluator.named(name) for name in self.variables}
-        return _listed_rows(raw, rows), _listed_rows(evaluated.table, rows)
+        coded = [raw[name].take(rows) for name in self.state["kinds"] if name in raw]
+        extremes = [row for column in coded for row in independence.extremes(column)]
+        rows = np.union1d(rows[:: -(-len(rows) // _SAMPLE_ROWS)], rows[extremes[:_SAMPLE_ROWS]])
+        return _listed_rows(raw, rows), _listed_rows(self._made(evaluator, evaluated), rows)
+
+    def _made(self, evaluator: Evaluator, evaluated: Evaluated) -> dict[str, Column]:
+        offset = self._offset(dataclasses.replace(evaluator, repeats=None, is_checked=False))
+        return evaluated.table | ({} if offset is None else {"offset()": Column("offset", offset)})
+
+    def _require_unchanged(self) -> None:
+        if changed := self._unlike_sample():
+            raise ValueError(
+                f"The formula's {listed(changed)} gives other values than it did in the run. A "
+                "function or a number that it uses has changed."
+            )
 
     def _unlike_sample(self) -> list[str]:
         if self.sample is None:
@@ -205,7 +216,8 @@ class Formula:
         frame: Any = frames.as_table("X", inputs)
         evaluator = dataclasses.replace(self._evaluator(frame, True), is_checked=False)
         try:
-            found = _listed_rows(self._evaluate(evaluator, dict(self.levels)).table, slice(None))
+            evaluated = self._evaluate(evaluator, dict(self.levels))
+            found = _listed_rows(self._made(evaluator, evaluated), slice(None))
         except (ValueError, TypeError) as error:
             if isinstance(error.__cause__, NameError):
                 raise

@@ -22,4 +22,6 @@ def require_none(gaps: Gaps) -> None:
         for title, (count, first) in list(gaps.items())[:_MAX_LISTED]
     ]
     lines += [f"So are {len(gaps) - _MAX_LISTED:,} more columns."] * (len(gaps) > _MAX_LISTED)
-    raise ValueError(" ".join([*lines, "Drop or fill such rows."]))
+    raise ValueError(
+        " ".join([*lines, 'Fill such rows, or drop them: fit does with missing="drop".'])
+    )

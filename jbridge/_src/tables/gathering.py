@@ -74,6 +74,10 @@ def gather(
         formula = call and Formula.parse(call.text, table, taken + extra, call.context)
     read = _only(table, [*formula.variables, *formula.responses]) if formula else unnamed
     gaps = _gaps(read, inputs, table.num_rows) if missing == "drop" or formula else {}
+    if missing == "drop" and not read.block:  # which would keep these rows, as one more level
+        for column in (read.column(key, title(key)) for key in read.keys):
+            if column.is_text:
+                column.refuse_markers(~is_empty)
     result = _dropping(read, inputs, gaps if missing == "drop" else {}, is_empty, held_out)
     origin = dataclasses.replace(result.origin, named=tuple(named.items()))
     result = result._replace(origin=origin)
@@ -100,9 +104,13 @@ def _refuse_leaks(
         if (key := leaks.source_of(values, hints[name], predictors, rows, is_outcome)) is not None:
             column = key if str(key).isidentifier() else f"`{key}`"
             remedy = f"Write . - {column}" if given.origin.formula else "Drop it from X"
+            if name == "y":
+                remedy += "." if given.origin.formula else f", or if it is y, pass y={key!r}."
+            else:
+                remedy += f'. If it is meant to be one, name it in a formula: "y ~ {column} + .".'
             raise ValueError(
                 f"{title(key)} would be a predictor, but the values of {name} are made from it. "
-                f'{remedy}. If it is meant to be one, name it in a formula: "y ~ {column} + .".'
+                + remedy
             )
 
 

@@ -14,6 +14,7 @@ ANY_COLUMNS = ("\0a", "\0b")  # for a dot, where it does not matter what it stan
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CARET = re.compile(rf"({QUOTED})|(?<![\w.])([\d.]+\s*)\^|\^(?=[\s(+-]*\.?\d)")
 _BAR_HINT = " A formula has no |. For a random intercept, give its factor a block in prior=."
+_PYTHON_HINT = 'C(x) for as.factor, ~x for !x, x.isin([1, 2]), and Q("class") for any name.'
 _SUM_HINT = " Arithmetic goes inside I(), as in I(x**2) or I(a / b)."
 
 
@@ -42,7 +43,7 @@ def parse(text: str, dot: tuple[str, ...]) -> Sides:
         parsed = formulaic.Formula(text, _ordering="none", _context=_context(dot))
     except (formulaic.errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
         if isinstance(error, SyntaxError):
-            hint = ' Its code must be Python, in which Q("a name") is a column with any name.'
+            hint = f" {(error.text or '').strip()} must be Python: {_PYTHON_HINT}"
         else:
             hint = _BAR_HINT if "|" in text else _SUM_HINT
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))

@@ -23,7 +23,7 @@ def dependent_row(
     num_rows = len(columns[-1].values)
     if num_rows < 2:
         return None
-    alone = list(dict.fromkeys(row for column in columns for row in _extremes(column)))
+    alone = list(dict.fromkeys(row for column in columns for row in extremes(column)))
     order = np.random.default_rng(0).permutation(num_rows)
     parts = np.array_split(order, min(num_rows, _NUM_PARTS))
     numeric = [x.values.astype(float) for x in whole.values() if is_real(x.values.dtype)]
@@ -52,7 +52,7 @@ def agree(first: Column, second: Column, size: float = 0) -> np.ndarray:
     return np.isclose(one, other, rounding, rounding * size, equal_nan=True)
 
 
-def _extremes(column: Column) -> Iterator[int]:
+def extremes(column: Column) -> Iterator[int]:
     """The least and the greatest, or the rarest and the commonest."""
     values = column.values
     if not is_real(values.dtype):

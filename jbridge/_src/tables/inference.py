@@ -39,7 +39,11 @@ def open_table(X: Any, names: Any) -> Opened:
 
 
 def infer_encoding(
-    opened: Opened, counts: np.ndarray, is_known: Any, is_random: Callable[[str], bool]
+    opened: Opened,
+    counts: np.ndarray,
+    is_known: Any,
+    is_random: Callable[[str], bool],
+    has_intercept: bool,
 ) -> Encoding:
     """From the rows that count, so that the others change nothing.
 
@@ -52,6 +56,10 @@ def infer_encoding(
             levels[source] = own
             unweighted += _unweighted(source, column, own, counts, is_known)
     random = tuple(name for name, own in levels.items() if len(own) > 1 and is_random(name))
+    if not has_intercept and not any(_is_constant(x, counts > 0) for x in table):
+        # As in R. Otherwise the mean of one level would be fixed at 0.
+        others = [name for name, own in levels.items() if len(own) > 1 and name not in random]
+        random += tuple(sorted(others, key=lambda name: name.count(":"))[:1])
     encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted), random=random)
     if levels:
         _require_distinct(encoding.names)
@@ -92,6 +100,14 @@ def infer_classes(
     return classes
 
 
+def _is_constant(column: Column, used: np.ndarray) -> bool:
+    """And not 0, so that it can stand for an intercept."""
+    if column.is_categorical:
+        return len(column.present(used)) == 1
+    values = column.numbers(used)[used]
+    return bool(values[0]) and not np.ptp(values)
+
+
 def _are_rising(classes: tuple[Label, ...]) -> bool:
     values: list[Any] = list(map(labels.as_number, classes))
     return None not in values and bool((np.diff(values) > 0).all())
@@ -102,6 +118,9 @@ def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:
     levels, num_rows = column.levels(used), max(counts.sum(), used.sum())
     if column.categories is None:
         column.refuse_numbers_as_text(used)
+        column.refuse_quantities_as_text(used)
+        if labels.is_yes_or_no([x for x in levels if not labels.is_marker(x)]):
+            column.refuse_markers(used)
         if len(levels) == num_rows >= _MIN_IDENTIFIERS:
             raise ValueError(
                 f"{column.title} has a different text in every row, like an identifier. Drop it."

@@ -1,6 +1,8 @@
 """Labels: what they are known by, the order that they plainly have, and when they are numbers."""
 
+import collections
 import datetime
+import decimal
 import itertools
 import re
 import unicodedata
@@ -19,6 +21,9 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _LEADING_NUMBER = re.compile(r"([<>≤≥]?)=?\s*[(\[]?([-+−]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 _GROUPED_DIGITS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
 _GAP = re.compile(r"\W*|#.*|n\W?[ad]\W?|nan|none|null|missing|unknown|refused", re.IGNORECASE)
+_MARKER = re.compile(r"\?|\.|NA|#?N/A|n/a|NaN|nan|NULL|null")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?([^\d\s.,-][^\d\s]*)")
+_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})\b")
 _INVISIBLE = "\u200b\ufeff"  # which str.strip does not count as spaces
 _TRUTH = dict.fromkeys(("no", "n", "false", "f"), 0) | dict.fromkeys(("yes", "y", "true", "t"), 1)
 _SIDES = _TRUTH | dict.fromkeys(("neg", "negative", "-"), 0)
@@ -98,17 +103,54 @@ def culprit(texts: Sequence[str]) -> tuple[str, str]:
     """Of the texts in a column of numbers, the least like a number, and what to do about it."""
     for text in texts:
         if not _NUMBER_AS_TEXT.fullmatch(text.strip()):
-            return text, (
-                "Correct that cell, or if it stands for a missing value, read the file with "
-                f"na_values=[{text!r}]."
-            )
+            return text, marker_remedy(text)
     for text in texts:
         if not _PLAIN_NUMBER.fullmatch(text.strip()):
             return text, (
-                "Read the file with decimal= or thousands=, or remove the signs and convert the "
-                "column with pandas.to_numeric."
+                "Remove the signs and convert the column to numbers. pandas can read them with "
+                "decimal= or thousands=."
             )
-    return texts[0], "Convert the column with pandas.to_numeric."
+    return texts[0], "Convert the column to numbers."
+
+
+def is_yes_or_no(labels: Sequence[Any]) -> bool:
+    return len(labels) == 2 and all(str(x).casefold() in _TRUTH for x in labels)
+
+
+def is_marker(label: Label) -> bool:
+    return isinstance(label, str) and _MARKER.fullmatch(label) is not None
+
+
+def marker_remedy(text: Any) -> str:
+    return (
+        "Correct that cell, or if it stands for a missing value, read the file with "
+        f"na_values=[{text!r}] (null_values= in Polars)."
+    )
+
+
+def are_quantities(labels: Sequence[Any]) -> bool:
+    """Whether they are many, and all dates, or all numbers with one unit."""
+    if len(labels) <= _MAX_NUMBERED:
+        return False
+    units = {match and match[1] for match in (_WITH_UNIT.fullmatch(str(x)) for x in labels)}
+    return all(_DATE.match(str(x)) for x in labels) or (len(units) == 1 and None not in units)
+
+
+def respelled(labels: Iterable[Label | None], levels: Collection[Label]) -> dict[Any, Label]:
+    """The level that each new label stands for, where one is a number and the other its text."""
+
+    def value(label: Any) -> Any:
+        is_number = isinstance(label, str) and _PLAIN_NUMBER.fullmatch(label)
+        return decimal.Decimal(str(label)) if is_number or type(label) in (int, float) else None
+
+    known = set(levels)
+    if not (new := [x for x in labels if x not in known and value(x) is not None]):
+        return {}
+    alike = collections.defaultdict(list)
+    for level in levels:
+        alike[value(level), not isinstance(level, str)].append(level)
+    found = {x: alike[value(x), isinstance(x, str)] for x in new}
+    return {label: each[0] for label, each in found.items() if len(each) == 1}
 
 
 def _leading_number(label: str) -> tuple[float, int]:

@@ -7,11 +7,13 @@ import numpy as np
 
 from jbridge._src.messages import listed, warn
 from jbridge._src.tables import frames
+from jbridge._src.tables.columns import Column
 from jbridge._src.tables.encoding import title
 
-# What pandas and Polars call a column whose header is blank. The first is where an index is saved.
-_NAMELESS = re.compile(r"\s*|Unnamed: \d+(\.\d+)*|_duplicated_\d+|__UNNAMED__\d+")
-_INDEX = re.compile(r"\s*|Unnamed: 0(\.\d+)*|__UNNAMED__0")
+# What pandas, Polars and readr call a column whose header is blank. An index is the first.
+_NAMELESS = re.compile(r"\s*|Unnamed: \d+(\.\d+)*|\.\.\.\d+|_duplicated_\d+|__UNNAMED__\d+")
+_INDEX = re.compile(r"\s*|Unnamed: 0(\.\d+)*|\.\.\.1|__UNNAMED__0")
+_RESET = ("index", "level_0", "rownames")  # which may be a predictor's names too
 
 
 def empty_rows(table: frames.Table, among: np.ndarray) -> np.ndarray:
@@ -52,11 +54,22 @@ def columns(table: frames.Table, rows: np.ndarray, is_quiet: bool = False) -> li
     nameless = [x for x in table.keys if _NAMELESS.fullmatch(str(x)) and x not in empty]
     for key in nameless:
         _require_index(table, key, rows)
+    for key in filter(table.has, _RESET):
+        _refuse_row_numbers(table.named(key), rows)
     if len(empty) + len(nameless) == len(table.keys):
         return []  # and the error that follows says that they are missing
     if not is_quiet and (named := [x for x in empty if not _NAMELESS.fullmatch(str(x))]):
         warn(f"Columns of X with nothing in them ({listed(named)}) are left out.")
     return empty + nameless
+
+
+def _refuse_row_numbers(column: Column, rows: np.ndarray) -> None:
+    values = column.present(rows)
+    if len(values) == rows.sum() > 2 and all(type(x) is int for x in values):
+        raise ValueError(
+            f"{column.title} looks like row numbers: it starts with {listed(values[:3])}. Drop it, "
+            "or if it is a predictor, give it another name."
+        )
 
 
 def _require_index(table: frames.Table, key: Any, rows: np.ndarray) -> None:

@@ -23,6 +23,11 @@ class Origin:
     is_survey: bool = False  # whether the weights were a survey's, before they were scaled
 
     @property
+    def has_intercept(self) -> bool:
+        """False if a formula removes it."""
+        return self.formula is None or self.formula.has_intercept
+
+    @property
     def supplies(self) -> set[str]:
         """The inputs that came from the frame."""
         return {*dict(self.named), *(self.formula.supplies if self.formula else ())}

@@ -8,12 +8,14 @@ import numpy as np
 
 from jbridge._src.extras import import_extra
 
-_NO_CONTRASTS = "Every level is shrunk alike, so a factor takes no contrasts. Write C(x)."
+_NO_CONTRASTS = (
+    "Every level is shrunk alike, so a factor takes no contrasts. Write C(x). Its levels are "
+    "reported against the first, which you can choose by giving the column a categorical dtype."
+)
 # formulaic's or R's, with what to write instead.
 WITHDRAWN = {
     "lag": "A row's value would depend on its neighbours. Add the lagged column to the frame.",
     "hashed": "Write C(x): a factor may have thousands of levels.",
-    "ns": "For a natural spline, write cr(x, df=4).",
     "s": "For a spline, write bs(x, df=5).",
     "strata": 'Pass strata="its name" instead.',
     "offset": "It must be a term by itself.",
@@ -31,8 +33,9 @@ def offered() -> dict[str, Callable[..., Any]]:
     own = _formulaic().TRANSFORMS
     return {
         **{name: getattr(np, name) for name in _ELEMENTWISE.split()},
-        **{name: own[name] for name in ("I", "center", "scale", "standardize", "cr", "cs")},
-        **{each.__name__: each for each in (bs, cc, poly, log)},
+        **{name: own[name] for name in ("I", "center", "scale", "standardize")},
+        **{each.__name__: each for each in (bs, cc, cr, ns, poly, log)},
+        "cs": cr,
         "exp10": lambda x: 10.0**x,  # formulaic's is x**10
         "C": as_factor,
         "factor": as_factor,
@@ -83,15 +86,27 @@ def bs(
         lower, upper = x.min() if lower is None else lower, x.max() if upper is None else upper
         count = (df or 0) - degree - options.get("include_intercept", False)
         if knots is None and count > 0:
-            inside, shares = x[(x >= lower) & (x <= upper)], np.arange(1, count + 1) / (count + 1)
-            df, knots = None, np.quantile(inside, shares)
-            if not np.diff([lower, *knots, upper]).all():  # because of ties
-                knots = np.quantile(np.unique(inside), shares)
+            df, knots = None, _quantiles(x[(x >= lower) & (x <= upper)], count)
         knots = None if knots is None else np.sort(np.ravel(knots)).tolist()
         if knots and not lower < knots[0] <= knots[-1] < upper:
             raise ValueError(f"Its knots must lie strictly between {lower:g} and {upper:g}.")
     options = {"extrapolation": "extend"} | options  # as in R, for a row beyond the fitted ones
     return _formulaic().basis_spline(x, df, knots, degree, _state=_state, **options)
+
+
+@_remembering
+def cr(x: Any, df: int | None = None, knots: Any = None, *, _state: Any, **options: Any) -> Any:
+    if df is not None and df + (options.get("constraints") is not None) < 3:
+        raise ValueError("With so few df it is a straight line, so write the column itself.")
+    return _formulaic().natural_cubic_spline(x, df, knots, _state=_state, **options)
+
+
+@_remembering
+def ns(x: Any, df: int | None = None, knots: Any = None, *, _state: Any, **options: Any) -> Any:
+    """It spans the curves that R's does: `cr`'s, less the constant, with knots at quantiles."""
+    if knots is None and df and df > 1 and not _state:
+        knots, df = _quantiles(np.asarray(x, float), df - 1), None
+    return cr(x, df, knots, _state=_state, constraints="center", **options)
 
 
 @_remembering
@@ -113,6 +128,13 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
     if not (raw or _state) and len(np.unique(x)) <= degree:
         raise ValueError(f"Its degree must be below the {len(np.unique(x))} distinct values.")
     return _formulaic().poly(np.asarray(x, float), degree, raw, _state=_state)
+
+
+def _quantiles(x: np.ndarray, count: int) -> np.ndarray:
+    """Those of its distinct values, if ties would make two of them equal, or one a bound."""
+    shares = np.linspace(0, 1, count + 2)
+    points = np.quantile(x, shares)
+    return (points if np.diff(points).all() else np.quantile(np.unique(x), shares))[1:-1]
 
 
 def _formulaic() -> Any:
