@@ -1,7 +1,7 @@
 """Leaving out flat columns that the others determine, where the user has no way to drop them.
 
-A formula's interaction has a column for every level, and a fold may lose the rows that told two
-columns apart. Under flat priors that changes no fitted value.
+A formula's interaction has a column for every level, a spline's basis may sum to the intercept, and
+a fold may lose the rows that told two columns apart. Under flat priors no fitted value changes.
 """
 
 import dataclasses
@@ -21,12 +21,14 @@ _ROUNDING = 1e-10  # of a column's length
 
 
 def without_aliases(problem: Problem, is_fold: bool) -> Problem:
-    """Those of an interaction's first levels go first, and in silence, which gives R's coding."""
+    """Those of a first level or a first knot go first, and in silence, which gives R's coding."""
     data, kept = views.present(problem.data), problem.scaling.kept.copy()
     priors = widths.column_priors(problem, widths.uniform(problem)) | problem.column_priors
     if not isinstance(priors.get("unshrunk_prior"), Flat):
         return problem
     ranks = dict(_interactions(data))
+    for j, (degree, is_first) in _bases(data, set(problem.unshrunk)):
+        ranks[j] = degree, is_first or ranks.get(j, (0, False))[1]
     places = sorted((j for j in problem.unshrunk if kept[j]), key=lambda j: (ranks.get(j, ()), j))
     if not any(is_fold or j in ranks for j in places):
         return problem
@@ -53,6 +55,19 @@ def _dependent(columns: np.ndarray, lengths: np.ndarray) -> Iterator[int]:
         else:
             direction = rest[:, i] / size
             rest[:, i:] -= np.outer(direction, direction @ rest[:, i:])
+
+
+def _bases(data: Data, unshrunk: set[int]) -> Iterator[tuple[int, tuple[int, bool]]]:
+    """As `_interactions`, for a basis that sums to a constant, and for the products of any."""
+    encoding = data.encoding
+    sizes = {columns[0]: len(columns) for _, columns in data.slopes()}
+    for term, names in encoding.terms:
+        if len(names) < 2 or not unshrunk & {*(places := encoding.places(names))}:
+            continue
+        size, degree = sizes.get(places[0], 1), term.count(":")
+        total = data.X[:, list(places)].sum(axis=1)
+        if size < len(places) and (degree or np.ptp(total) <= _ROUNDING * abs(total).max()):
+            yield from ((j, (degree, i < size)) for i, j in enumerate(places))
 
 
 def _interactions(data: Data) -> Iterator[tuple[int, tuple[int, bool]]]:

@@ -13,6 +13,7 @@ from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_defaults
 from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
+from jbridge._src.fit.offsets import require_log_scale
 from jbridge._src.fit.reading import HeldOut, padded
 from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
@@ -76,6 +77,7 @@ def pose(
     )
     flags = bool(intercept), bool(standardize)
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
+    require_log_scale(problem)
     problem = without_aliases(problem, is_fold=held_out.rows is not None)
     problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
     require_distinct_names(family, problem.placed_prior)

@@ -1,11 +1,12 @@
 """Figures of a posterior's parameters."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
+from jbridge._src.posterior import interactions
 from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.runs.problem import Problem
@@ -17,7 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_TRACE_POINTS = 2000
+_MAX_INTERVALS = 30
 _HIDDEN_TAIL = 2e-4
+
+
+class _Effect(NamedTuple):
+    label: str
+    draws: np.ndarray
+    sd: float | None  # of its column, unless that is an indicator
 
 
 def intervals(
@@ -32,19 +40,19 @@ def intervals(
 
     Args:
         posterior: From `fit` or `load`.
-        columns: Names or numbers. By default all, or the 30 largest.
+        columns: Names or numbers, which may be those of the summary's rows for interactions. By
+            default all, or the 30 largest, with such rows in place of undetermined coefficients.
         prob: The probability of the thin interval.
         per_sd: Whether to show the effect of one sd of each column, so that one axis suits all. An
             indicator's is always that of 1 against 0.
         ax: Where to draw. By default on a new figure.
     """
-    places, prob = _choose(posterior, columns, 30), read_prob(prob)
-    problem, names = posterior._problem, _labels(posterior)
-    draws = posterior._reported.coefficients[..., places].reshape(-1, len(places))
-    owners = np.array(places) // (len(names) // problem.width)
-    is_scaled = per_sd & ~_is_indicator(problem.data, owners)
-    draws = draws * np.where(is_scaled, column_sd(problem.data)[owners], 1)
-    axes, heights = canvas.single(ax), np.arange(len(places))
+    prob, problem = read_prob(prob), posterior._problem
+    effects = _by_default(posterior) if columns is None else _by_name(posterior, columns)
+    is_scaled = per_sd & np.array([x.sd is not None for x in effects])
+    units = np.where(is_scaled, [x.sd or 0 for x in effects], 1)
+    draws = np.column_stack([x.draws.ravel() for x in effects]) * units
+    axes, heights = canvas.single(ax), np.arange(len(effects))
     axes.axvline(0, color=GREY, linewidth=0.8)
     for mass, thickness in ((prob, 1.2), (0.5, 3.5)):
         ends = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
@@ -54,7 +62,7 @@ def intervals(
     quantity += ", or of an indicator" * bool(is_scaled.any() and not is_scaled.all())
     key = f"mean, 50% and {100 * prob:g}% intervals"
     canvas.label_x(axes, f"{quantity},", f"in {_units(problem)}:", key)
-    canvas.name_rows(axes, [names[j] for j in places], ax is None)
+    canvas.name_rows(axes, [x.label for x in effects], ax is None)
     return canvas.figure_of(axes)
 
 
@@ -138,6 +146,52 @@ def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> "
     return canvas.figure_of(panels[0])
 
 
+def _by_default(posterior: Posterior) -> list[_Effect]:
+    problem, found = posterior._problem, interactions.find(posterior._problem)
+    rows = {name: row for name, row in found.rows.items() if row.replaces}
+    hidden = set(problem.entries(list(found.replaced)).tolist())
+    places = [j for j in _choose(posterior, None, _MAX_INTERVALS + len(hidden)) if j not in hidden]
+    effects = [*_coefficients(posterior, places), *_sums(posterior, rows)]
+    if len(effects) <= _MAX_INTERVALS:
+        return effects
+    sizes = np.array([abs(x.draws.mean()) * (x.sd or 1) for x in effects])
+    sizes[: len(places)][np.isin(places, problem.entries(problem.unshrunk))] = np.inf
+    return [effects[i] for i in np.argsort(-sizes, kind="stable")[:_MAX_INTERVALS]]
+
+
+def _by_name(posterior: Posterior, columns: Any) -> list[_Effect]:
+    problem, rows = posterior._problem, interactions.find(posterior._problem).rows
+    is_single = isinstance(columns, str) or not np.iterable(columns)
+    asked = (
+        [columns] if is_single else sorted(columns) if isinstance(columns, set) else list(columns)
+    )
+    if not any(isinstance(x, str) and x in rows for x in asked):
+        return _coefficients(posterior, _choose(posterior, asked, 0))
+    effects: list[_Effect] = []
+    for each in asked:
+        if isinstance(each, str) and each in rows:
+            effects += _sums(posterior, {each: rows[each]})
+        else:
+            effects += _coefficients(posterior, problem.entries(problem.data.encoding.places(each)))
+    return effects
+
+
+def _coefficients(posterior: Posterior, places: Any) -> list[_Effect]:
+    problem, names = posterior._problem, _labels(posterior)
+    owners = np.array(places, int) // (len(names) // problem.width)
+    sds = column_sd(problem.data)[owners].astype(object)
+    sds[_is_indicator(problem.data, owners)] = None
+    draws = posterior._reported.coefficients
+    return [_Effect(names[j], draws[..., j], sd) for j, sd in zip(places, sds, strict=True)]
+
+
+def _sums(posterior: Posterior, rows: dict[str, interactions.Row]) -> list[_Effect]:
+    problem = posterior._problem
+    draws = interactions.draws_of(problem, rows, posterior._reported.draws["beta"])
+    units = interactions.units_of(problem, rows)
+    return [_Effect(name, x, units[name]) for name, x in draws.items()]
+
+
 def _units(problem: Problem) -> str:
     family = problem.family
     units = family.eta_units or "units of the linear predictor"
@@ -149,12 +203,14 @@ def _units(problem: Problem) -> str:
 
 
 def _labels(posterior: Posterior) -> list[str]:
-    """For the flattened `beta`. A level's says which it is compared with."""
+    """For the flattened `beta`. Each says what it is compared with, or that it is undetermined."""
     problem, encoding = posterior._problem, posterior._problem.data.encoding
     labels = list(problem.coefficient_names)
     for name, span in encoding.references().items():
         for entry in problem.entries(span):
             labels[entry] += f" vs {encoding.levels[name][0]}"
+    for entry in problem.entries(list(interactions.find(problem).undetermined)):
+        labels[entry] += interactions.MARK
     return labels
 
 

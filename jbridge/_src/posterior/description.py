@@ -95,6 +95,19 @@ def describe_references(problem: Problem, limit: int = 8) -> list[str]:
     return [f"Reference levels: {', '.join(firsts[:limit])}{more}"] * bool(firsts)
 
 
+def describe_interactions(has_rows: bool, has_undetermined: bool) -> list[str]:
+    if not has_undetermined:
+        return ["Interactions: the last rows give or compare the levels' slopes."] * has_rows
+    advice = (
+        'Read the rows after the coefficients: "a at b" is the effect of a within b, and the '
+        "others are differences between such effects."
+    )
+    return [
+        'Interactions: a row marked "undetermined" is no effect, since the data fix only its sum '
+        f"with others. {advice if has_rows else 'Compare two sets of rows with contrast().'}"
+    ]
+
+
 def _describe_noise(problem: Problem) -> list[str]:
     family = problem.family
     noise = [x.name for x in family.parameters() if x.units and x.kind == "sampled"]

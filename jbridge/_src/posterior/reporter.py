@@ -8,10 +8,18 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.posterior import description, prediction, reporting, sandwich, tails
+from jbridge._src.posterior import (
+    counting,
+    description,
+    interactions,
+    prediction,
+    reporting,
+    sandwich,
+    tails,
+)
 from jbridge._src.posterior.predictor import Predictor
 from jbridge._src.posterior.summary import Summary
-from jbridge._src.runs.problem import HIDDEN, Draws
+from jbridge._src.runs.problem import HIDDEN, Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import read_prob
 
@@ -34,11 +42,12 @@ class Reporter(Predictor):
         draws = record.by_name()
         names, count = list(draws), len(self._problem.coefficient_names)
         shown, note = _largest(names[:count], record.largest(count), max_rows)
-        slopes = reporting.slope_differences(self._problem, record.draws["beta"], "-")
-        more, slope_note = _first_slopes(slopes, max_rows)
+        sums, more, marks, sum_notes = _determined(
+            self._problem, record.draws["beta"], names, max_rows
+        )
         others, vector_note = _first_elements(record, max_rows)
-        notes += note + vector_note + slope_note
-        return Summary(draws | slopes, read_prob(prob), notes, shown + more + others)
+        notes += note + vector_note + sum_notes
+        return Summary(draws | sums, read_prob(prob), notes, shown + more + others, _marks=marks)
 
     def ratios(self, prob: float = 0.9, *, max_rows: int = 30, reference: Any = None) -> Summary:
         """A table of exp(β): the odds, rate or hazard ratio for one unit of each column.
@@ -59,10 +68,10 @@ class Reporter(Predictor):
         notes = [f"{kind.capitalize()} ratios, for one unit of each column{versus}"]
         notes += description.describe_classes(problem)
         notes += description.describe_references(problem) + note
-        slopes = reporting.slope_differences(problem, beta, "/", reference)
-        more, slope_note = _first_slopes(slopes, max_rows)
-        draws |= {name: np.exp(x) for name, x in slopes.items()}
-        return Summary(draws, read_prob(prob), notes + slope_note, shown + more, True)
+        names = problem.coefficient_names
+        sums, more, marks, sum_notes = _determined(problem, beta, names, max_rows, "/", reference)
+        draws |= {name: np.exp(x) for name, x in sums.items()}
+        return Summary(draws, read_prob(prob), notes + sum_notes, shown + more, True, _marks=marks)
 
     def contrast(
         self,
@@ -89,8 +98,8 @@ class Reporter(Predictor):
                 the weighted coefficients.
             reference: For a multinomial's coefficients, the class to compare with, as in `ratios`.
             weights: How many each row stands for. Like `trials`, they come by default from the
-                column that `fit` named. Or they are the fit's own, if the sets are its rows with
-                the compared columns changed. 1 is for a plain average.
+                column that `fit` named, or those in `cbind`. Or they are the fit's own, if the sets
+                are its rows with the compared variables changed. 1 is for a plain average.
             offset, new_levels, **keywords: As in `predict`. Each of these inputs with a value for
                 each row is for both sets, or is a tuple of two arrays, one for each set.
         """
@@ -105,7 +114,7 @@ class Reporter(Predictor):
                 reporting.require_ratios(problem)
                 draws = np.exp(draws)
         else:
-            inputs = reporting.for_each_set(keywords | {"weights": weights, "offset": offset})
+            inputs = counting.for_each_set(keywords | {"weights": weights, "offset": offset})
             one, other = self._averages([first, second], inputs, new_levels)
             draws, reference = one / other if ratio else one - other, None
             if not ratio and prediction.has_log_link(problem, self._draws_for()):
@@ -157,9 +166,9 @@ class Reporter(Predictor):
         for X, given in zip(tables, inputs, strict=True):
             keywords = {name: x for name, x in given.items() if name not in ("weights", "offset")}
             sets.append(self._rows(X, given["offset"], keywords, new_levels))
-        are_fitted = reporting.are_fitted(problem, *sets)
+        are_fitted = counting.are_fitted(problem, tables, sets)
         for X, given, rows in zip(tables, inputs, sets, strict=True):
-            counts = reporting.counts(problem, X, rows, given, are_fitted)
+            counts = counting.counts(problem, X, rows, given, are_fitted)
             yield reporting.average_mean(problem, reported._draws_for(rows), rows, counts)
 
 
@@ -184,14 +193,25 @@ def _first_elements(record: Record, max_rows: int) -> tuple[list[str], list[str]
     return [name for x in vectors.values() for name in x[:max_rows]], [note] * bool(cut)
 
 
-def _first_slopes(slopes: Draws, max_rows: int) -> tuple[list[str], list[str]]:
-    note = (
-        "Interactions: read the rows that compare two levels' slopes. A level's own row means "
-        "little by itself if a shared slope is in the model too."
-    )
-    if len(slopes) > max_rows:
-        note += f" The first {max_rows} of {len(slopes):,} are shown."
-    return list(slopes)[:max_rows], [note] * bool(slopes)
+def _determined(
+    problem: Problem,
+    beta: np.ndarray,
+    names: Sequence[str],
+    max_rows: int,
+    sign: str = "-",
+    left_out: Any = None,
+) -> tuple[Draws, list[str], dict[str, str], list[str]]:
+    """The interactions' rows, those to show, the marks of the undetermined `names`, and notes."""
+    found = interactions.find(problem, sign)
+    draws = interactions.draws_of(problem, found.rows, beta, left_out)
+    marks = {names[j]: interactions.MARK for j in problem.entries(list(found.undetermined))}
+    shown, notes = list(draws), description.describe_interactions(bool(draws), bool(marks))
+    if len(draws) > max_rows:
+        units = interactions.units_of(problem, found.rows)
+        largest = sorted(draws, key=lambda x: -abs(draws[x].mean()) * (units[x] or 1))[:max_rows]
+        shown = list(filter(set(largest).__contains__, draws))
+        notes[-1] += f" The {max_rows} largest of {len(draws):,} are shown."
+    return draws, shown, marks, notes
 
 
 def _predictor(record: Record) -> Predictor:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import alignment, checks
+from jbridge._src import checks
 from jbridge._src.messages import listed
 from jbridge._src.posterior import prediction
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
-from jbridge._src.tables import leftovers
-from jbridge._src.tables.data import Rows, read_number, read_rows, without
+from jbridge._src.tables.data import Rows, read_number
 
 
 def require_ratios(problem: Problem) -> str:
@@ -45,17 +44,6 @@ def by_class(problem: Problem, name: str, draws: np.ndarray, left_out: Any = Non
     return {f"{name}[{label}]": draws[..., k] for k, label in labels if label != left_out}
 
 
-def slope_differences(problem: Problem, beta: np.ndarray, sign: str, left_out: Any = None) -> Draws:
-    """Each level's slope less the first's. Beside a shared slope, only these are determined."""
-    encoding = problem.data.encoding
-    rows: Draws = {}
-    for factor, (first, *others) in problem.data.slopes():
-        for j in () if factor in encoding.random else others:
-            name = f"{encoding.names[j]} {sign} {encoding.names[first]}"
-            rows |= by_class(problem, name, beta[:, :, j] - beta[:, :, first], left_out)
-    return rows
-
-
 def combination(record: Record, weights: Any) -> np.ndarray:
     """Σ weight × coefficient. A factor's first level may be named, and its coefficient is 0."""
     if not isinstance(weights, Mapping) or not weights:
@@ -73,67 +61,6 @@ def combination(record: Record, weights: Any) -> np.ndarray:
         elif name not in firsts:
             total += weight * draws["beta"][:, :, encoding.place(name)]
     return total
-
-
-def for_each_set(inputs: dict[str, Any]) -> list[dict[str, Any]]:
-    """A contrast's inputs for its first rows, and for its second."""
-
-    def is_pair(x: Any) -> bool:
-        return isinstance(x, tuple) and len(x) == 2 and any(map(np.ndim, x))
-
-    return [{name: x[i] if is_pair(x) else x for name, x in inputs.items()} for i in (0, 1)]
-
-
-def are_fitted(problem: Problem, first: Rows, second: Rows) -> bool:
-    """Whether both are the fitted rows, in order, apart from the columns in which they differ."""
-    data = problem.data
-    if not len(first.offset) == len(second.offset) == len(data.y):
-        return False
-    used = np.flatnonzero(data.counts)
-    one, other, fitted = (x.X[used][:, : problem.width] for x in (first, second, data))
-    is_compared = _differ(one, other)
-    changes = [_differ(x, fitted) for x in (one, other)]
-    if is_compared.all():  # nothing else is left to tell the rows by
-        return not all(x.any() for x in changes)
-    return not changes[0][~is_compared].any()
-
-
-def _differ(one: Any, other: Any) -> np.ndarray:
-    """For each column, dense or sparse, whether it does by more than rounding."""
-    return np.ravel(abs(one - other).sum(axis=0)) > 1e-9 * np.ravel(abs(one).sum(axis=0))
-
-
-def counts(
-    problem: Problem, X: Any, rows: Rows, inputs: dict[str, Any], is_fitted: bool
-) -> np.ndarray:
-    """How many observations each of X's rows stands for."""
-    data, num_rows = problem.data, len(rows.offset)
-    fitted, dropped = {"weights": data.weights}, np.array(data.origin.dropped, int)
-    if "trials" in data.per_row and problem.family.mean_is_per_unit:
-        fitted["trials"] = np.nan_to_num(data.per_row["trials"])
-    given = {name: inputs.get(name) for name in fitted}
-    alignment.require_one_index(X=X, **given)
-    total, is_empty = np.ones(num_rows), leftovers.empty_new_rows(X, num_rows)
-    for name, values in data.origin.new_inputs(X, given).items():
-        if values is None and (is_fitted or X is None):
-            values = fitted[name]
-        if values is None and np.ptp(np.delete(fitted[name], dropped)) and not _are_alike(rows):
-            column = dict(data.origin.named).get(name)
-            raise ValueError(
-                f"The model was fitted with {name}, and a contrast averages its rows by them. So "
-                + f"give the rows the column {column!r}, or " * (column is not None)
-                + f"pass {name}= (1 to count the rows alike)."
-            )
-        each = read_rows(name, without(is_empty, values, name), num_rows, default=1)
-        checks.require(name, each, checks.is_nonnegative, "non-negative")
-        total = total * each
-    if not total.any():
-        raise ValueError("Every row of a set has weight 0 or no trials, so it has no average.")
-    return total
-
-
-def _are_alike(rows: Rows) -> bool:
-    return not (np.ptp(rows.offset) or _differ(rows.X[1:], rows.X[:-1]).any())
 
 
 def average_mean(problem: Problem, draws: Draws, rows: Rows, counts: np.ndarray) -> np.ndarray:

@@ -3,6 +3,8 @@
 import html
 import math
 import textwrap
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ class Summary:
 
     _is_ratio = False
     _lacks_mean = False
+    _marks: Mapping[str, str] = MappingProxyType({})  # what is printed after a row's name
 
     def __init__(
         self,
@@ -40,9 +43,11 @@ class Summary:
         is_ratio: bool = False,
         *,
         _lacks_mean: bool = False,
+        _marks: Mapping[str, str] | None = None,
     ) -> None:
         self._draws, self._prob, self._shown, self._is_ratio = draws, prob, shown, is_ratio
         self._notes, self._lacks_mean = list(map(printable, notes)), _lacks_mean
+        self._marks = dict(_marks or {})
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -117,7 +122,7 @@ class Summary:
             plain = _format_for({key: x[i] for key, x in table.items()}, self._is_ratio)
             rows.append(
                 [
-                    printable(name),
+                    printable(name) + self._marks.get(name, ""),
                     *(_cell(table[key][i], _FORMATS.get(key, plain)) for key in table),
                 ]
             )
