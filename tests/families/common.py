@@ -23,7 +23,9 @@ CASES = {
     "probit": (1 * (RNG.normal(size=400) < ETA + OFFSET), {}),
     "student_t": (3 + ETA + OFFSET + RNG.standard_t(3, 400), {}),
     "ordinal": (
-        pd.Categorical.from_codes(np.digitize(RNG.logistic(ETA + OFFSET), [-1, 0, 1.5]), GRADES),
+        pd.Categorical.from_codes(
+            np.digitize(RNG.logistic(ETA + OFFSET), [-1, 0, 1.5]), GRADES, True
+        ),
         {},
     ),
     "multinomial": (np.array(["a", "b", "c"])[_UTILITIES.argmax(axis=1)], {"offset": None}),

@@ -254,7 +254,7 @@ def test_the_estimators():
 
 
 def test_a_declared_class_with_no_rows_is_named():
-    y = CASES["ordinal"][0].set_categories(["awful", *GRADES], ordered=True)
+    y = CASES["ordinal"][0].set_categories(["awful", *GRADES])
     for family in ("ordinal", "multinomial"):
         with pytest.warns(UserWarning, match=r"no rows \('awful'\) are left out"):
             assert posed(X, y, family).data.classes == tuple(GRADES)

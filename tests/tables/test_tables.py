@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -237,6 +238,12 @@ def test_group_numbers_are_not_taken_for_a_quantity(block):
     block = block.replace("herd", "C(herd)")
     mixed = jbridge.fit_formula(f"y ~ x + {block}", F, prior={"farm": (block, Bridge(alpha=2))})
     assert len(mixed.names) == 5
+
+
+def test_nor_are_they_in_a_sparse_matrix():
+    X = scipy.sparse.csr_array(F[["x", "herd"]].to_numpy())
+    with pytest.raises(ValueError, match="has only 'x1', which holds numbers"):
+        jbridge.fit(X, F.y, prior={"farm": ("x1", Bridge(alpha=2))})
 
 
 STUDY = F.assign(died=1 * (survey(1).age > 50), w=survey(2).herd)

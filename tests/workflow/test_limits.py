@@ -45,7 +45,7 @@ def test_a_billion_empty_columns_are_refused_before_any_is_allocated(entry, monk
 
 
 def test_a_million_rows_of_a_thousand_levels_stay_sparse(monkeypatch):
-    monkeypatch.setattr(memory, "total_bytes", lambda: 2 * 10**10)
+    monkeypatch.setattr(memory, "total_bytes", lambda: 15 * 10**9)
     labels = np.array([f"s{i}" for i in range(1000)], object)
     table, y = {"site": np.tile(labels, 1000)}, np.sin(np.arange(10**6))
     assert peak_megabytes(lambda: posed(table, y)) < 200

@@ -205,7 +205,7 @@ def fit(
     data = read_table(X, y, family, per_row, held_out, **reading)
     if not data.origin.has_intercept:
         intercept = False
-    data = limits.within_limits(data, prior, sampler, solver)
+    data = limits.within_limits(data, family, prior, sampler, solver)
     priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}
     with runner.numerics():  # so that the scaling's rounding does not depend on the core count
         problem = pose(

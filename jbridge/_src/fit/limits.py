@@ -31,7 +31,7 @@ def require_room_for_sparse_draws(X: Any, num_chains: int, num_samples: int) -> 
         require_room_for_draws(num_chains, num_samples, [Parameter("beta", X.shape[1:])], (), 8)
 
 
-def within_limits(data: Data, prior: Prior, sampler: Any, solver: str) -> Data:
+def within_limits(data: Data, family: Family, prior: Prior, sampler: Any, solver: str) -> Data:
     """A large frame of factors is coded sparsely. It is made dense if the sampler needs that."""
     can_be_wide, is_dense = prior.gives("draw_precision"), isinstance(data.X, np.ndarray)
     takes_sparse = (
@@ -39,14 +39,14 @@ def within_limits(data: Data, prior: Prior, sampler: Any, solver: str) -> Data:
     )
     if not is_dense and (takes_sparse or not data.encoding.levels):
         return data
-    _require_room_for_dense(data.X, solver, can_be_wide)
+    _require_room_for_dense(data.X, family, solver, can_be_wide)
     return data if is_dense else dataclasses.replace(data, X=data.X.toarray())
 
 
-def _require_room_for_dense(X: Any, solver: str, can_be_wide: bool) -> None:
+def _require_room_for_dense(X: Any, family: Family, solver: str, can_be_wide: bool) -> None:
     """These are lower bounds, so that nothing is refused that could have run."""
     num_rows, width = X.shape
-    copies = _CONDENSED_COPIES if condensing.suits(X.shape, solver) else _DESIGN_COPIES
+    copies = design_copies(family) if condensing.suits(X.shape, solver) else _DESIGN_COPIES
     require_room_for_dense(X.shape, 8, copies)
     sides = {"cholesky": width, "wide": num_rows, "auto": min(X.shape) if can_be_wide else width}
     side = sides.get(solver, 0)

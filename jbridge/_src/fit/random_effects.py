@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import matrices
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.protocols.prior import Block, Prior
@@ -29,7 +28,7 @@ def random_factors(prior: Prior, unshrunk: Any) -> Callable[[str], bool]:
 
 def refuse_group_numbers(problem: Problem) -> None:
     """Group numbers would be one slope, and the spread of one coefficient means nothing."""
-    data, encoding = problem.data.present, problem.data.encoding
+    data, encoding = problem.data, problem.data.encoding
     for posed, placed in zip(_blocks(problem.prior), _blocks(problem.placed_prior), strict=True):
         if not (_is_gaussian(posed) and placed.prior.sampled and posed.columns is not None):
             continue
@@ -40,7 +39,7 @@ def refuse_group_numbers(problem: Problem) -> None:
         is_left = len(problem.placement.columns(posed.columns)) > 1
         if is_left or any(owners[0] in columns for _, columns in data.slopes()):
             continue
-        values = matrices.dense_columns(data.X, owners)[:, 0]
+        values = (data.X[:, owners] @ np.ones(1))[data.counts > 0]  # dense, whether or not X is
         is_slope = data.origin.formula is not None and ":" in name
         if is_slope or (not (values % 1).any() and len(np.unique(values)) < len(values)):
             group = name.rpartition(":")[2] if is_slope else name

@@ -26,9 +26,9 @@ def terms_by_number(problem: Problem) -> list[list[Term]]:
     encoding, formula = problem.data.encoding, problem.data.origin.formula
     if formula is None or not formula.levels:
         return []
-    # With no intercept, the first factor has every level's column without being random.
+    # With no intercept, the last one listed has every level's column without being random.
     has_level = problem.intercept or problem.family.has_own_intercept
-    random = set(encoding.random) - {*([] if has_level else list(encoding.factors())[:1])}
+    random = set(encoding.random if has_level else encoding.random[:-1])
     groups: dict[tuple[str, ...], list[Term]] = {}
     for term in (*_of_factors(problem, formula.levels), *_of_slopes(problem, formula.levels)):
         if not random & {*term.factors, ":".join(term.factors)}:
