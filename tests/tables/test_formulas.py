@@ -1,5 +1,6 @@
 """A formula means what its writer meant, or is refused with what to write."""
 
+import math
 import pickle
 
 import numpy as np
@@ -189,6 +190,26 @@ def test_with_no_intercept_every_level_has_a_mean(right):
     data = read(f"y ~ {right}", F)
     means = data.X[:, data.encoding.places("site")]
     np.testing.assert_array_equal(means, pd.get_dummies(F.site))
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [(".", "012"), ("0 + .", "012"), (". - `1`", "02"), ("`1` + I(`1`^2)", ["1", "I(`1` ** 2)"])],
+)
+def test_a_column_named_1_is_no_intercept(right, names):
+    frame = F[["age", "x", "year", "y"]].set_axis([0, 1, 2, "y"], axis=1)
+    data = read(f"y ~ {right}", frame)
+    assert data.encoding.names == tuple(names) and data.origin.has_intercept == (right != "0 + .")
+
+
+def test_a_column_does_not_hide_a_term_of_its_name():
+    with pytest.raises(ValueError, match="both a column and a term"):
+        read("y ~ `age:x` + age:x", F.assign(**{"age:x": F.year}))
+
+
+def test_the_callers_math_does_not_hide_a_function():
+    data = read("y ~ log(x) + sqrt(x)", F, context=vars(math))
+    np.testing.assert_allclose(data.X, np.c_[np.log(F.x), F.x**0.5])
 
 
 def test_new_rows_are_read_as_the_fitted_ones_were():

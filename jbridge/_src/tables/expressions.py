@@ -10,6 +10,7 @@ import copy
 import dataclasses
 import importlib
 import inspect
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -77,6 +78,9 @@ class Expression:
         """Only what it names, so that a posterior does not hold all of its caller's variables."""
         calls = (x.func for x in ast.walk(self.tree) if isinstance(x, ast.Call))
         functions = [x.id for x in calls if isinstance(x, ast.Name) and callable(context.get(x.id))]
+        # `from math import log` was not meant for columns, which it cannot take.
+        scalar = {x for x in transforms.offered() if context.get(x) is vars(math).get(x)}
+        functions = [x for x in functions if x not in scalar]
         values = [x for x in _values_in(self.tree) if x not in (*self.variables, "np")]
         return {name: context[name] for name in (*functions, *values) if name in context}
 

@@ -175,6 +175,8 @@ class Formula:
                     levels |= {x: _levels(part[x], evaluator.used) for x in part if x not in levels}
         for term in wanted:
             name, before = ":".join(x.text for x in term), len(result.table)
+            if name in result.terms:
+                raise ValueError(f"{name} is both a column and a term, so rename the column.")
             add_term(result, name, [values[x] for x in term], evaluator.used, levels)
             result.terms[name] = tuple(itertools.islice(result.table, before, None))
         return result

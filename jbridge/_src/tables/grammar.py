@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from jbridge._src.extras import import_extra
 
 ANY_COLUMNS = ("\0a", "\0b")  # for a dot, where it does not matter what it stands for
+_ONE = "\0one"  # for a column named 1, which formulaic would merge with the intercept
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CARET = re.compile(rf"({QUOTED})|(?<![\w.])([\d.]+\s*)\^|\^(?=[\s(+-]*\.?\d)")
 _BAR_HINT = " A formula has no |. For a random intercept, give its factor a block in prior=."
@@ -40,7 +41,10 @@ def with_powers(text: str) -> str:
 def parse(text: str, dot: tuple[str, ...]) -> Sides:
     formulaic = import_extra("formulaic", "formula")
     try:
-        parsed = formulaic.Formula(text, _ordering="none", _context=_context(dot))
+        names = _context(tuple(_ONE if x == "1" else x for x in dot))
+        parsed = formulaic.Formula(
+            text.replace("`1`", f"`{_ONE}`"), _ordering="none", _context=names
+        )
     except (formulaic.errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
         if isinstance(error, SyntaxError):
             hint = f" {(error.text or '').strip()} must be Python: {_PYTHON_HINT}"
@@ -144,7 +148,7 @@ def _context(dot: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _factor(factor: Any) -> Factor:
-    return Factor(factor.expr, factor.eval_method.value != "lookup")
+    return Factor(factor.expr.replace(_ONE, "1"), factor.eval_method.value != "lookup")
 
 
 def _has_dot(terms: Any) -> bool:
