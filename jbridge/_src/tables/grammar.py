@@ -39,12 +39,9 @@ def with_powers(text: str) -> str:
 
 @functools.lru_cache(maxsize=32)
 def parse(text: str, dot: tuple[str, ...]) -> Sides:
-    formulaic = import_extra("formulaic", "formula")
+    formulaic, code = import_extra("formulaic", "formula"), text.replace("`1`", f"`{_ONE}`")
     try:
-        names = _context(tuple(_ONE if x == "1" else x for x in dot))
-        parsed = formulaic.Formula(
-            text.replace("`1`", f"`{_ONE}`"), _ordering="none", _context=names
-        )
+        parsed = formulaic.Formula(code, _ordering="none", _context=_context(ANY_COLUMNS))
     except (formulaic.errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
         if isinstance(error, SyntaxError):
             hint = f" {(error.text or '').strip()} must be Python: {_PYTHON_HINT}"
@@ -59,8 +56,11 @@ def parse(text: str, dot: tuple[str, ...]) -> Sides:
     left = [_factor(x) for term in parsed.lhs for x in term.factors]
     if len(left) != 1:
         raise left_side_error()
-    terms = tuple(tuple(map(_factor, term.factors)) for term in parsed.rhs if term.degree)
-    return Sides(left[0], terms, len(terms) < len(parsed.rhs))
+    # Apart from the left side, since what formulaic takes out of a dot for it varies by version.
+    names = _context(tuple(_ONE if x == "1" else x for x in dot))
+    right = _tree(code).args[1].to_terms(context=names)
+    terms = tuple(tuple(map(_factor, term.factors)) for term in right if term.degree)
+    return Sides(left[0], terms, len(terms) < len(right))
 
 
 def left_side_error() -> ValueError:
