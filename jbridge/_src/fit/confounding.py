@@ -88,7 +88,7 @@ def _regress(
     problem: Problem, data: Data, X: Any, place: int, is_open: np.ndarray
 ) -> propagation.Fit | None:
     """With a coefficient for every place. None if nothing confounds, as in a balanced trial."""
-    counts, has_level = data.counts, problem.intercept or problem.family.has_own_intercept
+    counts, has_level = data.counts, problem.has_level
     fixed = [j for j in problem.scaled_unshrunk if j != place and is_open[j]]
     fixed += [X.shape[1]] * has_level
     is_open[problem.scaled_unshrunk] = False

@@ -8,6 +8,7 @@ import numpy as np
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.labels import Label
 from jbridge._src.tables.scaling import column_sd
+from jbridge._src.tables.terms import spelling
 
 Cell = tuple[str, ...]
 
@@ -27,8 +28,7 @@ def terms_by_number(problem: Problem) -> list[list[Term]]:
     if formula is None or not formula.levels:
         return []
     # With no intercept, the last one listed has every level's column without being random.
-    has_level = problem.intercept or problem.family.has_own_intercept
-    random = set(encoding.random if has_level else encoding.random[:-1])
+    random = set(encoding.random if problem.has_level else encoding.random[:-1])
     groups: dict[tuple[str, ...], list[Term]] = {}
     for term in (*_of_factors(problem, formula.levels), *_of_slopes(problem, formula.levels)):
         if not random & {*term.factors, ":".join(term.factors)}:
@@ -77,11 +77,6 @@ def _cells(
             if all(found):
                 return factors, [tuple(map(dict.__getitem__, spelled, x)) for x in found]
     return (name,), [(str(label),) for label in labels]
-
-
-def spelling(label: str) -> str:
-    """As it stands in the label of a cell."""
-    return repr(label) if ":" in label else label
 
 
 def _split(text: str, choices: Sequence[Collection[str]]) -> tuple[str, ...]:

@@ -8,9 +8,8 @@ import numpy as np
 from jbridge._src import alignment, checks
 from jbridge._src.messages import listed
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables import frames, grammar, leftovers
+from jbridge._src.tables import frames, leftovers
 from jbridge._src.tables.data import Data, Rows, read_rows, without
-from jbridge._src.tables.expressions import Expression
 from jbridge._src.tables.formula import Formula
 
 
@@ -58,13 +57,9 @@ def _made_from_compared(
         for name in formula.variables
         if not np.array_equal(*(frame.named(name).take(used).labels for frame in both))
     }
-    code = formula.text if formula.is_literal else grammar.with_powers(formula.text)
     known = {*data.encoding.sources, *dict(data.encoding.terms)}
-    for term in grammar.parse(code, formula.dot).terms:
-        read = {x.text for x in term if not x.is_code}
-        for each in (x for x in term if x.is_code):
-            read.update(Expression.parse(each.text, formula.variables.__contains__).variables)
-        if read & compared and (name := ":".join(x.text for x in term)) in known:
+    for name in formula.terms_reading(compared):
+        if name in known:
             yield from data.encoding.places(name)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jbridge._src.posterior import cells, reporting
 from jbridge._src.posterior.cells import Term
 from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.tables.terms import spelling
 
 MARK = " (undetermined)"
 _MAX_NAMED = 3  # of the other factors that a row holds at their first levels
@@ -169,5 +170,5 @@ def _each(levels: Levels) -> list[str]:
 
 
 def _crossed(levels: Levels) -> str:
-    labels = map(cells.spelling, levels.values()) if len(levels) > 1 else levels.values()
+    labels = map(spelling, levels.values()) if len(levels) > 1 else levels.values()
     return f"{':'.join(levels)}[{':'.join(labels)}]"

@@ -62,8 +62,7 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
         first = problem.width + problem.factors.index(unseen.source)
         return first, scaling.beta_scale[siblings[0]]
     kept = [j for j in siblings if scaling.kept[j] and j not in problem.unshrunk]
-    has_level = problem.intercept or problem.family.has_own_intercept
-    is_random = has_level and unseen.source in problem.data.encoding.random
+    is_random = problem.has_level and unseen.source in problem.data.encoding.random
     if (unseen.is_level and not is_random) or not kept:
         raise ValueError(
             f"{unseen.source!r} has the new level {unseen.label!r}, but no prior that all its "

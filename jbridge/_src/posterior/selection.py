@@ -105,7 +105,7 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
     unit = weights @ variance + spread
     allowed_loss = tolerance * unit if size is None else -np.inf
     target = np.vstack([root[:, None] * mean, novel @ centre_beta])
-    has_level = problem.intercept or problem.family.has_own_intercept
+    has_level = problem.has_level
     constant = np.r_[root, np.zeros(novel.shape[0])][:, None][:, :has_level]
     constant = np.hstack([constant, np.pad(free, ((len(root), 0), (0, 0)))])
 

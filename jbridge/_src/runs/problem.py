@@ -138,6 +138,11 @@ class Problem:
         return in_force(prior, placement).posed(placement, self.standardize, self.is_wide, count)
 
     @property
+    def has_level(self) -> bool:
+        """Whether it has an intercept, or a family that needs none."""
+        return self.intercept or self.family.has_own_intercept
+
+    @property
     def shrinks(self) -> bool:
         """Whether any column is neither unshrunk nor left out."""
         return self.scaling.width > len(self.scaled_unshrunk)

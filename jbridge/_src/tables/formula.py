@@ -79,6 +79,14 @@ class Formula:
             return ("y",)
         return (*outcomes.parts(self._left), *["offset"] * bool(self._offsets))
 
+    def terms_reading(self, variables: set[str]) -> list[str]:
+        """The names of the terms that read any of them."""
+        return [
+            ":".join(x.text for x in term)
+            for term in self._sides.terms
+            if any(variables.intersection(self._expression(x).variables) for x in term)
+        ]
+
     def learnt(self, frame: frames.Table, repeats: np.ndarray) -> tuple["Formula", Evaluated]:
         """With what its code takes from these rows, each repeated so often; and their columns."""
         state = copy.deepcopy(self.state)

@@ -61,6 +61,11 @@ def add_term(
             result.new_slopes.append(NewSlope(f"{label}:{group}", level, names, each))
 
 
+def spelling(label: str) -> str:
+    """As it stands in the label of a cell."""
+    return repr(label) if ":" in label else label
+
+
 def _crossed(factors: dict[str, Column], used: Any, levels: Any) -> Column:
     """One factor, whose levels are the combinations of theirs, spelled as in the fit."""
     if len(factors) == 1:
@@ -68,7 +73,7 @@ def _crossed(factors: dict[str, Column], used: Any, levels: Any) -> Column:
     texts = []
     for name, column in factors.items():
         own = (*levels[name], *column.unseen(levels[name], used))
-        spelled = [repr(x) if ":" in str(x) else str(x) for x in own]
+        spelled = [spelling(str(x)) for x in own]
         texts.append(np.array([*spelled, None], object)[column.codes(own, used)])
     labels = np.array(
         [None if None in row else ":".join(row) for row in zip(*texts, strict=True)], object
