@@ -16,6 +16,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jbridge import State
+from jbridge._src import capabilities
 from jbridge._src.model import assembly
 from jbridge._src.sampling import runner
 
@@ -79,7 +80,7 @@ def _position(parameters, z):
 def _log_likelihood(X, rows, position):
     eta = np.einsum("rj,dj...->rd...", X, position["beta"]) + position.get("intercept", 0)
     eta, per_row = (eta.T + rows.offset).T, {k: x[:, None] for k, x in rows.per_row.items()}
-    if rows.family.is_partial:  # Breslow's, with no strata or late entry
+    if capabilities.compares_rows(rows.family):  # Breslow's, with no strata or late entry
         hazards = rows.weights[:, None] * special.softmax(eta, axis=0)
         totals = (rows.y[:, None] <= rows.y) @ hazards + 1e-300
         return rows.weights @ (per_row["event"] * (special.log_softmax(eta, 0) - np.log(totals)))

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import jbridge
-from jbridge._src import families, priors
+from jbridge._src import capabilities, families, priors
 from jbridge._src.families.counts import CountFamily
+from jbridge._src.protocols.family import row_rules
 from jbridge._src.protocols.part import built_in
 from tests import joint
 
@@ -41,7 +42,7 @@ def draw_position(key, model):
     prior, keys = model.prior, jax.random.split(key, 4)
     position = model.family.draw_parameters(keys[0])
     if prior.gives("simulate"):
-        position |= prior.draw_given(keys[1], position)
+        position |= capabilities.draw_given(prior, keys[1], position)
         return position | {
             "beta": prior.simulate(keys[2], model.columns.size, position).reshape(
                 model.columns.beta_shape
@@ -56,8 +57,8 @@ def draw_position(key, model):
 
 class Simulator:
     def __init__(self, family, prior, **options):
-        self.family, self.defaults = family, {x: y.default for x, y in family.per_row().items()}
-        self.offset = OFFSET * (not family.class_shape)
+        self.family, self.defaults = family, {x: y.default for x, y in row_rules(family).items()}
+        self.offset = OFFSET * (not capabilities.predictor_shape(family))
         self.model = jbridge.model(
             X, np.ones(5), family, prior=prior, offset=self.offset, **options
         )

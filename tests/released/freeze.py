@@ -20,6 +20,7 @@ import numpy as np
 
 import jbridge
 import jbridge.sklearn
+from jbridge._src import capabilities
 from tests.released import runs
 
 LENGTHS = {"num_chains": 2, "num_samples": 8, "num_warmup": 100}
@@ -63,7 +64,7 @@ def predictions(posterior, table):
     answers = {}
     for name, rows in {"fitted": None, "new": table[:ROWS]}.items():
         answers[f"{name} predict"] = posterior.predict(rows)[:ROWS]
-        if posterior._problem.family.is_partial:
+        if capabilities.compares_rows(posterior._problem.family):
             curves = posterior.survival(rows, times=[1.2, 2.0])
             answers[f"{name} survival"] = np.stack(curves[1:])[:, :ROWS]
         else:

@@ -11,6 +11,7 @@ from scipy import special, stats
 import jbridge
 from jbridge._src import memory
 from jbridge._src.posterior import prediction
+from jbridge._src.protocols.part import fields_of
 from tests.workflow.common import SETTINGS, fitted, simulate
 
 X_NEW = simulate(seed=5, num_rows=12)[0]
@@ -27,7 +28,7 @@ def law(posterior, eta, trials=1):
     if problem.family.name == "logistic":
         return stats.binom(trials, special.expit(eta))
     noise = posterior.draws[problem.family.noise][..., None]
-    setting = next(iter(problem.family.fields().values()))
+    setting = next(iter(fields_of(problem.family).values()))
     if problem.family.name == "gaussian":
         return stats.norm(eta, np.sqrt(noise))
     if problem.family.name == "exponential_power":

@@ -21,7 +21,7 @@ class CountFamily(Family):
     def allows(self, y: Any, values: Values) -> tuple[Any, str]:
         return (y >= 0) & (y % 1 == 0), "a count: whole and non-negative"
 
-    def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
         return weights * (y + 0.5), jnp.log(y + 0.5)
 
     def sides(self, y: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:

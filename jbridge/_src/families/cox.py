@@ -1,6 +1,5 @@
 """Cox's partial likelihood. After one sort, it and its gradient take O(n)."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -10,15 +9,26 @@ import numpy as np
 from jax import Array, lax
 
 from jbridge._src import checks, loops
-from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.family import Family, RowKeyword, Values
 from jbridge._src.protocols.inputs import Inputs, tie_times
-from jbridge._src.protocols.likelihood import Likelihood
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.pytree import pytree
 from jbridge._src.segments import running_sums, take
 from jbridge._src.special import log, log_rising
+
+
+class Timeline(NamedTuple):
+    """Every exit, and every entry, by stratum and from the last time back.
+
+    Going back, a row joins the risk set at its exit, and leaves it at its entry.
+    """
+
+    rows: Array
+    signs: Array  # 1 for an exit, −1 for an entry
+    is_first: Array  # in its stratum
+    times: Array  # for each row, the place where the items at its exit's time end
+    events: Array  # at each such place, their total weight
+    weights: Array  # of each row
+    is_event: Array  # for each row, and false if its weight is 0
 
 
 class Cox(Family):
@@ -42,7 +52,7 @@ class Cox(Family):
         "entry": RowKeyword(0, is_optional=True),
         "strata": RowKeyword(0, is_optional=True, is_label=True),
     }
-    default_slab, mean_is_per_unit, is_partial = 2.5, True, True
+    default_slab, mean_is_per_unit, compares_rows = 2.5, True, True
 
     ties: str = "efron"
 
@@ -54,15 +64,25 @@ class Cox(Family):
     def example(cls) -> Self:
         return cls()
 
+    def statistics(self, y: Array, weights: Array, values: Values) -> dict[str, Any]:
+        return {"timeline": _timeline(y, weights, values)}
+
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
         """Each row's term, with the rows given as the whole study. They sum to the log of it."""
-        per_row = {"event": np.ones_like(y)} | {
-            x: values[x] for x in self.row_keywords if x in values
-        }
-        per_row |= tie_times(self.times, per_row | {"y": y})
-        y = per_row.pop("y", y)
-        rows = (y, np.ones_like(y), np.zeros_like(y), per_row)
-        return PartialLikelihood(self, *rows).with_response(y, None).row_heights(eta, {})
+        line = values["timeline"] if "timeline" in values else self._plain_timeline(y, values)
+        # The largest eta cancels, and is taken out so that no hazard overflows.
+        eta = jnp.where(line.weights > 0, eta, -jnp.inf)
+        eta = jnp.where(line.weights > 0, eta - lax.stop_gradient(eta.max()), 0)
+        log_totals = self._log_risk_totals(eta, line, values)
+        return jnp.where(line.is_event, eta - take(log_totals, line.times), 0)
+
+    def curvature(self, eta: Array, slope: Array, weights: Array, values: Values) -> Array:
+        return weights * values["event"] - slope  # the events expected
+
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
+        slope = jax.grad(lambda eta: (weights * self.log_likelihood(eta, y, values)).sum())(offset)
+        weights = jnp.average(values["event"], weights=weights) * weights
+        return weights, offset + slope / jnp.where(weights > 0, weights, 1)
 
     def mean(self, eta: Any, values: Values) -> Any:
         """The relative hazard."""
@@ -84,94 +104,49 @@ class Cox(Family):
             "There are no events: every row is censored, so the times say nothing about X.",
         )
 
-    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
-        return PartialLikelihood(self, *rows)
+    def _plain_timeline(self, y: Any, values: Values) -> Timeline:
+        rows = {"event": np.ones_like(y)} | {x: values[x] for x in self.row_keywords if x in values}
+        rows |= tie_times(self.times, rows | {"y": y})
+        y = jnp.asarray(rows.pop("y", y))
+        return _timeline(y, jnp.ones_like(y), rows)
 
-
-class Timeline(NamedTuple):
-    """Every exit, and every entry, by stratum and from the last time back.
-
-    Going back, a row joins the risk set at its exit, and leaves it at its entry.
-    """
-
-    rows: Array
-    signs: Array  # 1 for an exit, −1 for an entry
-    is_first: Array  # in its stratum
-    times: Array  # for each row, the place where the items at its exit's time end
-    events: Array  # at each such place, their total weight
-
-
-@pytree
-class PartialLikelihood(Likelihood):
-    family: Cox
-    timeline: Any = None
-    is_coupled = True
-
-    def with_response(self, y: Array, solver: Solver | None) -> Self:
-        count, has_entry = len(y), "entry" in self.per_row
-        times = jnp.append(y, self.per_row["entry"]) if has_entry else jnp.asarray(y)
-        strata = jnp.resize(self.per_row.get("strata", 0.0), times.shape)
-        order = jnp.lexsort((-times, strata)).astype(jnp.int32)
-        is_first = jnp.append(True, jnp.diff(strata[order]) != 0)
-        is_last = jnp.append(is_first[1:] | (jnp.diff(times[order]) != 0), True)
-        places = jnp.arange(len(order), dtype=jnp.int32)
-        ends = lax.cummin(jnp.where(is_last, places, len(order)), reverse=True)
-        ends = jnp.zeros_like(ends).at[order].set(ends)[:count]
-        events = jnp.zeros(len(order), y.dtype).at[ends].add(self.weights * self.per_row["event"])
-        signs = jnp.where(order < count, 1, -1).astype(y.dtype)
-        timeline = Timeline(order % count, signs, is_first, ends, events)
-        return dataclasses.replace(self, y=y, timeline=timeline)
-
-    def log_density(self, predictor: Array, position: Position) -> Array:
-        return self.row_heights(predictor, position).sum()
-
-    def row_heights(self, predictor: Array, position: Position) -> Array:
-        eta, line = self.from_top(predictor), self.timeline
-        log_totals = self.log_risk_totals(eta)
-        return self.weights * jnp.where(self._is_event, eta - take(log_totals, line.times), 0)
-
-    def from_top(self, predictor: Array) -> Array:
-        """eta less its largest, which cancels, so that no hazard overflows."""
-        eta = jnp.where(self.weights > 0, predictor + self.offset, -jnp.inf)
-        return jnp.where(self.weights > 0, eta - lax.stop_gradient(eta.max()), 0)
-
-    def log_risk_totals(self, eta: Array) -> Array:
+    def _log_risk_totals(self, eta: Array, line: Timeline, values: Values) -> Array:
         """At each place with events, the mean over them of the log of the total hazard at risk."""
-        line, hazards = self.timeline, self.weights * jnp.exp(eta)
+
+        def running(terms: Array) -> Array:
+            return running_sums(terms, line.is_first) if "strata" in values else jnp.cumsum(terms)
+
+        hazards = line.weights * jnp.exp(eta)
         has_events, moves = line.events > 0, take(hazards, line.rows)
-        totals = self._running(line.signs * moves)
+        totals = running(line.signs * moves)
         # A total that underflows, or is a difference with few digits left, must reject the point.
         finfo = jnp.finfo(eta.dtype)
         least = float(finfo.tiny) ** 0.9
-        if "entry" in self.per_row:
-            least += 1000 * finfo.eps * lax.stop_gradient(self._running(moves))
+        if "entry" in values:
+            least += 1000 * finfo.eps * lax.stop_gradient(running(moves))
         totals = jnp.where(has_events, jnp.where(totals > least, totals, jnp.nan), 1)
-        if self.family.ties == "breslow":
+        if self.ties == "breslow":
             return log(totals)
 
         def efron() -> Array:
             # Each of d tied events takes 1/d of their hazard out of the set: a rising factorial.
-            tied = jnp.zeros_like(totals).at[line.times].add(jnp.where(self._is_event, hazards, 0))
+            tied = jnp.zeros_like(totals).at[line.times].add(jnp.where(line.is_event, hazards, 0))
             count, tied = (jnp.where(has_events, x, 1) for x in (line.events, tied))
             return log(tied / count) + log_rising(1 + count * (totals / tied - 1), count) / count
 
         return loops.cond((has_events & (line.events != 1)).any(), efron, lambda: log(totals))
 
-    def slope_and_curvature(self, predictor: Array, position: Position) -> tuple[Array, Array]:
-        slope = jax.grad(self.log_density)(predictor, position)
-        return slope, self.weights * self.per_row["event"] - slope  # the events expected
 
-    def pilot(self) -> Quadratic:
-        share = jnp.average(self.per_row["event"], weights=self.weights)
-        slope = self.slope_and_curvature(jnp.zeros_like(self.y), {})[0]
-        weights = share * self.weights
-        return Quadratic(weights, slope / jnp.where(weights > 0, weights, 1))
-
-    @property
-    def _is_event(self) -> Array:
-        return self.weights * self.per_row["event"] > 0
-
-    def _running(self, values: Array) -> Array:
-        if "strata" not in self.per_row:
-            return jnp.cumsum(values)
-        return running_sums(values, self.timeline.is_first)
+def _timeline(y: Array, weights: Array, values: Values) -> Timeline:
+    count, counted = len(y), weights * values["event"]
+    times = jnp.append(y, values["entry"]) if "entry" in values else jnp.asarray(y)
+    strata = jnp.resize(values.get("strata", 0.0), times.shape)
+    order = jnp.lexsort((-times, strata)).astype(jnp.int32)
+    is_first = jnp.append(True, jnp.diff(strata[order]) != 0)
+    is_last = jnp.append(is_first[1:] | (jnp.diff(times[order]) != 0), True)
+    places = jnp.arange(len(order), dtype=jnp.int32)
+    ends = lax.cummin(jnp.where(is_last, places, len(order)), reverse=True)
+    ends = jnp.zeros_like(ends).at[order].set(ends)[:count]
+    events = jnp.zeros(len(order), y.dtype).at[ends].add(counted)
+    signs = jnp.where(order < count, 1, -1).astype(y.dtype)
+    return Timeline(order % count, signs, is_first, ends, events, weights, counted > 0)

@@ -1,6 +1,6 @@
 """The move for many cutpoints of a cumulative logit, which one proposal would seldom all fit."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,11 @@ from jax import Array
 from jbridge._src import loops, special
 from jbridge._src.failures import height_failure
 from jbridge._src.fusion import once
+from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import LEAST_GAP, LogFlatGaps, Normal
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 # Far from the mode the density is nearly straight, and a whole Newton step would overshoot.
 _MAX_DRIFT, _LEAST_BEND = 2.0, 0.3  # the first is in sds
@@ -41,9 +39,10 @@ class CutpointsByStretches(Move):
     stretches, so one reading of the rows accepts or rejects each by itself.
     """
 
+    reports_failures = True
     name = "cutpoints"
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, likelihood = state.position, model.likelihood
         eta, start = once(model.predictor(position) + likelihood.offset), position["cutpoints"]
         size, codes = len(start), likelihood.y.astype(jnp.int32).clip(0, len(start))

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jbridge._src.capabilities.scale_family import ScaleFamily
 from jbridge._src.families import outliers, ties
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.families.scaled import ScaleFamily
 from jbridge._src.namespaces import median, namespace
 from jbridge._src.protocols.distributions import InverseGamma
 from jbridge._src.protocols.family import Values
@@ -52,7 +52,7 @@ class ExponentialPower(ScaleFamily):
         return value_of(self.power)
 
     @property
-    def is_robust(self) -> bool:  # type: ignore[override]
+    def is_robust(self) -> bool:
         return bool(self.checked(Inputs(np.dtype(float))).exponent < _ROBUST_BELOW)
 
     def tailored_priors(self, rough: Callable[[], RoughFit]) -> dict[str, Any]:
@@ -75,9 +75,6 @@ class ExponentialPower(ScaleFamily):
         # If outliers double the score's variance, a smaller scale would give false confidence.
         pull, usual_pull = moments(2 * max(power - 1, 0))
         return {"scale": float(rest)} if whole > _INFLATION * rest and pull < 2 * usual_pull else {}
-
-    def subject(self, name: str) -> str:
-        return f"{name}^{self.exponent:g}"
 
     def loss(self, residual: Any, width: Any = None) -> Any:
         if width is not None:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import UnsuitableError
+from jbridge._src.protocols.parametric import require_complete
 from jbridge._src.pytree import static
 
 Function = Callable[..., Any]
@@ -27,10 +27,12 @@ class FromFunction(Family):
     def gives(self, method: str) -> bool:
         return super().gives(method) and getattr(self, f"own_{method}", True) is not None
 
-    def lacks(self, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
-        if hasattr(self, f"own_{method}"):
-            advice = f"Pass {method}= to from_log_likelihood."
-        return super().lacks(method, need, advice)
+    def why_absent(self, method: str) -> str | None:
+        return (
+            f"from_log_likelihood was given no {method}="
+            if hasattr(self, f"own_{method}")
+            else None
+        )
 
     def parameters(self) -> tuple[Parameter, ...]:
         return self.declared
@@ -95,5 +97,5 @@ def from_log_likelihood(
             raise TypeError(f"{name} must be a function, but is {value!r}.")
     declared = (parameters,) if isinstance(parameters, Parameter) else tuple(parameters)
     family = FromFunction(function, declared, log_prior, mean, simulate)
-    family.require_complete()
+    require_complete(family)
     return family

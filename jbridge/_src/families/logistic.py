@@ -28,7 +28,6 @@ class Logistic(BinomialFamily):
 
     name = "logistic"
     ratio_of = "odds"
-    is_smooth = True
 
     @classmethod
     def example(cls) -> Self:
@@ -50,7 +49,7 @@ class Logistic(BinomialFamily):
         xp = namespace(weights)[0]
         return xp.ceil(xp.ceil(weights * values["trials"]).mean())
 
-    def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
         return _given(weights * values["trials"] / 4, y, weights, values)
 
     def mean(self, eta: Any, values: Values) -> Any:

@@ -1,6 +1,5 @@
 """The negative binomial likelihood, for counts that vary more than Poisson ones."""
 
-import dataclasses
 from typing import Any, Self
 
 import jax
@@ -9,15 +8,12 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.families.counts import CountFamily
-from jbridge._src.gaussian.base import Solver
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols import positive
 from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.family import Values
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.likelihood import Likelihood
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.pytree import pytree
 from jbridge._src.random import metropolis
 from jbridge._src.special import log_rising, softplus
 
@@ -69,10 +65,13 @@ class NegativeBinomial(CountFamily):
         return {"concentration": centre}
 
     def log_likelihood(self, eta: Any, y: Any, values: Values) -> Any:
-        return self.log_varying(eta, y, values) - namespace(eta, y)[1].gammaln(y + 1)
+        known = values if "log_constant" in values else self.statistics(y, None, values)
+        varying = log_rising(values["concentration"], y) + self.log_kernel(eta, y, values)
+        return varying + known["log_constant"]
 
-    def log_varying(self, eta: Any, y: Any, values: Values) -> Any:
-        return log_rising(values["concentration"], y) + self.log_kernel(eta, y, values)
+    def statistics(self, y: Any, weights: Any, values: Values) -> dict[str, Any]:
+        # The factorials would cost as much as all the rest of a step on r.
+        return {"log_constant": -namespace(y)[1].gammaln(abs(y) + 1)}
 
     def log_kernel(self, eta: Any, y: Any, values: Values) -> Any:
         size = values["concentration"]
@@ -83,7 +82,7 @@ class NegativeBinomial(CountFamily):
         hinge = xp.where(is_high, -size * logit, y * logit)
         return hinge - (y + size) * softplus(xp.where(is_high, -logit, logit))
 
-    def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
         return weights * (y + 0.5) / (y + 1.5), jnp.log(y + 0.5)  # as if r were 1
 
     def simulate(self, rng: np.random.Generator, eta: np.ndarray, values: Values) -> np.ndarray:
@@ -92,25 +91,3 @@ class NegativeBinomial(CountFamily):
 
     def information(self, mean: np.ndarray, values: Values) -> Any:
         return mean / (1 + mean / values["concentration"])
-
-    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
-        return WithFactorials(self, *rows)
-
-
-@pytree
-class WithFactorials(Likelihood):
-    """They would cost as much as all the rest of a step on r, so they are kept."""
-
-    family: NegativeBinomial
-    log_factorials: Any = None
-
-    def with_response(self, y: Array, solver: Solver) -> Self:
-        each = jax.scipy.special.gammaln(jnp.where(self.weights > 0, y, 0) + 1)
-        return dataclasses.replace(self, y=y, log_factorials=each)
-
-    def cancelled(self) -> Array:
-        return jnp.linalg.norm(self.weights * self.log_factorials)
-
-    def log_density(self, predictor: Array, position: Position) -> Array:
-        rows = self.family.log_varying(predictor + self.offset, self.y, self.values(position))
-        return (self.weights * jnp.where(self.weights > 0, rows - self.log_factorials, 0)).sum()

@@ -1,7 +1,7 @@
 """The cumulative logit likelihood, for ordered grades (McCullagh, 1980)."""
 
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,17 @@ from jbridge._src.failures import height_failure
 from jbridge._src.families.classes import ClassFamily
 from jbridge._src.families.cutpoints import CutpointsByStretches
 from jbridge._src.gaussian import lapack
+from jbridge._src.model.model import Model
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import LEAST_GAP, Flat, LogFlatGaps, Normal
 from jbridge._src.protocols.family import Values
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
+from jbridge._src.protocols.parametric import with_defaults
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
 from jbridge._src.special import softplus
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 _FEW_CLASSES = 3
 
@@ -69,7 +68,7 @@ class Ordinal(ClassFamily):
 
     def for_response(self, y: Any, weights: Any) -> Self:
         family = super().for_response(y, weights)
-        return family.with_defaults(family.default_priors(1.0, may_fit_exactly=False))
+        return with_defaults(family, family.default_priors(1.0, may_fit_exactly=False))
 
     def default_priors(self, y_sd: float, may_fit_exactly: bool) -> dict[str, Any]:
         # Where the grades are separable, flat cutpoints would favour an ever larger predictor.
@@ -116,7 +115,7 @@ class Ordinal(ClassFamily):
         codes = (xp.full((1,) * eta.ndim, code) for code in range(self.num_classes))
         return xp.exp(xp.stack([self.log_likelihood(eta, y, values) for y in codes], axis=-1))
 
-    def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
         return weights / 3, self._logits(y, weights)[1][y.astype(jnp.int32)]
 
     def noise_variance(self, values: Values) -> Any:
@@ -163,9 +162,10 @@ class UpdateCutpoints(Move):
     First walk, with the same shape, since a Newton step overshoots from far away or with few rows.
     """
 
+    reports_failures = True
     name = "cutpoints"
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, predictor = state.position, model.predictor(state.position)
 
         def log_density(cutpoints: Array) -> Array:

@@ -32,7 +32,7 @@ class Probit(BinomialFamily):
         large = xp.log1p(-xp.exp(small))
         return xp.where(is_high, y * large + failures * small, y * small + failures * large)
 
-    def pilot(self, y: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
         trials = values["trials"]
         excess = (y - trials / 2) / trials.clip(min=1)
         return weights * trials * 2 / math.pi, excess * math.sqrt(2 * math.pi)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.capabilities.scale_family import ScaleFamily
 from jbridge._src.families import outliers, ties
 from jbridge._src.families.rough_fit import RoughFit, quantile_of
-from jbridge._src.families.scaled import ScaleFamily
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import InverseGamma
 from jbridge._src.protocols.family import Values

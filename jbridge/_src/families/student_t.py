@@ -11,15 +11,13 @@ from jax import Array
 
 from jbridge._src.families import ties
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.namespaces import median, namespace
 from jbridge._src.protocols import positive
 from jbridge._src.protocols.distributions import Gamma, InverseGamma, inverse_gamma_log_density
 from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.likelihood import Likelihood
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.pytree import pytree
+from jbridge._src.protocols.parametric import with_defaults
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma
 from jbridge._src.special import log1p, log_rising
@@ -53,7 +51,7 @@ class StudentT(Family):
         return cls(Gamma(6.0, 1.5), InverseGamma(4.0, 3.0))
 
     def checked(self, inputs: Inputs) -> Self:
-        whole = self.with_defaults(self.default_priors(1.0, False))
+        whole = with_defaults(self, self.default_priors(1.0, False))
         if isinstance(scale := whole.scale, InverseGamma):
             scale = InverseGamma(
                 *(inputs.positive(f"scale.{x}", y) for x, y in vars(scale).items())
@@ -152,6 +150,11 @@ class StudentT(Family):
         mixing = gamma(key, jnp.where(is_used, weights, 1) * (df + 1) / 2)
         return jnp.where(is_used, 2 * mixing / (df * values["scale"] ** 2 + (y - eta) ** 2), 0), y
 
+    def pilot(self, y: Array, weights: Array, offset: Array, values: Values) -> tuple[Array, Array]:
+        """It ignores outliers too, or a chain could settle on the mode that fits one."""
+        away = y - offset - _median(y - offset, weights > 0)
+        return weights / (_spread(away, weights) ** 2 + away**2 / 4), y
+
     def noise_variance(self, values: Values) -> Any:
         return values["scale"] ** 2  # nominal, since the true one may be infinite
 
@@ -166,23 +169,6 @@ class StudentT(Family):
 
     def inverse_tail(self, prob: float, values: Values) -> np.ndarray:
         return -namespace()[1].stdtrit(values["df"], prob) * values["scale"]
-
-    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
-        return RobustLikelihood(self, *rows)
-
-
-@pytree
-class RobustLikelihood(Likelihood):
-    """Its starts ignore outliers too, or a chain could settle on the mode that fits one."""
-
-    def response_variance(self) -> Array:
-        target = self.y - self.offset
-        return _spread(target - _median(target, self.weights > 0), self.weights) ** 2
-
-    def pilot(self) -> Quadratic:
-        target = self.y - self.offset
-        away = target - _median(target, self.weights > 0)
-        return Quadratic(self.weights / (self.response_variance() + away**2 / 4), target)
 
 
 def _median(values: Array, is_used: Array) -> Array:

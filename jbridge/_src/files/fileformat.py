@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.files import archive, origins, own, values, version_1
 from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.part import built_in
+from jbridge._src.protocols.family import Family, row_rules
+from jbridge._src.protocols.parametric import with_defaults
+from jbridge._src.protocols.part import built_in, fields_of
 from jbridge._src.protocols.state import State
 from jbridge._src.runs.absent import Absent, AbsentFunction
 from jbridge._src.runs.plain import plain
@@ -186,7 +188,7 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
             own.require_same(name, value, parts[name], record)
         elif name in ("family", "sampler"):
             _require_same_built_in(name, value, record)
-            fields = value.fields() if name == "family" else {}
+            fields = fields_of(value) if name == "family" else {}
             for keyword in (x for x in fields if callable(fields[x])):
                 _require_same_function(keyword, fields[keyword], getattr(family, keyword))
                 family = family.replace(**{keyword: fields[keyword]})
@@ -221,7 +223,7 @@ def _require_same_built_in(name: str, value: Any, record: Record) -> None:
     family, sampler = record.problem.family, record.schedule.sampler
     is_same = value == sampler
     if name == "family" and (is_same := type(value) is type(family)):
-        is_same = values.pack(value.with_defaults(family.fields())) == values.pack(family)
+        is_same = values.pack(with_defaults(value, fields_of(family))) == values.pack(family)
     if not is_same:
         raise ValueError(
             f"{name} differs from the built-in one that the run used, and cannot change."
@@ -284,11 +286,11 @@ def _unpack_design(arrays: Arrays, shape: tuple[int, int]) -> Any:
 def _require_shapes(record: Record, arrays: Arrays) -> None:
     problem, (num_chains, num_draws) = record.problem, record.shape
     num_rows, width = len(problem.data.y), len(problem.data.encoding.names)
-    classes = problem.family.class_shape
+    classes = capabilities.predictor_shape(problem.family)
     shapes = {"intercept": classes} | {each.name: each.shape for each in problem.parameters}
     shapes |= {FIRST_LEVELS: (len(problem.factors), *classes)} if problem.factors else {}
     shapes |= {GUARDS: (len(problem.guarded), *classes)} if problem.guard else {}
-    rules = problem.family.per_row() if problem.family.is_built_in else {}
+    rules = row_rules(problem.family) if problem.family.is_built_in else {}
     per_row = {*problem.data.per_row, *(name for name in rules if not rules[name].is_optional)}
     wanted: dict[str, tuple[int, ...]] = {
         **{f"data/{name}": (num_rows,) for name in _ROWS},

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.files import values
 from jbridge._src.model.shorthand import prior_keywords
 from jbridge._src.moves.samplers import is_built_in
@@ -14,8 +15,8 @@ from jbridge._src.moves.sweep import Sampler, sweep
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.part import require_part
-from jbridge._src.protocols.prior import Prior, Setting
+from jbridge._src.protocols.part import fields_of, require_part
+from jbridge._src.protocols.prior import Prior, Setting, blocks_of
 from jbridge._src.runs.absent import Absent
 from jbridge._src.runs.record import Record
 
@@ -35,8 +36,8 @@ def parts_of(record: Record) -> dict[str, Any]:
 def _holds_code(prior: Any) -> bool:
     if isinstance(prior, Absent):
         return True
-    priors = [block.prior for block in prior.blocks()]
-    return any(not x.is_built_in or any(map(callable, x.fields().values())) for x in priors)
+    priors = [block.prior for block in blocks_of(prior)]
+    return any(not x.is_built_in or any(map(callable, fields_of(x).values())) for x in priors)
 
 
 def describe(part: Any, record: Record) -> dict[str, Any]:
@@ -47,10 +48,12 @@ def describe(part: Any, record: Record) -> dict[str, Any]:
         description |= {"moves": list(map(values.pack, part.moves)), "changed": part.is_changed}
     else:
         is_prior = isinstance(part, Prior)
-        declared = (part.placed(record.problem.placement) if is_prior else part).parameters()
+        declared = (
+            capabilities.placed(part, record.problem.placement) if is_prior else part
+        ).parameters()
         description["object"] = values.pack(prior_keywords(part) if is_prior else part)
         description["parameters"] = list(map(values.pack_parameter, declared))
-        description |= {"class_shape": x} if (x := getattr(part, "class_shape", ())) else {}
+        description |= {"class_shape": [len(x)]} if (x := getattr(part, "predictors", ())) else {}
     return json.loads(json.dumps(description))
 
 
@@ -64,15 +67,17 @@ def probe(part: Any, record: Record) -> np.ndarray:
         if isinstance(part, Family):
             rows = np.flatnonzero(data.counts)[:5]
             given = draw | {name: x[rows] for name, x in data.per_row.items()}
-            eta = jax.numpy.linspace(-1, 1, len(rows) * math.prod(part.class_shape))
-            eta = eta.reshape(-1, *part.class_shape)
+            eta = jax.numpy.linspace(
+                -1, 1, len(rows) * math.prod(capabilities.predictor_shape(part))
+            )
+            eta = eta.reshape(-1, *capabilities.predictor_shape(part))
             heights = part.log_likelihood(eta, jax.numpy.asarray(data.y[rows]), given)
         else:
             beta = jax.numpy.linspace(0.1, 3, len(problem.shrunk_names))
             setting = Setting(len(beta), lambda: 1.0)  # without the family, which may be absent
-            part = part.placed(problem.placement).bound(Inputs(beta.dtype), setting)
+            part = capabilities.placed(part, problem.placement).checked(Inputs(beta.dtype), setting)
             each = part.log_density(beta, draw)
-            heights = np.concatenate([each[block.index][-5:] for block in part.blocks()])
+            heights = np.concatenate([each[block.index][-5:] for block in blocks_of(part)])
         return np.append(heights, part.log_prior(draw))
 
 

@@ -12,6 +12,7 @@ from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.part import built_in
+from jbridge._src.protocols.state import State
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Schedule
 from jbridge._src.tables.data import Data
@@ -41,14 +42,14 @@ class _Schedule:
 
 class _StableState:
     def __new__(cls, *fields: np.ndarray) -> Any:
-        return SAMPLERS["stable"].state_type(*fields, maker="stable")
+        return State(*fields, maker="stable")
 
 
 class _TriangleState:
     def __new__(cls, *fields: np.ndarray) -> Any:
         *common, omega, given = fields
         memory = {} if omega is None else {"box": {"omega": omega, "omega_given": given}}
-        return SAMPLERS["triangle"].state_type(*common, memory, "triangle")
+        return State(*common, memory, "triangle")
 
 
 def _become(instance: Any, cls: type, fields: dict[str, Any], **more: Any) -> None:

@@ -17,7 +17,7 @@ from jbridge._src.protocols.distributions import (
     Normal,
 )
 from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.part import BUILT_IN, Part
+from jbridge._src.protocols.part import BUILT_IN, Part, fields_of
 from jbridge._src.protocols.placement import ByColumn
 from jbridge._src.runs.absent import AbsentFunction
 
@@ -46,7 +46,7 @@ def pack(value: Any) -> dict[str, Any]:
     if isinstance(value, Part):
         cls = type(value)
         kind, name = ("built_in", cls.name) if cls.is_built_in else ("own", cls.__name__)
-        fields = {field: pack(x) for field, x in value.fields().items()}
+        fields = {field: pack(x) for field, x in fields_of(value).items()}
         return {"kind": kind, "name": name, "fields": fields}
     if callable(value):
         return {"kind": "function", "name": getattr(value, "__name__", "a function")}

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.fit import widths
 from jbridge._src.messages import listed, warn
 from jbridge._src.protocols.distributions import Flat
@@ -34,7 +35,9 @@ def without_aliases(problem: Problem, is_fold: bool) -> Problem:
         return problem
     flat = data.X[:, places]
     flat = flat if isinstance(flat, np.ndarray) else flat.toarray()
-    has_ones = priors.get("intercept_prior") == Flat() or problem.family.has_own_intercept
+    has_ones = priors.get("intercept_prior") == Flat() or capabilities.has_own_intercept(
+        problem.family
+    )
     found = _dependent(flat - has_ones * flat.mean(axis=0), np.linalg.norm(flat, axis=0))
     aliases = [places[i] for i in found if is_fold or places[i] in ranks]
     if names := [data.encoding.names[j] for j in aliases if not ranks.get(j, (0, False))[1]]:

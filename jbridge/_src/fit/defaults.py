@@ -5,19 +5,21 @@ import math
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.families.rough_fit import RoughFit
 from jbridge._src.messages import warn
 from jbridge._src.model.propriety import rank_if_exact
 from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.parametric import with_defaults
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.merging import merge_rows
 from jbridge._src.tables.scaling import column_moments, response_sd
 
 
-def with_defaults(problem: Problem, must_be_proper: bool) -> Problem:
+def with_family_defaults(problem: Problem, must_be_proper: bool) -> Problem:
     """With `must_be_proper`, an exact fit never makes the default posterior improper."""
-    tailored = problem.family.tailored_priors(lambda: _rough_fit(problem))
-    problem = dataclasses.replace(problem, family=problem.family.with_defaults(tailored))
+    tailored = capabilities.tailored_priors(problem.family, lambda: _rough_fit(problem))
+    problem = dataclasses.replace(problem, family=with_defaults(problem.family, tailored))
     return dataclasses.replace(problem, family=_with_noise_prior(problem, must_be_proper))
 
 
@@ -30,13 +32,15 @@ def _rough_fit(problem: Problem) -> RoughFit:
 
 def _with_noise_prior(problem: Problem, must_be_proper: bool) -> Family:
     data, family = problem.data, problem.family
-    sd = response_sd(data, family.is_robust) * math.sqrt(data.mean_precision)
-    vague, proper = (family.with_defaults(family.default_priors(sd, x)) for x in (False, True))
+    sd = response_sd(data, capabilities.is_robust(family)) * math.sqrt(data.mean_precision)
+    vague, proper = (with_defaults(family, family.default_priors(sd, x)) for x in (False, True))
     if not family.gives("rescaled"):  # it has no noise for an exact fit to drive to 0
         return proper if problem.standardize and problem.is_wide else vague
-    if not problem.prior.noise_repulsion or not vague.is_improper_if_exact(np.inf, 0):
+    if not capabilities.noise_repulsion(problem.prior) or not capabilities.is_improper_if_exact(
+        vague, np.inf, 0
+    ):
         return proper if must_be_proper or problem.may_fit_exactly else vague
-    if not proper.is_improper_if_exact(np.inf, 0) and _is_pinned(problem):
+    if not capabilities.is_improper_if_exact(proper, np.inf, 0) and _is_pinned(problem):
         warn(
             "X fits y exactly, and the rows count for more than X's rank, as they do if a wide "
             "table has weights above 1 or repeated rows. The data then say that there is no noise, "

@@ -11,7 +11,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jbridge._src import alignment, checks, processes
+from jbridge._src import alignment, capabilities, checks, processes
 from jbridge._src.fit.fit import fit
 from jbridge._src.messages import listed
 from jbridge._src.model import shorthand
@@ -195,7 +195,7 @@ class BridgeRegressor(RegressorMixin, _Bridge):
         """
         names = ("quantile", "power", "sigma2", "scale", "df", "concentration", "ties")
         family = shorthand.read_family(self.family, {x: getattr(self, x) for x in names})[0]
-        if family.takes_labels(()):
+        if capabilities.takes_labels(family, ()):
             raise ValueError(
                 f'family must be one for numbers, but "{family.name}" is for classes. Use '
                 "BridgeClassifier."
@@ -219,7 +219,9 @@ class BridgeRegressor(RegressorMixin, _Bridge):
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """R²."""
         _check_pairing(X=X, y=y, sample_weight=sample_weight)
-        if hasattr(self, "posterior_") and self.posterior_._problem.family.is_partial:
+        if hasattr(self, "posterior_") and capabilities.compares_rows(
+            self.posterior_._problem.family
+        ):
             raise ValueError(
                 "R² has no meaning for a relative hazard. Score posterior_.log_likelihood(X, y, "
                 "event=...) instead."
@@ -259,14 +261,14 @@ class BridgeClassifier(ClassifierMixin, _Bridge):
         if isinstance(family, str) and family == "auto":
             family = "multinomial" if len(np.unique(labels[weights > 0])) > 2 else "logistic"
         family = shorthand.read_family(family, {})[0]
-        if not family.takes_labels(()):
+        if not capabilities.takes_labels(family, ()):
             raise ValueError(f'family="{family.name}" is for numbers. Use BridgeRegressor.')
-        if family.class_kind != "ordered":  # whose order is y's own
+        if capabilities.class_kind(family) != "ordered":  # whose order is y's own
             y = Column("y", labels, list(map(as_label, classes)), is_declared=True, is_ordered=True)
         self._sample(X, y, weights, offset, family=family)
         self.classes_, (beta, intercept) = classes, self._means()
         self.coef_, self.intercept_ = beta[None], intercept[None]
-        if family.class_shape:
+        if capabilities.predictor_shape(family):
             self.coef_, self.intercept_ = (
                 self._by_class(beta, 0).T,
                 self._by_class(intercept, -np.inf),

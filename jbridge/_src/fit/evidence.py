@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import matrices, programs, row_blocks
+from jbridge._src import capabilities, matrices, programs, row_blocks
 from jbridge._src.model import assembly, laplace
 from jbridge._src.model.model import Model
 from jbridge._src.priors.bridge import Bridge
@@ -32,7 +32,10 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     """`levels` are the columns to do without, if all of them together are too many."""
     data, width = problem.sampled_data, problem.scaling.width
     evidence = Evidence(np.zeros(width), np.full(width, np.inf), np.ones(width))
-    most = min(laplace.MAX_SIZE // math.prod(problem.family.class_shape), data.counts.sum() / 2)
+    most = min(
+        laplace.MAX_SIZE // math.prod(capabilities.predictor_shape(problem.family)),
+        data.counts.sum() / 2,
+    )
     if not row_blocks.is_dense(data.X):
         most = min(most, _MAX_SPARSE_ENTRIES / len(data.y))
     places = np.delete(np.arange(width), levels if width >= most else [])
@@ -45,7 +48,9 @@ def weigh(problem: Problem, levels: list[int]) -> Evidence:
     inflation = (gram.diagonal() * covariance.diagonal()).clip(min=1)
     # Where no prior depends on it, a rough fit will do.
     is_rough = problem.family.default_slab == math.inf and inflation.max() < COLLINEAR
-    if problem.family.is_least_squares or (is_rough and not problem.family.class_shape):
+    if capabilities.is_least_squares(problem.family) or (
+        is_rough and not capabilities.predictor_shape(problem.family)
+    ):
         beta, covariance = _least_squares(problem, data, X, covariance)
     else:
         beta, covariance = _maximum_likelihood(problem, data, X[:])
@@ -107,7 +112,7 @@ def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
     theta, precision = jax.device_get(_peak(X.size < _SMALL_ENTRIES)(model))
     if not (np.isfinite(theta).all() and np.isfinite(precision).all()):
         theta, precision = np.zeros_like(theta), np.zeros_like(precision)
-    size = X.shape[1] * math.prod(problem.family.class_shape)
+    size = X.shape[1] * math.prod(capabilities.predictor_shape(problem.family))
     return theta[:size], _inverse(precision)[:size, :size]
 
 

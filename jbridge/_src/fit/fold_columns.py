@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.protocols.distributions import Normal
+from jbridge._src.protocols.part import fields_of
 from jbridge._src.protocols.placement import Placement, as_list, is_by_column
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.tables.encoding import Encoding
@@ -77,7 +78,7 @@ class _Match:
         return Normal(subset(prior.loc), subset(prior.scale)) if new else None
 
     def prior(self, prior: Prior) -> Prior:
-        names = prior.fields().keys() & {"relative_scale", "groups"} if prior.is_built_in else ()
+        names = fields_of(prior).keys() & {"relative_scale", "groups"} if prior.is_built_in else ()
         changes = {name: self.values(getattr(prior, name)) for name in names}
         return prior.replace(**changes) if changes else prior
 

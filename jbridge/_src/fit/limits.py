@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.matrices import is_sparse, require_room_for_dense
 from jbridge._src.memory import require_room
 from jbridge._src.protocols.family import Family
@@ -22,7 +23,7 @@ _SQUARE_COPIES = 3  # a matrix, its factor, and the one it is made from
 
 def design_copies(family: Family) -> int:
     """At the least, whatever the design's shape."""
-    return _CONDENSED_COPIES if family.is_least_squares else _DESIGN_COPIES
+    return _CONDENSED_COPIES if capabilities.is_least_squares(family) else _DESIGN_COPIES
 
 
 def require_room_for_sparse_draws(X: Any, num_chains: int, num_samples: int) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.posterior.prediction import has_log_link
 from jbridge._src.runs.problem import Problem
 
@@ -15,7 +16,7 @@ def require_log_scale(problem: Problem) -> None:
     data, family = problem.data, problem.family
     used = data.counts > 0
     low, high = data.offset[used].min(), data.offset[used].max()
-    if low < 0 or high - low < _ABSURD or family.is_partial:
+    if low < 0 or high - low < _ABSURD or capabilities.compares_rows(family):
         return
     rows = np.flatnonzero(used & (data.y > 0) & (data.offset > 0))
     rows = rows[:: 1 + len(rows) // _MAX_ROWS]

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.fit import confounding, random_effects, widths
 from jbridge._src.fit.aliasing import without_aliases
-from jbridge._src.fit.defaults import with_defaults
+from jbridge._src.fit.defaults import with_family_defaults
 from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
 from jbridge._src.fit.offsets import require_log_scale
@@ -19,7 +19,7 @@ from jbridge._src.messages import listed
 from jbridge._src.model.assembly import require_distinct_names
 from jbridge._src.model.propriety import require_independent
 from jbridge._src.protocols.distributions import Flat, Normal
-from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.family import Family, check_response
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.plain import as_plain, plain
@@ -52,7 +52,7 @@ def pose(
     """
     checks.require_flag("intercept", intercept)
     checks.require_flag("standardize", standardize)
-    family = plain(family.for_classes(data.classes) if data.classes else family)
+    family = plain(capabilities.for_classes(family, data.classes) if data.classes else family)
     priors = _by_place(column_priors, [data.encoding.names[j] for j in unshrunk])
     priors = {name: as_plain(value) for name, value in priors.items()}
     _check_column_priors(data, unshrunk, priors)
@@ -60,10 +60,10 @@ def pose(
 
     # Under a flat prior, centring only renames the intercept, and saves precision.
     centre = intercept and (standardize or not isinstance(priors.get("intercept_prior"), Normal))
-    if family.has_own_intercept:
-        intercept, centre = False, standardize or family.is_partial
+    if capabilities.has_own_intercept(family):
+        intercept, centre = False, standardize or capabilities.compares_rows(family)
     # An indicator for every level is never orthogonal. One that is has two levels, and no first.
-    has_level = (intercept or family.has_own_intercept) and solver != "diagonal"
+    has_level = (intercept or capabilities.has_own_intercept(family)) and solver != "diagonal"
     factors = [x for x in data.encoding.references().values() if not set(x) & set(unshrunk)]
     seen = merge_rows(data) if is_estimator else data
     scaling = choose_scaling(
@@ -72,7 +72,7 @@ def pose(
         standardize=standardize,
         continuous=family.gives("rescaled"),
         factors=factors if has_level else (),
-        robust=family.is_robust,
+        robust=capabilities.is_robust(family),
         may_be_empty=held_out.rows is not None,
     )
     flags = bool(intercept), bool(standardize)
@@ -89,7 +89,9 @@ def pose(
     if standardize:
         problem = dataclasses.replace(problem, scaling=_with_terms_scaled(problem, roles))
     guard = confounding.guard(problem, guarded, roles.random)
-    problem = with_defaults(dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator)
+    problem = with_family_defaults(
+        dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator
+    )
     y_centre = response_centre(problem.family, seen, scaling.y_centre, scaling.y_scale)
     scaling = dataclasses.replace(problem.scaling, y_centre=y_centre)
     problem = dataclasses.replace(problem, scaling=scaling)
@@ -151,10 +153,10 @@ def _by_place(priors: dict[str, Any], names: list[str]) -> dict[str, Any]:
 def _check_response(data: Data, family: Family) -> None:
     """Here, where rows still have the user's numbers."""
     inputs, is_known = Inputs(np.dtype(float)), ~np.isnan(data.y)
-    family.check_response(inputs, data.y, data.weights * is_known, data.per_row)
+    check_response(family, inputs, data.y, data.weights * is_known, data.per_row)
     y, per_row = jax.tree.map(lambda x: np.where(data.counts > 0, x, 0), (data.y, data.per_row))
     if not data.counts.all() and family.is_built_in:
-        family.check_data(inputs, y, data.weights, per_row, has_flat_intercept=False)
+        capabilities.check_data(family, inputs, y, data.weights, per_row, has_flat_intercept=False)
 
 
 def _check_flat_columns(problem: Problem) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
-from jbridge._src.protocols.prior import Block, Prior
+from jbridge._src.protocols.prior import Block, Prior, blocks_of
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables import views
 
@@ -93,7 +93,7 @@ def _slopes(problem: Problem, gaussian_blocks: list[np.ndarray]) -> list[list[in
 
 
 def _blocks(prior: Prior) -> tuple[Block, ...]:
-    return prior.blocks() if isinstance(prior, Blockwise) else ()
+    return blocks_of(prior) if isinstance(prior, Blockwise) else ()
 
 
 def _is_gaussian(block: Block) -> bool:

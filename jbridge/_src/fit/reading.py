@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.fit import limits
 from jbridge._src.fit.weighting import as_counts
-from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.family import Family, row_rules
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_data
 from jbridge._src.tables.gathering import gather
@@ -37,19 +38,19 @@ def read_table(
     is_random: Callable[[str], bool] = lambda name: False,
     intercept: bool = True,
 ) -> Data:
-    inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, family.per_row()
+    inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, row_rules(family)
     found = gather(
         X, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
     )
-    labels = family.takes_labels(found.inputs.keys() & rules.keys())
-    if positive is not None and (not labels or family.class_kind):
+    labels = capabilities.takes_labels(family, found.inputs.keys() & rules.keys())
+    if positive is not None and (not labels or capabilities.class_kind(family)):
         raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
     given = dict(found.inputs)
     data = read_data(
         found.X,
         given.pop("y"),
         labels=labels,
-        class_kind=family.class_kind,
+        class_kind=capabilities.class_kind(family),
         weights=given.pop("weights"),
         offset=given.pop("offset"),
         given=given,
@@ -59,9 +60,10 @@ def read_table(
         positive=positive,
         is_absent=found.is_absent,
         is_random=is_random,
-        has_intercept=family.has_own_intercept or (intercept and found.origin.has_intercept),
+        has_intercept=capabilities.has_own_intercept(family)
+        or (intercept and found.origin.has_intercept),
     )
-    data = with_ties(data, family.times, found.origin, X, inputs)
+    data = with_ties(data, capabilities.times(family), found.origin, X, inputs)
     encoding = dataclasses.replace(data.encoding, terms=found.terms)
     return as_counts(dataclasses.replace(data, origin=found.origin, encoding=encoding), weighting)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.messages import warn
 from jbridge._src.protocols.distributions import Normal
 from jbridge._src.runs.problem import Problem
@@ -20,13 +21,13 @@ def check_separation(problem: Problem) -> None:
     flat = [
         j for j in problem.unshrunk if kept[j] and not isinstance(priors["unshrunk_prior"], Normal)
     ]
-    what = "classes" if problem.family.takes_labels(()) else "counts of 0"
+    what = "classes" if capabilities.takes_labels(problem.family, ()) else "counts of 0"
     if flat and _separates(problem, flat, has_flat_intercept):
         raise ValueError(
             f"The unshrunk columns separate the {what}, so their flat prior gives an improper "
             "posterior. Pass unshrunk_prior=jbridge.Normal(loc, scale)."
         )
-    if np.all(priors["slab"] < math.inf) or not problem.prior.may_have_no_mean:
+    if np.all(priors["slab"] < math.inf) or not capabilities.may_have_no_mean(problem.prior):
         return
     is_large = problem.data.X.size > _MAX_ENTRIES
     if is_large or _separates(problem, np.flatnonzero(kept), has_flat_intercept):
@@ -49,7 +50,7 @@ def _separates(problem: Problem, columns: Any, with_intercept: bool) -> bool:
     )
     X = X.multiply(1 / abs(X).max(axis=0).toarray().clip(min=np.finfo(float).tiny))
     X = scipy.sparse.hstack([X, np.ones((X.shape[0], int(with_intercept)))]).tocsr()
-    successes, failures = problem.family.sides(data.y, data.per_row)
+    successes, failures = capabilities.sides(problem.family, data.y, data.per_row)
     signed = scipy.sparse.vstack([X[np.flatnonzero(successes)], -X[np.flatnonzero(failures)]])
     result = scipy.optimize.linprog(
         -signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(signed.shape[0]), bounds=(-1, 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import alignment, checks
+from jbridge._src import alignment, capabilities, checks
 from jbridge._src.fit import fold_columns
 from jbridge._src.fit import folds as folding
 from jbridge._src.fit.fit import fit
@@ -169,7 +169,7 @@ def cross_validate(
                 error.add_note(f"This was with fold {number} held out.")
                 raise
         given = None if isinstance(y, FormulaCall) else y
-        weights = data.weights * (fold >= 0 if read.is_partial else is_held)
+        weights = data.weights * (fold >= 0 if capabilities.compares_rows(read) else is_held)
         rows = posterior._observed(X, given, weights, options.get("offset"), per_row, "prior")
         scores[is_held], means = _assess(posterior, rows, is_held)
         if predictions is None:
@@ -201,7 +201,7 @@ def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.n
 
     problem, draws = posterior._problem, posterior._scored._draws_for(data.rows)
     held, family = data.take(np.flatnonzero(is_held)), problem.family
-    if family.is_partial:
+    if capabilities.compares_rows(family):
         blocks = [prediction.log_likelihood(problem, draws, data)[..., is_held]]
     else:
         starts = range(0, len(held.y), _BLOCK_ROWS)

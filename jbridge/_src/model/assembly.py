@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jbridge._src import alignment, checks, processes, residence
+from jbridge._src import alignment, capabilities, checks, processes, residence
 from jbridge._src.gaussian.stacked import Stacked
 from jbridge._src.model import design, propriety, rows, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
 from jbridge._src.protocols.distributions import Flat, Normal
-from jbridge._src.protocols.family import Family, RowKeyword
+from jbridge._src.protocols.family import Family, RowKeyword, row_rules
 from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, tie_times
 from jbridge._src.protocols.placement import Placement
 from jbridge._src.protocols.prior import Prior, Setting
@@ -73,7 +73,7 @@ def model(
     short = {name: keywords.pop(name) for name in shorthand.PRIOR_KEYWORDS if name in keywords}
     prior = shorthand.read_prior(prior, **short)
     family, per_row = shorthand.read_family(family, keywords)
-    tied = tie_times(family.times, per_row | {"y": y})
+    tied = tie_times(capabilities.times(family), per_row | {"y": y})
     result = assemble(
         X,
         tied.pop("y", y),
@@ -127,7 +127,7 @@ def assemble(
     more unshrunk columns, and their own prior. `num_condensed` counts any rows that X stands for.
     """
     inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
-    weights, rules = rows.read_weights(inputs, weights, X.shape[0]), family.per_row()
+    weights, rules = rows.read_weights(inputs, weights, X.shape[0]), row_rules(family)
     given = {"X": X, "y": y, "offset": offset} | {name: per_row.get(name) for name in rules}
     X = design.read_design(inputs, X, weights)
     offset = rows.read_rows(inputs, "offset", offset, RowKeyword(0), weights)
@@ -136,29 +136,33 @@ def assemble(
         for name, rule in rules.items()
         if name in per_row or not rule.is_optional
     }
-    family = family.for_response(Inputs(inputs.dtype).response(y, weights), weights)
-    family.check_offset(inputs, offset)
+    family = capabilities.for_response(family, Inputs(inputs.dtype).response(y, weights), weights)
+    rows.check_offset(family, inputs, offset)
     checks.require_flag("intercept", intercept)
-    intercept = intercept and not family.has_own_intercept
+    intercept = intercept and not capabilities.has_own_intercept(family)
     columns = Columns.build(
         inputs, X.shape[1], intercept, intercept_prior, unshrunk, unshrunk_prior, slab, extra
     )
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = rows.read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
-    every = columns.for_classes(*family.class_shape) if family.class_shape else columns
+    every = (
+        columns.for_classes(*capabilities.predictor_shape(family))
+        if capabilities.predictor_shape(family)
+        else columns
+    )
     features = [j for j in columns.unshrunk if j < X.shape[1]]
     placement = placement or Placement.numbered(X.shape[1])
-    placement = placement.shrinking(features, math.prod(family.class_shape))
-    prior = in_force(prior, placement).placed(placement)
+    placement = placement.shrinking(features, math.prod(capabilities.predictor_shape(family)))
+    prior = capabilities.placed(in_force(prior, placement), placement)
     require_distinct_names(family, prior)
     error = functools.partial(_standard_error, family, y, offset, weights, per_row, spread)
-    checked_prior = prior.bound(
+    checked_prior = prior.checked(
         inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)
     )
 
     propriety.require_flat_independent(inputs, family, X, weights, columns, num_condensed)
-    row_scale = family.row_scale(weights, per_row)
+    row_scale = capabilities.row_scale(family, weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=prior.gives("draw_precision")
     )
@@ -167,14 +171,18 @@ def assemble(
     propriety.require_enough_weight(inputs, family, weights, columns)
 
     stored, basis = design.build_solver(solver, X, columns, row_scale)
-    stored = Stacked(stored, *family.class_shape) if family.class_shape else stored
+    stored = (
+        Stacked(stored, *capabilities.predictor_shape(family))
+        if capabilities.predictor_shape(family)
+        else stored
+    )
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     arrays = residence.as_rows_of(X, (y, weights, offset, per_row))
     blanks = {name: rows.blank_rows(each, weights) for name, each in given.items()}
     source = rows.Source(
         design.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
     )
-    likelihood = checked_family.bind(*arrays, basis=basis)
+    likelihood = rows.likelihood_of(checked_family, *arrays, basis=basis)
     result = Model(likelihood, checked_prior, every, stored, valid, valid, source=source)
     return result.with_response_of_same_rows(y)
 
@@ -187,7 +195,10 @@ def _standard_error(
     if not any(each.units and each.kind == "sampled" for each in family.parameters()):
         fixed = family.values(dict.fromkeys(family.sampled, weights.sum()))  # which go unused
         return (
-            family.noise_variance(fixed) * weights.sum() / (weights * precision).sum() / count
+            capabilities.noise_variance(family, fixed)
+            * weights.sum()
+            / (weights * precision).sum()
+            / count
         ) ** 0.5
     if spread is None:
         shares = weights * precision / (weights * precision).sum()

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, programs, residence
+from jbridge._src import capabilities, checks, programs, residence
 from jbridge._src.gaussian.base import Quadratic, Solver
 from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.likelihood import Likelihood, tempered
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs, as_numbers
-from jbridge._src.protocols.likelihood import Likelihood, tempered
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.pytree import pytree, static
@@ -58,7 +58,9 @@ class Model:
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
-        if self.family.times and not checks.is_traced(y):  # which may be tied with the others
+        if capabilities.times(self.family) and not checks.is_traced(
+            y
+        ):  # which may be tied with the others
             return self.with_data(y=y)
         result = self.with_response_of_same_rows(y)
         assert self.source is not None
@@ -103,7 +105,7 @@ class Model:
         y = rows.read_response(inputs, self.family, y, weights, per_row, self.columns)
         likelihood, is_valid, is_proper = _with_response(self, y, inputs.valid)
         reason = f"X fits y exactly, to {self.dtype} precision"
-        inputs.require(is_proper, self.family.exact_fit_message(reason))
+        inputs.require(is_proper, capabilities.exact_fit_message(self.family, reason))
         return dataclasses.replace(
             self, likelihood=likelihood, valid_response=is_valid, is_as_warmed_up=False
         )
@@ -113,8 +115,7 @@ class Model:
 
     def for_sampling(self) -> "Model":
         """Without the rows, if a built-in sampler needs none. Then n is in no compiled program."""
-        likelihood = self.likelihood.without_rows() if self.family.is_built_in else self.likelihood
-        return dataclasses.replace(self, likelihood=likelihood, source=None)
+        return dataclasses.replace(self, likelihood=self.likelihood.without_rows(), source=None)
 
     def _require_rows(self) -> None:
         if self.source is None:
@@ -243,9 +244,7 @@ def require_single(model: Any) -> None:
 
 def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
     arguments = dataclasses.replace(model, source=None, prepared={}), y, is_valid
-    is_plain = (
-        model.family.is_least_squares and model.family.is_built_in and model.solver.name != "cg"
-    )
+    is_plain = capabilities.is_least_squares(model.family) and model.solver.name != "cg"
     if is_plain and all(map(residence.is_on_host, jax.tree.leaves(arguments))):
         with np.errstate(all="ignore"):  # NumPy compiles nothing
             return jax.device_put(_read_into(*jax.device_get(arguments)))
@@ -257,7 +256,9 @@ def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Arr
     """It returns no model, since a compiled function copies whatever it passes through."""
     likelihood = model.likelihood.with_response(y, model.solver)
     excess = likelihood.weights.sum() - min(model.solver.shape)
-    is_at_risk = model.family.is_improper_if_exact(excess, model.prior.noise_repulsion)
+    is_at_risk = capabilities.is_improper_if_exact(
+        model.family, excess, capabilities.noise_repulsion(model.prior)
+    )
     is_proper = ~(np.True_ & is_at_risk & likelihood.fits_exactly())
     return likelihood, is_valid & is_proper, is_proper
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jbridge._src import checks, residence
+from jbridge._src import capabilities, checks, residence
 from jbridge._src.gaussian.base import DenseSolver, Solver
 from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
 from jbridge._src.gaussian.stacked import Stacked
 from jbridge._src.matrices import SparseDesign
 from jbridge._src.model import design, propriety, rows
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.family import RowKeyword
+from jbridge._src.protocols.family import RowKeyword, row_rules
 from jbridge._src.protocols.inputs import Inputs, tie_times
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
     old, family, source, inputs = model.likelihood, model.family, model.source, Inputs(model.dtype)
     assert source is not None
-    rules = {"offset": RowKeyword(0)} | family.per_row()
+    rules = {"offset": RowKeyword(0)} | row_rules(family)
     for name in given.keys() - {"X", "y", "weights", *rules}:
         raise TypeError(
             f"with_data got {name!r}, but the {family.name} family has only X, y, weights and "
@@ -31,8 +31,8 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
     known = {"weights": old.weights, "offset": old.offset, **old.per_row}
     if not checks.is_traced(known):
         known = jax.tree.map(residence.to_host, known)
-    if given.keys() & set(family.times):
-        given = given | tie_times(family.times, known | {"y": old.y} | given)
+    if given.keys() & set(capabilities.times(family)):
+        given = given | tie_times(capabilities.times(family), known | {"y": old.y} | given)
     values = known | given
     weights = rows.read_weights(inputs, values["weights"], len(old.y))
     per_row = {
@@ -41,7 +41,7 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
         if name in values
     }
     offset = per_row.pop("offset")
-    family.check_offset(inputs, offset)
+    rows.check_offset(family, inputs, offset)
     y = rows.read_response(
         Inputs(model.dtype), family, given.get("y", old.y), weights, per_row, model.columns
     )
@@ -55,7 +55,7 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
 
     solver, basis = model.solver, getattr(old, "basis", None)
     kept = source.X if X is None or source.X is None else X
-    is_rescaled = family.is_least_squares and bool(given.keys() - {"y", "offset"})
+    is_rescaled = capabilities.is_least_squares(family) and bool(given.keys() - {"y", "offset"})
     columns = model.columns.of_one_class()
     if X is not None or "weights" in given:
         whole = _stored_design(model, columns) if X is None else X
@@ -68,12 +68,12 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
     if is_rescaled and X is None and kept is None and solver.name != "cg":
         raise ValueError("fit does not keep X, so new weights or precisions need X as well.")
     if X is not None or is_rescaled:
-        row_scale = family.row_scale(weights, per_row)
+        row_scale = capabilities.row_scale(family, weights, per_row)
         solver, basis = _rebuilt(solver, kept if X is None else X, columns, row_scale), None
     arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
     return dataclasses.replace(
         model,
-        likelihood=family.bind(*arrays, basis=basis),
+        likelihood=rows.likelihood_of(family, *arrays, basis=basis),
         solver=solver,
         valid_inputs=model.valid_inputs & inputs.valid,
         prepared=model.prepared if solver is model.solver else {},

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks, matrices, residence
+from jbridge._src import capabilities, checks, matrices, residence
 from jbridge._src.matrices import SparseDesign
 from jbridge._src.messages import warn
 from jbridge._src.model import design, resident
@@ -35,7 +35,9 @@ def require_flat_independent(
 ) -> None:
     if not columns.flat or checks.is_traced(X, weights):
         return
-    places = columns.flat + (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
+    places = columns.flat + (X.shape[1],) * (
+        capabilities.compares_rows(family) or capabilities.class_kind(family) == "ordered"
+    )
     if residence.is_concrete(X):
         flat = resident.condensed(X, places, weights > 0)
     else:
@@ -47,7 +49,7 @@ def require_flat_independent(
 
 def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns: Columns) -> None:
     total = weights.sum()
-    is_short = family.is_improper_with(total - len(columns.flat))
+    is_short = capabilities.is_improper_with(family, total - len(columns.flat))
     shown = "so little" if checks.is_traced(total) else f"{total:.6g}"
     inputs.require(
         is_short == 0,
@@ -85,21 +87,28 @@ def require_residual(
 
     A likelihood that `has_basis` finds out for nothing whether a tall design's fit is exact.
     """
-    repulsion, num_rows, total = prior.noise_repulsion, (weights > 0).sum(), weights.sum()
+    repulsion, num_rows, total = (
+        capabilities.noise_repulsion(prior),
+        (weights > 0).sum(),
+        weights.sum(),
+    )
     reason = f"With {columns.size} coefficients and {num_rows} rows, X can fit y exactly"
     if repulsion is not None:
         reason += ", and the weights sum to more than its rank"
-    is_at_risk = family.is_improper_if_exact(total - num_rows, repulsion)
-    inputs.require((num_rows > columns.size) | (is_at_risk == 0), family.exact_fit_message(reason))
+    is_at_risk = capabilities.is_improper_if_exact(family, total - num_rows, repulsion)
+    inputs.require(
+        (num_rows > columns.size) | (is_at_risk == 0),
+        capabilities.exact_fit_message(family, reason),
+    )
 
-    is_at_risk = family.is_improper_if_exact(total, repulsion)
+    is_at_risk = capabilities.is_improper_if_exact(family, total, repulsion)
     if checks.is_traced(X, target, weights, is_at_risk) or not is_at_risk:
         return
-    if has_basis and family.is_improper_if_exact(total - columns.size, repulsion):
+    if has_basis and capabilities.is_improper_if_exact(family, total - columns.size, repulsion):
         return
     rank = rank_if_exact(X, columns.has_intercept, target, weights > 0)
-    if rank is not None and family.is_improper_if_exact(total - rank, repulsion):
-        raise ValueError(family.exact_fit_message("X fits y exactly"))
+    if rank is not None and capabilities.is_improper_if_exact(family, total - rank, repulsion):
+        raise ValueError(capabilities.exact_fit_message(family, "X fits y exactly"))
 
 
 def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> int | None:

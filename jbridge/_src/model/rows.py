@@ -6,10 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
+from jbridge._src import capabilities, checks, residence
+from jbridge._src.capabilities.scale_family import ScaleFamily
 from jbridge._src.matrices import SparseDesign, as_csr, is_sparse
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.family import Family, RowKeyword
+from jbridge._src.model.likelihood import Likelihood
+from jbridge._src.model.scaled_likelihood import ScaledLikelihood
+from jbridge._src.model.sum_of_squares import SumOfSquares
+from jbridge._src.protocols.family import Family, RowKeyword, check_response
 from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
 from jbridge._src.pytree import pytree
 
@@ -39,8 +43,8 @@ def read_response(
     inputs: Inputs, family: Family, y: Any, weights: Any, per_row: Any, columns: Columns
 ) -> Any:
     y = inputs.response(y, weights)
-    family.check_response(inputs, y, weights, per_row)
-    family.check_data(inputs, y, weights, per_row, columns.has_flat_intercept)
+    check_response(family, inputs, y, weights, per_row)
+    capabilities.check_data(family, inputs, y, weights, per_row, columns.has_flat_intercept)
     return y
 
 
@@ -60,3 +64,21 @@ def blank_rows(values: Any, weights: Any) -> Any:
     with residence.beside(values):
         is_number = (jnp if isinstance(values, Array) else np).isfinite(values)
         return blank | ~(is_number.all(axis=1) if is_number.ndim == 2 else is_number)
+
+
+def likelihood_of(family: Family, *rows: Any, basis: Array | None = None) -> Likelihood:
+    """`rows` are y, the weights, the offset and the row keywords. Call `with_response` next."""
+    if not isinstance(family, ScaleFamily):
+        return Likelihood(family, *rows)
+    if capabilities.is_least_squares(family):
+        return SumOfSquares(family, *rows, basis=basis)
+    return ScaledLikelihood(family, *rows)
+
+
+def check_offset(family: Family, inputs: Inputs, offset: Any) -> None:
+    if capabilities.is_softmax(family):
+        inputs.require(
+            ~offset.any(),
+            f'An offset has no meaning for family="{family.name}": added to every class, it '
+            "cancels. Make it a column of X instead, and pass that as unshrunk=.",
+        )

@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from jbridge._src import checks
+from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src.priors.empty import Empty
 from jbridge._src.priors.penalty import Penalty
 from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.part import UnsuitableError, built_in, require_part
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.parametric import require_complete
+from jbridge._src.protocols.part import UnsuitableError, fields_of, require_part
+from jbridge._src.protocols.prior import Prior, blocks_of
 
 
 class _Default(float):
@@ -38,9 +41,9 @@ def read_prior(prior: Any = None, **keywords: Any) -> Prior:
             names = " and ".join(f"{name}=" for name in keywords)
             raise ValueError(f"Give prior= or {names}, not both: prior= holds the whole prior.")
         if isinstance(prior, Mapping):
-            return Blockwise.from_dict(prior)
-        prior = require_part("prior", prior, Prior)
-        prior.require_complete()
+            prior = Blockwise.from_dict(prior)
+        for block in blocks_of(require_part("prior", prior, Prior)):
+            _require_sound(block.prior)
         return prior
     if "penalty" not in keywords:
         return Bridge(**keywords)
@@ -56,11 +59,11 @@ def read_family(family: Any, keywords: dict[str, Any]) -> tuple[Family, dict[str
     if isinstance(family, str):
         if family == "binomial":
             raise ValueError('That family is called "logistic" here, and takes trials=.')
-        checks.require_choice("family", family, built_in(Family))
-        cls, name, fields = built_in(Family)[family], family, {}
+        checks.require_choice("family", family, FAMILIES)
+        cls, name, fields = FAMILIES[family], family, {}
     else:
         family = require_part("family", family, Family)
-        cls, name, fields = type(family), family.name, given(family.fields())
+        cls, name, fields = type(family), family.name, given(fields_of(family))
     for keyword in keywords:
         require_applies(keyword, name, _keywords_of(cls))
         if keyword in fields:
@@ -71,14 +74,26 @@ def read_family(family: Any, keywords: dict[str, Any]) -> tuple[Family, dict[str
         if is_required and field.name not in fields and isinstance(family, str):
             raise ValueError(f'family="{name}" needs {field.name}=.')
     result = cls(**fields) if isinstance(family, str) else family.replace(**fields)
-    result.require_complete()
+    _require_sound(result)
     return result, {x: value for x, value in keywords.items() if x in cls.row_keywords}
+
+
+def _require_sound(part: Family | Prior) -> None:
+    known = *FAMILIES.values(), *PRIORS.values()
+    parent = next((cls for cls in type(part).__mro__ if cls in known), type(part))
+    for method in ("log_likelihood", "log_density", "log_prior", "parameters"):
+        if getattr(type(part), method, None) is not getattr(parent, method, None):
+            raise UnsuitableError(
+                f"{type(part).__name__} changes {method}(), but inherits updates that are "
+                f"exact only for {parent.__name__}'s. Subclass jbridge.Family or Prior instead."
+            )
+    require_complete(part)
 
 
 def require_applies(keyword: str, family: str, own: Any) -> None:
     if keyword in own:
         return
-    if any(keyword in _keywords_of(cls) for cls in built_in(Family).values()):
+    if any(keyword in _keywords_of(cls) for cls in FAMILIES.values()):
         raise UnsuitableError(f'{keyword} does not apply to family="{family}".')
     raise UnsuitableError(
         f'Unknown keyword {keyword!r}. Besides those in the docstring, family="{family}" takes '
@@ -93,7 +108,7 @@ def prior_keywords(prior: Prior) -> dict[str, Any]:
     if isinstance(prior, Blockwise):
         return {"prior": prior.as_dict()}
     fields = _PRIOR_FIELDS.get(type(prior), {})
-    if not fields or not given(prior.fields()).keys() <= set(fields.values()):
+    if not fields or not given(fields_of(prior)).keys() <= set(fields.values()):
         return {"prior": prior}
     return given({name: getattr(prior, x) for name, x in fields.items()})
 
@@ -105,7 +120,7 @@ def from_prior_keywords(keywords: dict[str, Any]) -> Prior:
 
 def family_keywords(family: Family) -> tuple[dict[str, Any], dict[str, Any]]:
     """A built-in family's fields: its parameters' priors or values, and its other settings."""
-    fields = given(family.fields()) if family.is_built_in else {}
+    fields = given(fields_of(family)) if family.is_built_in else {}
     priors = {x.name: fields.pop(x.name) for x in family.parameters() if x.name in fields}
     return priors, fields
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.model.model import Model
 from jbridge._src.moves.branching import rarely
@@ -23,6 +24,7 @@ class Backup(Move):
     run has it, and one kernel serves both.
     """
 
+    reports_failures = True
     name = "backup"
 
     is_armed: bool
@@ -32,7 +34,9 @@ class Backup(Move):
         sizes = NormalMixture().step_sizes(model)
         walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
         likelihood = model.likelihood
-        period = jnp.int32(model.family.augment_cost(likelihood.weights, likelihood.per_row))
+        period = jnp.int32(
+            capabilities.augment_cost(model.family, likelihood.weights, likelihood.per_row)
+        )
         return {"period": period, "data": _glance(model), **walks} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks, failures, loops, programs
+from jbridge._src import capabilities, checks, failures, loops, programs
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import DenseSolver, Solution, matmul
 from jbridge._src.model.model import Model
@@ -33,6 +33,7 @@ class Blocks(Move):
         rho: The over-relaxation of each draw, in (−1, 1).
     """
 
+    reports_failures = True
     name = "blocks"
 
     size: int = 12
@@ -44,7 +45,9 @@ class Blocks(Move):
 
     def require_supported(self, model: Model) -> None:
         normal_mixture.require_mixture(model)
-        if not (model.family.is_least_squares and isinstance(model.solver, DenseSolver)):
+        if not (
+            capabilities.is_least_squares(model.family) and isinstance(model.solver, DenseSolver)
+        ):
             raise ValueError('Blocks needs the Gaussian family, with solver="cholesky" or "wide".')
 
     def prepare(self, model: Model) -> Model:

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.gaussian.cholesky import Cholesky
 from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.gaussian.truncated import update_in_box
@@ -18,13 +19,13 @@ from jbridge._src.moves.slicing import slice_in_box
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State, merge
-from jbridge._src.pytree import pytree
 from jbridge._src.random import bits
 
 
 class Box(Move):
     """Draw a bound on each coefficient, then the family's latents, then β within the bounds."""
 
+    reports_failures = True
     name, num_keys = "box", 2
     needs_all_rows = True
 
@@ -35,42 +36,26 @@ class Box(Move):
                 f"The triangle sampler, which a penalty needs too, does not work with solver="
                 f'"{model.solver.name}". Use {alternative}a dense design with solver="cholesky".'
             )
-        model.prior.require_box()
+        capabilities.require_box(model.prior)
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
-        return model.prior.carry(model.shrunk(position), position, None)
+        return capabilities.carry(model.prior, model.shrunk(position), position, None)
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         slice_key, beta_key = bits.as_pair(key)
         bound, slice_info = draw_bound(slice_key, model, state.position, state.memory)
         position, beta_info = update_beta_in_box(beta_key, model, state.position, bound)
-        memory = state.memory and model.prior.carry(model.shrunk(position), position, slice_info)
+        memory = state.memory and capabilities.carry(
+            model.prior, model.shrunk(position), position, slice_info
+        )
         return state._replace(position=position, memory=memory), merge(slice_info, beta_info)
-
-
-@pytree
-class TriangleState(State):
-    """The state of the triangle sampler."""
-
-    def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {"omega": self.omega, "omega_given": self.omega_given}
-
-    @property
-    def omega(self) -> Array | None:
-        """The paper's ω, which is carried between sweeps only if τ and α are fixed."""
-        return self.memory.get("box", {}).get("omega")
-
-    @property
-    def omega_given(self) -> Array | None:
-        """The β, ν and α that `omega` belongs with. If you change one, ω is drawn afresh."""
-        return self.memory.get("box", {}).get("omega_given")
 
 
 def draw_bound(
     key: Array, model: Model, position: Position, memory: dict[str, Array]
 ) -> tuple[Array, Info]:
     beta = model.shrunk(position)
-    bound, info = model.prior.draw_slice(key, beta, position, memory)
+    bound, info = capabilities.draw_slice(model.prior, key, beta, position, memory)
     return jnp.maximum(bound, abs(beta)), info  # the maximum undoes rounding only
 
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.gaussian.base import Quadratic, Solution
 from jbridge._src.gaussian.wide import Wide
 from jbridge._src.model.model import Model
 from jbridge._src.moves.rescaling import scaled_blocks
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.prior import blocks_of
 from jbridge._src.random import bits, metropolis
 
 
@@ -59,7 +61,7 @@ def update_scales_and_beta(
         )
         moved, precision, terms = {**position, **noise}, local_precision, list[Array]()
         for block, factor in zip(blocks, tau_factors, strict=True):
-            own, log_prior = block.prior.rescale(block.view(moved), factor)
+            own, log_prior = capabilities.rescale(block.prior, block.view(moved), factor)
             moved, terms = moved | block.outward(own), [*terms, log_prior]
             precision = precision.at[block.index].set(precision[block.index] / factor**2)
         if columns.has_slab:  # the evidence takes the slab's product with the prior as normalised
@@ -103,7 +105,7 @@ def _covariances(model: Model, local_precision: Array) -> dict[str, Array]:
     columns, gaussian = model.columns, model.columns.gaussian_prior(local_precision)
     return {
         x.name: solver.row_covariance(gaussian, x.columns and columns.narrowed(x.columns).shrunk)
-        for x in model.prior.blocks()
+        for x in blocks_of(model.prior)
     }
 
 

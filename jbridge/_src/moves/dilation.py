@@ -19,6 +19,7 @@ class Dilation(Move):
     pins the scale that they share.
     """
 
+    reports_failures = True
     name = "dilation"
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:

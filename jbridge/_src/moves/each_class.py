@@ -23,6 +23,7 @@ from jbridge._src.random.polya_gamma import polya_gamma
 class EachClass(Move):
     """An over-relaxed Pólya-Gamma draw for each class, then a draw of what all classes share."""
 
+    reports_failures = True
     name = "each_class"
     needs_all_rows = True
 

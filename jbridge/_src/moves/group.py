@@ -41,6 +41,8 @@ class _Member(NamedTuple):
 
 
 class Group(Move):
+    reports_failures = True  # since it checks its members
+
     def members(self, model: Model) -> tuple[Move | None, ...]:
         raise NotImplementedError
 
@@ -84,7 +86,9 @@ class Group(Move):
             move, first, before = member.move, member.first_key, member.view(state, model)
             own_key = keys[first] if move.num_keys == 1 else keys[first : first + move.num_keys]
             result = move.step(own_key, before, model)
-            after, info = result if move.is_built_in else checked(move.name, result, before, model)
+            after, info = (
+                result if move.reports_failures else checked(move.name, result, before, model)
+            )
             state = member.update(state, after)
             reports = (
                 info.moves if isinstance(move, Group) else {move.name: info._replace(latents={})}

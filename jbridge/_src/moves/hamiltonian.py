@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import checks, failures, loops
+from jbridge._src import capabilities, checks, failures, loops
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, metric
@@ -51,6 +51,7 @@ class Hamiltonian(Move):
         target_acceptance: Warm-up shortens it until at least this share is accepted.
     """
 
+    reports_failures = True
     name = "hamiltonian"
 
     num_steps: int = 3
@@ -164,7 +165,7 @@ class Hamiltonian(Move):
         """The more warm-up has shortened it, the more exact draws pay, unless they are dear."""
         share, likelihood = state.memory["angle"] / self.angle, model.likelihood
         period = jnp.where(share < 0.5, 1, jnp.where(share < 0.8, 4, 0))
-        cost = model.family.augment_cost(likelihood.weights, likelihood.per_row)
+        cost = capabilities.augment_cost(model.family, likelihood.weights, likelihood.per_row)
         return period.astype(jnp.int32) * jnp.asarray(cost, jnp.int32)
 
 

@@ -7,6 +7,7 @@ from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.within import Within
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parametric import Parametric
+from jbridge._src.protocols.prior import blocks_of
 
 
 class Hyperparameters(Group):
@@ -34,7 +35,7 @@ class Hyperparameters(Group):
 def prior_moves(model: Model, name: str | None = None) -> tuple[Move | None, ...]:
     """Those of every block; or only those with that name."""
     moves: list[Move | None] = []
-    for block in model.prior.blocks():
+    for block in blocks_of(model.prior):
         own = tuple(x for x in moves_of(block.prior) if name is None or (x and x.name == name))
         moves += [Within(block.name, own)] * any(own) if block.name else own
     return tuple(moves)

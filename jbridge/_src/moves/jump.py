@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, programs, residence
+from jbridge._src import capabilities, checks, programs, residence
 from jbridge._src.gaussian import lapack
 from jbridge._src.gaussian.base import matmul
 from jbridge._src.gaussian.cholesky import Cholesky
@@ -50,6 +50,7 @@ class Jump(Move):
         is_armed: If false it has no memory, and is not compiled in unless a state brings one.
     """
 
+    reports_failures = True
     name = "jump"
 
     is_armed: bool = True
@@ -103,7 +104,7 @@ def _is_plainly_spread(model: Model) -> bool:
     if not isinstance(solver, Cholesky) or not residence.is_on_host(solver.matrix):
         return False
     X, likelihood = np.asarray(solver.matrix, float), model.likelihood
-    if not model.family.is_least_squares:  # whose weights are in the matrix
+    if not capabilities.is_least_squares(model.family):  # whose weights are in the matrix
         counts = np.asarray(likelihood.weights) * np.asarray(likelihood.per_row.get("trials", 1))
         X = X * np.sqrt(counts)[:, None]
     gram = X.T @ X

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbridge._src import capabilities
 from jbridge._src.model.model import Model
 
 
@@ -15,7 +16,7 @@ def prepare(model: Model) -> Model:
 def mark(model: Model) -> Array:
     """A weighted sum of each column of X and of each other input, and the size of each."""
     # A least-squares solver has its weights built in, and takes one factor for all rows.
-    shape = () if model.family.is_least_squares else _probe(model).shape
+    shape = () if capabilities.is_least_squares(model.family) else _probe(model).shape
     squares = model.solver.information(jnp.ones(shape, model.dtype))
     squares = jnp.append(squares, jnp.stack([(x**2).sum() for x in _inputs(model)]))
     return jnp.stack([_sums(model), jnp.sqrt(squares)])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, loops, programs
+from jbridge._src import capabilities, checks, failures, loops, programs
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, lapack
 from jbridge._src.gaussian.base import matmul
@@ -38,6 +38,7 @@ class Nested(Move):
         inner_rho: That of the inner sweeps.
     """
 
+    reports_failures = True
     name = "nested"
     needs_all_rows = True
 
@@ -153,8 +154,8 @@ class Nested(Move):
         columns, places = model.columns, problem.places
         if columns.num_shrunk < math.prod(columns.beta_shape):
             places = columns.spread(jnp.arange(columns.num_shrunk), 0)[places]
-        noise, redraw = model.prior.redrawing(
-            key, self.num_sweeps, places, model.shrunk(position), position
+        noise, redraw = capabilities.redrawing(
+            model.prior, key, self.num_sweeps, places, model.shrunk(position), position
         )
 
         def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
@@ -194,7 +195,10 @@ def _mark(gram: Array) -> Array:
 
 def _order(model: Model, variance: Array) -> Array:
     """The unshrunk coefficients, then the shrunk ones by rising variance, in whole groups."""
-    variance, numbers = jnp.nan_to_num(variance), model.prior.latent_numbers(len(variance))
+    variance, numbers = (
+        jnp.nan_to_num(variance),
+        capabilities.latent_numbers(model.prior, len(variance)),
+    )
     if numbers is None:
         return jnp.argsort(model.columns.spread(variance, -1)).astype(jnp.int32)
     largest = jnp.zeros_like(variance).at[numbers].max(variance)[numbers]

@@ -12,6 +12,7 @@ from jbridge._src.model.model import Model
 from jbridge._src.moves import collapsed
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.part import require_method
 from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
 
@@ -25,6 +26,7 @@ class NormalMixture(Move):
         target_acceptance: For those walks.
     """
 
+    reports_failures = True
     name, num_keys = "normal_mixture", 2
     needs_all_rows = True
 
@@ -32,8 +34,8 @@ class NormalMixture(Move):
 
     def require_supported(self, model: Model) -> None:
         require_mixture(model)
-        model.family.require(
-            "augment", "a Gibbs draw of the coefficients needs", 'Use sampler="auto".'
+        require_method(
+            model.family, "augment", "a Gibbs draw of the coefficients needs", 'Use sampler="auto".'
         )
 
     def step_sizes(self, model: Model) -> dict[str, Any]:
@@ -57,7 +59,7 @@ def require_mixture(model: Model) -> None:
     advice = (
         'Without it, use sampler="triangle" or "auto".' if model.prior.gives("draw_bound") else ""
     )
-    model.prior.require("draw_precision", "the stable sampler needs", advice)
+    require_method(model.prior, "draw_precision", "the stable sampler needs", advice)
 
 
 def draw_local_precision(key: Array, model: Model, position: Position) -> Array:

@@ -22,6 +22,7 @@ class OverRelaxation(Move):
         rho: In (−1, 1). At 0 it is a plain draw. Below −0.8 the tails mix worse.
     """
 
+    reports_failures = True
     name = "over_relaxation"
     needs_all_rows = True
 

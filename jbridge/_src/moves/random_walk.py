@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures
+from jbridge._src import capabilities, checks, failures
 from jbridge._src.failures import Failure
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.protocols.move import Move
@@ -24,6 +24,7 @@ class RandomWalk(Move):
         target_acceptance: By default 0.44 for a number, falling to 0.234 for a long vector.
     """
 
+    reports_failures = True
     name = "random_walk"
 
     parameter: str
@@ -79,5 +80,5 @@ def _conditional(model: Model, position: Position, name: str) -> Callable[[Posit
     return lambda moved: (
         model.tempered(likelihood.log_density(predictor, moved))
         + model.family.log_prior(moved)
-        + model.prior.log_tie(moved)
+        + capabilities.log_tie(model.prior, moved)
     )

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.model.model import Model
 from jbridge._src.moves import blocks
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import Block
+from jbridge._src.protocols.prior import Block, blocks_of
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
 
@@ -29,6 +29,7 @@ class Rescaling(Move):
         min_size: Blocks with fewer coefficients are passed over, since their τ moves well anyway.
     """
 
+    reports_failures = True
     name = "rescaling"
 
     num_steps: int = 4
@@ -75,7 +76,7 @@ class Rescaling(Move):
         change = model.likelihood.log_ratio_along(line[0], line[1], position)
 
         def log_density(log_factor: Array) -> tuple[Array, None]:
-            height = block.prior.rescale(own, jnp.exp(log_factor))[1]
+            height = capabilities.rescale(block.prior, own, jnp.exp(log_factor))[1]
             height += model.tempered(change(jnp.expm1(log_factor)))
             return height - slab_energy * jnp.expm1(2 * log_factor), None
 
@@ -83,7 +84,7 @@ class Rescaling(Move):
         end, _, chances = metropolis.walk_with_aux(
             key, log_density, jnp.zeros((), model.dtype), scales
         )
-        position = position | block.outward(block.prior.rescale(own, jnp.exp(end))[0])
+        position = position | block.outward(capabilities.rescale(block.prior, own, jnp.exp(end))[0])
         position |= columns.split(theta.at[columns.shrunk].multiply(jnp.exp(end)))
         return position, end, chances.mean()
 
@@ -115,14 +116,14 @@ class FunnelRescaling(Rescaling):
 
 
 def scaled_blocks(model: Model, min_size: int = 1) -> list[Block]:
-    scaled = (block for block in model.prior.blocks() if block.prior.can_rescale)
+    scaled = (block for block in blocks_of(model.prior) if capabilities.can_rescale(block.prior))
     return [x for x in scaled if len(x.columns or range(model.columns.size)) >= min_size]
 
 
 def _parts(model: Model, position: Position, predictor: Array) -> dict[str, Any]:
     """Each block's part of the predictor. The largest one's is what the rest leave."""
     columns, theta = model.columns, model.columns.join(position)
-    *others, largest = sorted(model.prior.blocks(), key=lambda block: len(block.columns or ()))
+    *others, largest = sorted(blocks_of(model.prior), key=lambda block: len(block.columns or ()))
     places = {block.name: columns.narrowed(block.columns).scope for block in others}
     parts = {name: blocks.predict_part(model, theta, own) for name, own in places.items()}
     rest = sum(parts.values(), model.solver.predict_part(theta, columns.unshrunk))

@@ -3,19 +3,19 @@
 import itertools
 from typing import Any
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.model.model import Model, require_single
-from jbridge._src.moves.box import Box, TriangleState
+from jbridge._src.moves.box import Box
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.jump import can_jump, may_have_gap
 from jbridge._src.moves.normal_mixture import NormalMixture
-from jbridge._src.moves.sweep import Sampler, Sweep, sweep
+from jbridge._src.moves.sweep import Sampler, sweep
 from jbridge._src.moves.tuned import Tuned, has_funnel
 from jbridge._src.protocols.state import State
 
 stable = sweep(Hyperparameters(), NormalMixture(), name="stable")
-triangle = Sweep((Hyperparameters(), Box()), "triangle", TriangleState).sampler()
+triangle = sweep(Hyperparameters(), Box(), name="triangle")
 tuned = sweep(Tuned(), name="tuned")
 # What "auto" runs. Only its first state differs, so `tuned` can go on from where it stops.
 _AUTO = {
@@ -91,7 +91,7 @@ def _fastest(model: Model, is_faint: bool) -> Sampler:
     prior = model.prior
     if not prior.gives("draw_precision"):
         return triangle if prior.gives("draw_bound") else stable  # which says what is missing
-    if isinstance(model.solver, Diagonal) and prior.prefers_box():
+    if isinstance(model.solver, Diagonal) and capabilities.prefers_box(prior):
         return triangle
     # Where there is no gap, `Jump` would change no draw, so leaving it out only saves compiling.
     jumps = can_jump(model) and may_have_gap(model.for_sampling())

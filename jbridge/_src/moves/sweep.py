@@ -29,7 +29,6 @@ Kernel = Callable[..., tuple[State, Info]]
 class Sweep(Group):
     moves: tuple[Move, ...]
     title: str
-    state_type: type = State
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
         return self.moves
@@ -46,7 +45,7 @@ class Sweep(Group):
             for name, size in self.step_sizes(model).items()
         }
         memory = self.init(position, model)
-        return self.state_type(position, step_size, jnp.int32(0), memory, self.title)
+        return State(position, step_size, jnp.int32(0), memory, self.title)
 
     def build_kernel(self) -> Kernel:
         return self.kernel
@@ -63,7 +62,7 @@ class Sweep(Group):
 
     def sampler(self) -> "Sampler":
         parts = self.first_state, self.build_kernel, self.require_supported
-        return Sampler(self.title, self.state_type, *parts, self)
+        return Sampler(self.title, *parts, self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +78,6 @@ class Sampler:
     """
 
     name: str
-    state_type: type = dataclasses.field(repr=False)
     init: Callable[[Position, Model], State] = dataclasses.field(repr=False)
     build_kernel: Callable[[], Kernel] = dataclasses.field(repr=False)
     require_supported: Callable[[Model], None] = dataclasses.field(repr=False)

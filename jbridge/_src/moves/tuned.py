@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.gaussian.base import DenseSolver
 from jbridge._src.gaussian.cholesky import Cholesky
 from jbridge._src.model.model import Model
@@ -120,23 +121,25 @@ def _main_move(model: Model) -> Move:
     is_dense = isinstance(solver, DenseSolver)
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else NormalMixture()
-    if family.class_shape and not has_whole_hessian(model):
+    if capabilities.predictor_shape(family) and not has_whole_hessian(model):
         return EachClass()
-    if not family.gives("augment") or (family.is_smooth and is_dense):
+    if not family.gives("augment") or (family.gives("augment_cost") and is_dense):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
         return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 2.1)
-    if family.is_least_squares and is_dense and saving(model) >= _MIN_BLOCK_SAVING:
+    if capabilities.is_least_squares(family) and is_dense and saving(model) >= _MIN_BLOCK_SAVING:
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
     if not isinstance(solver, Cholesky):
         return OverRelaxation(-0.5)
-    if prior.sticks_at_zero and size >= _MIN_STICKY_COLUMNS:
+    if capabilities.sticks_at_zero(prior) and size >= _MIN_STICKY_COLUMNS:
         return Nested(min(size // 4, 28), int(np.clip(size // 10, 4, 10)))
-    if size < _MIN_NESTED_COLUMNS[prior.has_closed_form]:
+    if size < _MIN_NESTED_COLUMNS[capabilities.has_closed_form(prior)]:
         return OverRelaxation(-0.75 if size >= 40 else -0.65)
     # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
-    num_sweeps = int(np.clip(size // 20, 3, 11) * (1 if prior.has_closed_form else 1.3))
+    num_sweeps = int(
+        np.clip(size // 20, 3, 11) * (1 if capabilities.has_closed_form(prior) else 1.3)
+    )
     return Nested(min(size // 4, 28), num_sweeps)
 
 

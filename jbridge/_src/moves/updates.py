@@ -15,6 +15,7 @@ from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.prior import blocks_of
 from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
 
@@ -34,7 +35,7 @@ def update_alpha(
     """
     walk_key, nu_key = bits.split(bits.spend(key))
     position, info = _run(prior_moves(model, "alpha"), walk_key, model, position, step_size)
-    priors = [block.prior for block in model.prior.blocks() if "alpha" in block.prior.sampled]
+    priors = [block.prior for block in blocks_of(model.prior) if "alpha" in block.prior.sampled]
     if any(isinstance(getattr(prior, "nu", None), Gamma) for prior in priors):
         position, nu_info = update_nu(nu_key, model, position)
         info = merge(info, nu_info)

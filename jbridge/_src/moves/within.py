@@ -10,13 +10,14 @@ from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import Block
+from jbridge._src.protocols.prior import Block, blocks_of
 from jbridge._src.protocols.state import Info, State
 
 
 class Within(Move):
     """The names of their step sizes and reports end in the block's."""
 
+    reports_failures = True
     block_name: str
     moves: tuple[Move | None, ...]
 
@@ -56,7 +57,7 @@ class Within(Move):
         return _Moves(self.moves)
 
     def _block(self, model: Model) -> Block:
-        return next(each for each in model.prior.blocks() if each.name == self.block_name)
+        return next(each for each in blocks_of(model.prior) if each.name == self.block_name)
 
     def _narrowed(self, model: Model) -> Model:
         block = self._block(model)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.model import shorthand
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_prior
 from jbridge._src.moves.hyperparameters import Hyperparameters
@@ -98,10 +100,10 @@ def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
     if not size:
         raise ValueError(f"coefficients must not be empty, but has shape {shape}.")
     beta = jnp.ravel(inputs.array("coefficients", coefficients, shape))
-    placed = shorthand.read_prior(prior).placed(Placement.of_array(shape or (1,)))
-    bound = placed.bound(inputs, Setting(size, _no_standard_error))
+    placed = capabilities.placed(shorthand.read_prior(prior), Placement.of_array(shape or (1,)))
+    bound = placed.checked(inputs, Setting(size, _no_standard_error))
     columns, zeros = Columns.build(inputs, size, False, None, None, None, None), 0 * beta
-    likelihood, valid = _Silent().bind(zeros, zeros, zeros, {}, basis=None), jnp.bool_(inputs.valid)
+    likelihood, valid = Likelihood(_Silent(), zeros, zeros, zeros, {}), jnp.bool_(inputs.valid)
     return Model(likelihood, bound, columns, Diagonal(zeros), valid, valid), beta
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import loops
+from jbridge._src import capabilities, loops
 from jbridge._src.model.model import Model
 
 _MAX_STEPS = 2000  # in each round
@@ -31,7 +31,9 @@ class Slopes(NamedTuple):
 
 
 def alpha_of(model: Model) -> Array:
-    return jnp.asarray(model.prior.power_form(model.columns.num_shrunk)[0], model.dtype)
+    return jnp.asarray(
+        capabilities.power_form(model.prior, model.columns.num_shrunk)[0], model.dtype
+    )
 
 
 def log_density(model: Model, theta: Array) -> Array:
@@ -102,7 +104,7 @@ def _total(model: Model, theta: Array) -> Array:
 
 
 def _log_shrinkage(model: Model, total: Array) -> Array:
-    return model.prior.power_form(model.columns.num_shrunk)[1](total)
+    return capabilities.power_form(model.prior, model.columns.num_shrunk)[1](total)
 
 
 def _log_smooth_part(model: Model, theta: Array, width: Array | None) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops, programs
+from jbridge._src import capabilities, checks, loops, programs
 from jbridge._src.gaussian import lapack
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
@@ -70,7 +70,7 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
         2.695 True
     """
     require_single(model)
-    model.prior.power_form(model.columns.num_shrunk)  # raises if there is none
+    capabilities.power_form(model.prior, model.columns.num_shrunk)  # raises if there is none
     checks.require_count("num_starts", num_starts, 1)
     if init is not None:
         init = Inputs(model.dtype).array("init", init, model.columns.beta_shape).ravel()

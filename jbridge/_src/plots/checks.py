@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.plots import binning, canvas
 from jbridge._src.plots.canvas import BLUE, GREY
 from jbridge._src.posterior import prediction
@@ -32,7 +32,7 @@ def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     average of the rows' curves. With `trials`, y is each row's number of successes.
     """
     problem = posterior._problem
-    if problem.present_family().is_partial:
+    if capabilities.compares_rows(problem.present_family()):
         return _predictive_survival(posterior, canvas.single(ax))
     data, limited = _unrolled(problem.data)
     replicates, label = _replicates(posterior, data), f"Simulated, 90%{limited}"
@@ -76,7 +76,10 @@ def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     problem, data = posterior._problem, posterior._problem.data.present
     if data.classes:
         raise ValueError("The residuals of classes show little. Use plots.calibration.")
-    is_partial, (data, limited) = problem.present_family().is_partial, _unrolled(data)
+    is_partial, (data, limited) = (
+        capabilities.compares_rows(problem.present_family()),
+        _unrolled(data),
+    )
     fitted = prediction.mean(problem, posterior._draws_for(), data.rows)
     fitted = np.log(fitted) if is_partial else fitted
     values = _martingale(posterior, data) if is_partial else _scores(posterior, data)
@@ -108,7 +111,7 @@ def calibration(
     """
     problem, whole = posterior._problem, posterior._problem.data
     family, data = problem.present_family(), whole.present
-    if family.is_partial or family.gives("score_variance"):
+    if capabilities.compares_rows(family) or family.gives("score_variance"):
         raise ValueError(f'family="{family.name}" predicts no mean. Use plots.predictive.')
     own = posterior.predict()
     if predictions is not None and np.shape(predictions) != own.shape:
@@ -116,7 +119,7 @@ def calibration(
     fitted = np.asarray(own if predictions is None else predictions)[whole.counts > 0]
     checks.require("predictions", fitted, checks.is_finite, "finite")
     observed, labels = data.y / data.per_row.get("trials", 1), [""]
-    if family.class_kind:
+    if capabilities.class_kind(family):
         labels = [canvas.wrapped(str(label), 20) for label in data.classes or ()]
         observed = 1.0 * (data.y[:, None] == np.arange(len(labels)))
     checks.require_count("bins", bins, 1)
@@ -131,17 +134,17 @@ def calibration(
         lines.append(axes.errorbar(x, y, abs(ends - y), marker="o", markersize=4, linewidth=1))
     axes.axline((fitted.mean(), fitted.mean()), slope=1, color=GREY, linewidth=0.8)
     kind = "probability" if interval is binning.shares else "mean"
-    modelled = "" if family.class_kind else modelled_class(problem)
+    modelled = "" if capabilities.class_kind(family) else modelled_class(problem)
     canvas.label_x(axes, f"Predicted {kind}" + f" of class {modelled}" * bool(modelled))
     axes.set_ylabel("Observed, with 95% intervals")
-    if family.class_kind:
+    if capabilities.class_kind(family):
         canvas.legend(axes, lines, labels, "upper left")
     return canvas.figure_of(axes)
 
 
 def _interval_for(posterior: Posterior, data: Data, observed: np.ndarray) -> Any:
     """It goes by the outcomes and the link, so that a user's family need not say."""
-    if posterior._problem.family.is_linear or observed.min() < 0:
+    if capabilities.is_linear(posterior._problem.family) or observed.min() < 0:
         return binning.averages
     if prediction.has_log_link(posterior._problem, posterior._draws_for()):
         return binning.rates

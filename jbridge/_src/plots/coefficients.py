@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
 from jbridge._src.posterior import interactions
@@ -83,7 +84,9 @@ def marginals(
             f"classical must be from jbridge.classical, on the same {len(posterior.names)} columns."
         )
     names = _labels(posterior)
-    labels: Any = posterior.classes if posterior._problem.family.class_shape else [None]
+    labels: Any = (
+        posterior.classes if capabilities.predictor_shape(posterior._problem.family) else [None]
+    )
     estimates = None if classical is None else _in_order(classical, posterior)
     panels = canvas.panels([names[j] for j in places], ax, across=4, size=(2.5, 1.9))
     for axes, j in zip(panels, places, strict=True):
@@ -194,12 +197,12 @@ def _sums(posterior: Posterior, rows: dict[str, interactions.Row]) -> list[_Effe
 
 def _units(problem: Problem) -> str:
     family = problem.family
-    units = family.eta_units or "units of the linear predictor"
+    units = capabilities.eta_units(family) or "units of the linear predictor"
     if modelled := modelled_class(problem):
         return f"{units} of class {modelled}"
-    if family.class_shape:
+    if capabilities.predictor_shape(family):
         return f"{units}, up to a constant for each column"
-    return units + " of a higher class" * (family.class_kind == "ordered")
+    return units + " of a higher class" * (capabilities.class_kind(family) == "ordered")
 
 
 def _labels(posterior: Posterior) -> list[str]:

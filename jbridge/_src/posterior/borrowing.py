@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.posterior import new_levels
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
@@ -24,7 +25,10 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> np.nd
         return new_levels.effects(record, unseen, is_drawn)
     # A level's own effect and its slopes must come from one place, since they offset each other.
     levels = {_level_of(each) for each in unseen if each.source in bare}
-    classes, count = record.problem.family.class_shape, record.shape[0] * record.shape[1]
+    classes, count = (
+        capabilities.predictor_shape(record.problem.family),
+        record.shape[0] * record.shape[1],
+    )
     result = np.empty((*record.shape, len(unseen), *classes))
     if own := [i for i, each in enumerate(unseen) if _level_of(each) not in levels]:
         result[:, :, own] = new_levels.effects(record, tuple(unseen[i] for i in own), is_drawn)

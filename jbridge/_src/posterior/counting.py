@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import alignment, checks
+from jbridge._src import alignment, capabilities, checks
 from jbridge._src.messages import listed
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables import frames, leftovers
@@ -74,7 +74,7 @@ def counts(
     """How many observations each of X's rows stands for."""
     data, num_rows = problem.data, len(rows.offset)
     fitted, dropped = {"weights": data.weights}, np.array(data.origin.dropped, int)
-    if "trials" in data.per_row and problem.family.mean_is_per_unit:
+    if "trials" in data.per_row and capabilities.mean_is_per_unit(problem.family):
         fitted["trials"] = np.nan_to_num(data.per_row["trials"])
     given = {name: inputs.get(name) for name in fitted}
     alignment.require_one_index(X=X, **given)

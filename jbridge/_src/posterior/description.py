@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
 from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.posterior import sandwich
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
+from jbridge._src.protocols.part import fields_of
+from jbridge._src.protocols.prior import blocks_of
 from jbridge._src.runs.absent import Absent
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
@@ -65,14 +68,18 @@ def describe_classes(problem: Problem) -> list[str]:
         return []
     if modelled := modelled_class(problem):
         return [f"Classes: {modelled} is modelled, against {classes[0]!r}"]
-    sign = " < " if problem.family.class_kind == "ordered" else ", "
+    sign = " < " if capabilities.class_kind(problem.family) == "ordered" else ", "
     return [f"Classes: {sign.join(map(repr, classes))}"]
 
 
 def modelled_class(problem: Problem) -> str:
     """Of two classes, the one that a positive coefficient favours, as it prints. Or else ""."""
     classes = problem.data.classes or ()
-    return repr(classes[1]) if len(classes) == 2 and not problem.family.class_shape else ""
+    return (
+        repr(classes[1])
+        if len(classes) == 2 and not capabilities.predictor_shape(problem.family)
+        else ""
+    )
 
 
 def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
@@ -136,7 +143,7 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
     if isinstance(prior, InverseGamma) and prior.shape == prior.scale == 0:
         return f"{name} ~ Jeffreys"
     if isinstance(prior, InverseGamma) and problem.family.is_built_in:
-        name = problem.family.subject(name)
+        name = capabilities.subject(problem.family, name)
     if isinstance(prior, Normal) and name == "intercept" and problem.standardize:
         name += " at the columns' means"
     return f"{name} ~ {_describe_field(prior)}"
@@ -149,7 +156,7 @@ def _describe_blocks(record: Record) -> Iterator[str]:
     scaling = problem.scaling
     firsts = [start for start, _ in scaling.factors]
     scales = np.append(scaling.beta_scale, scaling.beta_scale[firsts])[problem.placement.owners]
-    for posed, block in zip(problem.prior.blocks(), problem.placed_prior.blocks(), strict=True):
+    for posed, block in zip(blocks_of(problem.prior), blocks_of(problem.placed_prior), strict=True):
         line = f"Block {block.name} ({len(block.columns):,}) ~ {_describe_part(posed.prior)}"
         draws, units = block.view(record.draws), scales[block.index]
         is_plain = isinstance(block.prior, Bridge) and "prior" not in prior_keywords(posed.prior)
@@ -162,7 +169,7 @@ def _describe_blocks(record: Record) -> Iterator[str]:
 def _describe_part(prior: Any) -> str:
     if not prior.is_built_in:
         return repr(prior)
-    fields = (f"{name}={_describe_field(x)}" for name, x in given(prior.fields()).items())
+    fields = (f"{name}={_describe_field(x)}" for name, x in given(fields_of(prior)).items())
     return f"{type(prior).__name__}({', '.join(fields)})"
 
 

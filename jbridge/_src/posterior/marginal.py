@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import programs
+from jbridge._src import capabilities, programs
 from jbridge._src.gaussian.base import DiagonalPrior, Quadratic
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import draw_local_precision
-from jbridge._src.protocols.prior import Block
+from jbridge._src.protocols.prior import Block, blocks_of
 from jbridge._src.random import bits
 from jbridge._src.runs.problem import Problem
 
@@ -33,7 +33,7 @@ def marginal_density(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For an entry of the flattened `beta`, in the user's units. Call it inside `numerics`."""
     scaling, shape = problem.scaling, draws["beta"].shape[:2]
-    column, code = divmod(entry, math.prod(problem.family.class_shape))
+    column, code = divmod(entry, math.prod(capabilities.predictor_shape(problem.family)))
     if not scaling.kept[column]:
         name = problem.data.encoding.names[column]
         raise ValueError(f"Column {name!r} is constant and was left out, so it has no density.")
@@ -49,12 +49,12 @@ def marginal_density(
     key = jax.random.fold_in(jax.random.key(seed), np.uint32(2**32 - 1))
     others = np.zeros(model.columns.size)
     entries = problem.entries(range(problem.scaled_width))[
-        code :: math.prod(problem.family.class_shape)
+        code :: math.prod(capabilities.predictor_shape(problem.family))
     ]
     others[entries], others[place] = problem.contrast(column), 0
     shrunk = np.arange(model.columns.size)[model.columns.shrunk].tolist()
     own = shrunk.index(place) if place in shrunk else None
-    numbers = model.prior.latent_numbers(len(shrunk))
+    numbers = capabilities.latent_numbers(model.prior, len(shrunk))
     is_shared = numbers is not None and own is not None and (numbers == numbers[own]).sum() > 1
     keeps_latents = model.prior.gives("draw_precision") and bool(others.any() or is_shared)
     block = None if own is None else _block_of(model, own)
@@ -73,7 +73,7 @@ def _grid(low: float, high: float) -> np.ndarray:
 
 def _block_of(model: Model, place: int) -> tuple[Block, int]:
     """The block of a shrunk coefficient, and its place there."""
-    block = next(x for x in model.prior.blocks() if x.columns is None or place in x.columns)
+    block = next(x for x in blocks_of(model.prior) if x.columns is None or place in x.columns)
     return block, place if block.columns is None else block.columns.index(place)
 
 
@@ -110,7 +110,9 @@ def _average(
             height = slope * distance - precision * distance**2 / 2
         if block is not None and not keeps_latents:
             (own, inside), beta = block, model.shrunk(position)[block[0].index]
-            height += own.prior.log_density_at(inside, values, beta, own.view(position))
+            height += capabilities.log_density_at(
+                own.prior, inside, values, beta, own.view(position)
+            )
         density = jnp.exp(height - height.max())
         return total + density / jnp.trapezoid(density, grid), None
 

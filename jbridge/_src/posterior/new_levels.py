@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import programs
+from jbridge._src import capabilities, programs
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.random import bits
 from jbridge._src.runs.absent import require_present
@@ -27,7 +27,7 @@ def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -
     """
     problem, terms = record.problem, by_term(unseen)
     sources = [source_of(problem, unseen[term[0]]) for term in terms]
-    shape = (*record.shape, *problem.family.class_shape)
+    shape = (*record.shape, *capabilities.predictor_shape(problem.family))
     draw, columns = _drawer(record) if is_drawn else None, np.zeros((len(unseen), *shape))
     for term, (owner, unit) in zip(terms, sources, strict=True):
         if draw:
@@ -113,7 +113,9 @@ def _candidates(prior: Prior, place: int, seeds: Any, beta: Any, values: Any) ->
 
     def one(inputs: Any) -> Any:
         key, shared_key, beta, position = inputs
-        return prior.simulate_beside(key, shared_key, place, _CANDIDATES, beta, position)
+        return capabilities.simulate_beside(
+            prior, key, shared_key, place, _CANDIDATES, beta, position
+        )
 
     return jax.lax.map(one, (own, shared, beta, values), batch_size=min(len(beta), 250))
 

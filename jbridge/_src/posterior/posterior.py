@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.files import archive, fileformat
 from jbridge._src.messages import listed, warn
 from jbridge._src.posterior import description, marginal, prediction, sandwich, selection, to_arviz
@@ -165,7 +165,11 @@ class Posterior(Reporter):
         """
         checks.require_count("max_draws", max_draws, 1)
         entries, labels = self._problem.entries([self._problem.data.encoding.place(j)]), [None]
-        labels = list(self.classes or ()) if self._problem.family.class_shape else labels
+        labels = (
+            list(self.classes or ())
+            if capabilities.predictor_shape(self._problem.family)
+            else labels
+        )
         if label not in labels:
             raise ValueError(
                 f"label must be {'one of ' * (len(labels) > 1)}{listed(labels)}, not {label!r}."
@@ -260,9 +264,9 @@ def conclude(result: running.Result) -> Posterior:
 
 def _check_fit(record: Record) -> None:
     family, data = record.problem.family, record.problem.data
-    record.problem.placed_prior.check_draws(record.draws)
+    capabilities.check_draws(record.problem.placed_prior, record.draws)
     if family.gives("caution"):
         rows, data = np.flatnonzero(data.counts), data.present
         eta = prediction.mean_predictor(record.draws, data.rows)
-        if message := family.caution(eta, data.y, data.weights, rows):
+        if message := capabilities.caution(family, eta, data.y, data.weights, rows):
             warn(message)

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import programs
+from jbridge._src import capabilities, programs
 from jbridge._src.memory import require_room
 from jbridge._src.posterior import tails
 from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import partial_terms
-from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.family import Family, row_rules
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data, Rows
 
@@ -30,7 +30,9 @@ class _Law:
             each.name: draws[each.name].reshape(self.count, *draws[each.name].shape[2:])
             for each in self.family.parameters()
         }
-        self.broadcasts = self.family.broadcasts or all(x.ndim == 1 for x in self.values.values())
+        self.broadcasts = capabilities.broadcasts(self.family) or all(
+            x.ndim == 1 for x in self.values.values()
+        )
 
     def given(self, rows: Rows, block: Any) -> dict[str, Any]:
         return self.values | {name: x[block, None] for name, x in rows.per_row.items()}
@@ -64,7 +66,7 @@ def mean(
 ) -> np.ndarray:
     """With `stand_ins`, neither the draws nor the rows have columns for the unseen levels."""
     law = _Law(problem, draws)
-    if law.family.is_linear:
+    if capabilities.is_linear(law.family):
         return mean_predictor(draws, rows)
     is_limited, parts = has_log_link(problem, draws), []
     for block, eta in predictors(draws, rows):
@@ -81,7 +83,7 @@ def mean(
 def has_log_link(problem: Problem, draws: Draws) -> bool:
     """Whether the mean grows exponentially. It is tried, so that a user's family need not say."""
     family = problem.present_family()
-    if family.is_linear or family.class_kind:
+    if capabilities.is_linear(family) or capabilities.class_kind(family):
         return False
     values = {each.name: draws[each.name][0, 0] for each in family.parameters()}
     values |= {name: x[problem.data.counts > 0][:1] for name, x in problem.data.per_row.items()}
@@ -114,7 +116,7 @@ def mean_predictor(draws: Draws, rows: Rows) -> np.ndarray:
 
 def with_level(problem: Problem, draws: Draws) -> Draws:
     """If only differences between rows matter, the predictor is measured from the average row's."""
-    if not problem.present_family().is_partial:
+    if not capabilities.compares_rows(problem.present_family()):
         return draws
     return draws | {"intercept": -draws["beta"] @ problem.scaling.x_centre}
 
@@ -138,7 +140,7 @@ def interval(
     problem: Problem, draws: Draws, rows: Rows, prob: float
 ) -> tuple[np.ndarray, np.ndarray]:
     law = _Law(problem, draws)
-    if law.family.is_partial:
+    if capabilities.compares_rows(law.family):
         raise ValueError(
             "A Cox model has no interval for a new time. Use survival(X), or noise=False."
         )
@@ -160,14 +162,14 @@ def interval(
 
 def _upper_end(law: _Law, per_row: Draws, eta: np.ndarray, tail: float) -> np.ndarray:
     """Where the mixture over draws leaves `tail` above it: Newton's method, inside a bracket."""
-    each = eta + law.family.inverse_tail(tail, law.values | per_row)
+    each = eta + capabilities.inverse_tail(law.family, tail, law.values | per_row)
     low, high, point = each.min(axis=1), each.max(axis=1), each.mean(axis=1)
     active = np.arange(len(eta))
     # Each pass moves an end of the bracket strictly inwards, so this finishes.
     while active.size:
         here, centres = point[active], eta[active]
         values = law.values | {name: x[active] for name, x in per_row.items()}
-        excess = law.family.tail(here[:, None] - centres, values).mean(axis=1) - tail
+        excess = capabilities.tail(law.family, here[:, None] - centres, values).mean(axis=1) - tail
         density = np.exp(law.family.log_likelihood(centres, here[:, None], values)).mean(axis=1)
         below = low[active] = np.where(excess > 0, here, low[active])
         above = high[active] = np.where(excess > 0, high[active], here)
@@ -194,18 +196,18 @@ def entropy(draws: Draws, rows: Rows, call: int) -> int:
 
 def simulate(problem: Problem, draws: Draws, rows: Rows, noise: bool, seed: int) -> np.ndarray:
     law, rng = _Law(problem, draws), np.random.default_rng(seed)
-    if noise and law.family.is_partial:
+    if noise and capabilities.compares_rows(law.family):
         raise ValueError(
             "A Cox model leaves the baseline hazard free, so it has no draws of new times. Use "
             "survival(X) for the curves, or noise=False for draws of the relative hazard."
         )
-    classes = problem.data.classes if law.family.class_kind and not noise else None
+    classes = problem.data.classes if capabilities.class_kind(law.family) and not noise else None
     result = _allocate(
         "The predictive draws", draws, rows, _IN_PARTS, *[len(classes)] if classes else ()
     )
     # A fitted row of weight 0 may have gaps, and then has no prediction.
     is_blank = ~np.isfinite(mean_predictor(draws, rows)).reshape(len(rows.offset), -1)[:, 0]
-    for name, rule in law.family.per_row().items():
+    for name, rule in row_rules(law.family).items():
         if noise and name in rows.per_row:
             is_blank |= ~rule.holds(rows.per_row[name])
             per_row = {name: np.where(is_blank, rule.default, rows.per_row[name])}
@@ -225,7 +227,7 @@ def log_likelihood(
 ) -> np.ndarray:
     law, result = _Law(problem, draws), _allocate("The log likelihood", draws, data.rows, advice)
     is_present = data.counts > 0
-    if law.family.is_partial:
+    if capabilities.compares_rows(law.family):
         result[...] = 0
         terms = [each for _, each in partial_terms(law.family, draws, data.present)]
         result[..., is_present] = np.concatenate(terms).reshape(*result.shape[:2], -1)

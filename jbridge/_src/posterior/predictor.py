@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import checks, rounding
+from jbridge._src import capabilities, checks, rounding
 from jbridge._src.model import shorthand
 from jbridge._src.posterior import borrowing, prediction, stand_ins, survival
 from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.posterior.survival import Survival
+from jbridge._src.protocols.family import check_response, row_rules
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
@@ -117,7 +118,7 @@ class Predictor:
             prob: The probability of the central interval at each time.
         """
         problem, family = self._problem, self._problem.present_family()
-        if not family.is_partial:
+        if not capabilities.compares_rows(family):
             raise ValueError(f'survival is for family="cox", not "{family.name}". Use predict.')
         rows, given = problem.data.rows, shorthand.given({"strata": strata})
         if given and "strata" not in rows.per_row:
@@ -125,7 +126,7 @@ class Predictor:
         if X is None:
             _require_none(offset=offset, **given)
         else:
-            rules = {"strata": family.per_row()["strata"]}
+            rules = {"strata": row_rules(family)["strata"]}
             rows = problem.data.new_rows(X, offset, given, rules, new_levels)
             borrowing.refuse(problem, rows.unseen)
         asked = None
@@ -185,7 +186,7 @@ class Predictor:
 
     def _mean(self, rows: Rows) -> np.ndarray:
         problem = self._problem
-        if problem.present_family().is_linear or not rows.unseen:
+        if capabilities.is_linear(problem.present_family()) or not rows.unseen:
             # A linear mean needs only the prior's centre, which a heavy tail's draws would blur.
             return prediction.mean(problem, self._draws_for(rows, is_drawn=False), rows)
         known = rows._replace(X=rows.X[:, : problem.width], unseen=())
@@ -204,7 +205,9 @@ class Predictor:
         if X is None:
             _require_none(offset=offset, **given)
             return self._problem.data.rows
-        rules = family.per_row() if is_observed or not family.mean_is_per_unit else {}
+        rules = (
+            row_rules(family) if is_observed or not capabilities.mean_is_per_unit(family) else {}
+        )
         rows = self._problem.data.new_rows(X, offset, given, rules, new_levels)
         borrowing.refuse(self._problem, rows.unseen)
         return rows
@@ -217,14 +220,18 @@ class Predictor:
         if X is None:
             _require_none(y=y, weights=weights, offset=offset, **given)
             return data
-        if family.is_partial:  # the rows are their own study, so any strata will do
+        if capabilities.compares_rows(
+            family
+        ):  # the rows are their own study, so any strata will do
             data = dataclasses.replace(data, row_levels=())
-        labels = family.takes_labels({*given, *data.origin.supplies})
-        data = data.new_data(X, y, weights, offset, given, family.per_row(), labels, new_levels)
-        data = with_ties(data, family.times, self._problem.data.origin, X, given | {"y": y})
+        labels = capabilities.takes_labels(family, {*given, *data.origin.supplies})
+        data = data.new_data(X, y, weights, offset, given, row_rules(family), labels, new_levels)
+        data = with_ties(
+            data, capabilities.times(family), self._problem.data.origin, X, given | {"y": y}
+        )
         with jax.enable_x64(True):
             weights = data.weights * ~np.isnan(data.y)
-            family.check_response(Inputs(data.y.dtype), data.y, weights, data.per_row)
+            check_response(family, Inputs(data.y.dtype), data.y, weights, data.per_row)
         return data
 
 

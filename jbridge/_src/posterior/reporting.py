@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.messages import listed
 from jbridge._src.posterior import prediction
 from jbridge._src.runs.problem import Draws, Problem
@@ -16,18 +16,18 @@ from jbridge._src.tables.data import Rows, read_number
 def require_ratios(problem: Problem) -> str:
     """What e^β is a ratio of."""
     family = problem.present_family()
-    if family.ratio_of is None:
+    if capabilities.ratio_of(family) is None:
         raise ValueError(
             f'In family="{family.name}", exp(beta) is no odds, rate or hazard ratio. For a ratio '
             "of predictions, use contrast(first_rows, second_rows, ratio=True)."
         )
-    return family.ratio_of
+    return capabilities.ratio_of(family)
 
 
 def against(problem: Problem, reference: Any, beta: np.ndarray) -> tuple[np.ndarray, Any]:
     """A multinomial's coefficients, less those of one class; and that class."""
     classes = problem.data.classes or ()
-    if not problem.family.class_shape:
+    if not capabilities.predictor_shape(problem.family):
         if reference is not None:
             raise ValueError("reference is for the multinomial family.")
         return beta, None
@@ -75,13 +75,13 @@ def r_squared(problem: Problem, draws: Draws) -> np.ndarray:
     """Gelman, Goodrich, Gabry and Vehtari (2019), with the residuals' own variance."""
     data, family = problem.data.present, problem.present_family()
     shares, observed = data.emphasis / data.emphasis.sum(), data.y / data.per_row.get("trials", 1)
-    if family.class_kind:
+    if capabilities.class_kind(family):
         observed = 1.0 * (data.y[:, None] == np.arange(len(data.classes or ())))
     # Sums about this centre keep their digits.
-    centre = 0 if family.is_partial else shares @ observed
+    centre = 0 if capabilities.compares_rows(family) else shares @ observed
     blocks = (
         prediction.predictors(draws, data.rows)
-        if family.is_partial
+        if capabilities.compares_rows(family)
         else prediction.means(problem, draws, data.rows)
     )
     sums: Any = 0
@@ -94,5 +94,5 @@ def r_squared(problem: Problem, draws: Draws) -> np.ndarray:
     )
     if "trials" in data.per_row:  # as if each trial were a row
         left = left + shares @ (observed * (1 - observed))
-    left = family.noise_variance({}) if family.is_partial else left
+    left = capabilities.noise_variance(family, {}) if capabilities.compares_rows(family) else left
     return (explained / (explained + left)).reshape(draws["beta"].shape[:2])

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.families.rough_fit import centred_gram
 from jbridge._src.posterior import survey
 from jbridge._src.runs.problem import Draws
@@ -65,7 +66,7 @@ def adjust(record: Record) -> Draws:
     root = sizes[:, None] * turn * sd
     typical = {each.name: draws[each.name].mean(axis=(0, 1)) for each in family.parameters()}
     weights = data.weights**2 if _is_survey(record) else data.weights
-    filling = family.score_variance(typical) * centred_gram(X, centre, weights)
+    filling = capabilities.score_variance(family, typical) * centred_gram(X, centre, weights)
     ratios, axes = np.linalg.eigh(root @ filling @ root.T / (len(theta) - 1))
     change = (
         white @ (axes * (np.sqrt(np.maximum(ratios, is_tempered(record))) - 1)) @ (axes.T @ root)
@@ -108,12 +109,16 @@ def widen_density(
 
 def _is_survey(record: Record) -> bool:
     """A partial likelihood has no term that is one row's own."""
-    return record.problem.data.origin.is_survey and not record.problem.family.is_partial
+    return record.problem.data.origin.is_survey and not capabilities.compares_rows(
+        record.problem.family
+    )
 
 
 def _shortage(record: Record) -> str | None:
     problem, num_draws = record.problem, math.prod(record.shape)
-    size = (problem.scaling.kept.sum() + problem.intercept) * math.prod(problem.family.class_shape)
+    size = (problem.scaling.kept.sum() + problem.intercept) * math.prod(
+        capabilities.predictor_shape(problem.family)
+    )
     num_rows = np.count_nonzero(problem.data.counts)
     if min(num_rows, num_draws // 10) > size:
         return None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.messages import warn
 from jbridge._src.posterior import description, prediction, projection
 from jbridge._src.posterior.novelty import novel_rows
@@ -90,11 +91,13 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
     novel *= np.sqrt(weights.sum())
     rows = Stacked(X if isinstance(X, np.ndarray) else X.tocsc(), novel.tocsc())
 
-    if problem.family.has_own_intercept:  # whose uncertainty makes up for that of the average row
+    if capabilities.has_own_intercept(
+        problem.family
+    ):  # whose uncertainty makes up for that of the average row
         levels = draws["beta"] @ (data.emphasis @ data.X) / data.emphasis.sum()
         draws = draws | {"intercept": draws["intercept"].mean() + levels.mean() - levels}
     # From here on there is a column for each class, or else one.
-    draws = _as_contrasts(draws) if problem.family.class_shape else draws
+    draws = _as_contrasts(draws) if capabilities.predictor_shape(problem.family) else draws
     beta = draws["beta"].reshape(*draws["beta"].shape[:3], -1)
     centre_beta, fits = beta.mean(axis=(0, 1)), prediction.predictors(draws, data.rows)
     mean = prediction.mean_predictor(draws, data.rows).reshape(len(root), -1) - data.offset[:, None]
@@ -130,7 +133,7 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
             "select chose no shrunk column: what they add to the fit is small beside the "
             "posterior's uncertainty. A lower tolerance would keep some."
         )
-    beta, shape = np.zeros_like(centre_beta), problem.family.class_shape
+    beta, shape = np.zeros_like(centre_beta), capabilities.predictor_shape(problem.family)
     beta[chosen] = coefficients[: len(chosen)]
     level = coefficients[len(chosen) :][:has_level].sum(axis=0) - centre @ beta
     names = tuple(data.encoding.names[j] for j in chosen)
@@ -175,7 +178,7 @@ def _row_weights(problem: Problem, data: Data, draws: Draws) -> np.ndarray:
     # A change in a logit, say, matters least where y is nearly certain.
     typical = {x.name: np.median(draws[x.name], axis=(0, 1)) for x in family.parameters()}
     mean = prediction.mean(problem, draws, data.rows)
-    return data.weights * family.information(mean, typical | data.per_row)
+    return data.weights * capabilities.information(family, mean, typical | data.per_row)
 
 
 def _add_terms(

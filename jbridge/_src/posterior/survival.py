@@ -13,6 +13,7 @@ import numpy as np
 from jbridge._src import programs
 from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
+from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.posterior.stand_ins import StandIns
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Draws, Problem
@@ -104,6 +105,6 @@ def partial_terms(
 
 @programs.jit
 def _terms(family: Family, eta: Any, y: Any, weights: Any, per_row: Any) -> Any:
-    likelihood: Any = family.bind(y, weights, 0 * y, per_row, basis=None)
+    likelihood: Any = Likelihood(family, y, weights, 0 * y, per_row)
     likelihood = likelihood.with_response(y, None)
     return jax.lax.map(lambda each: likelihood.row_heights(each, {}), eta)

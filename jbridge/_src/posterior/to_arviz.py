@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.extras import import_extra
 from jbridge._src.posterior import description, prediction, sandwich
 from jbridge._src.runs.problem import Draws
@@ -25,7 +26,7 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
         "row": rows,
     }
     last_axis: dict[str, tuple[str, ...]] = {"beta": ("coefficient",), "y": ("row",)}
-    if problem.family.class_shape:
+    if capabilities.predictor_shape(problem.family):
         coordinates["class"] = np.array(data.classes)
         last_axis |= {"beta": ("coefficient", "class"), "intercept": ("class",)}
     names = [*(each.name for each in record.varying), *record.schedule.record]
@@ -58,7 +59,7 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
     if record.info:
         groups["sample_stats"] = dataset(record.info)
     # The terms of a partial likelihood depend on other rows, so LOO could not leave one out.
-    if log_likelihood and not problem.present_family().is_partial:
+    if log_likelihood and not capabilities.compares_rows(problem.present_family()):
         advice = "Pass log_likelihood=False."
         scored = sandwich.for_scoring(record).draws
         values = prediction.log_likelihood(problem, scored, present, advice)

@@ -9,23 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import failures
+from jbridge._src import capabilities, failures
+from jbridge._src.capabilities.prior import Redraw
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import UnsuitableError, require_part
+from jbridge._src.protocols.part import require_part
 from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Block, Prior, Redraw, Setting
+from jbridge._src.protocols.prior import Block, Composite, Prior, Setting
 from jbridge._src.protocols.state import Info
 from jbridge._src.random import bits
 
 _NEEDS_EVERY_BLOCK = ("draw_precision", "draw_bound", "simulate")
 
 
-class Blockwise(Prior):
+class Blockwise(Composite):
     """A block's parameters end in its name, as `tau_genes` does."""
-
-    members: tuple[Block, ...]
 
     @classmethod
     def from_dict(cls, blocks: Mapping[Any, Any]) -> "Blockwise":
@@ -39,40 +38,42 @@ class Blockwise(Prior):
     def __repr__(self) -> str:
         return repr(self.as_dict())
 
-    def blocks(self) -> tuple[Block, ...]:
-        return self.members
-
     def gives(self, method: str) -> bool:
         if method in _NEEDS_EVERY_BLOCK:
             return all(each.prior.gives(method) for each in self.members)
         return super().gives(method)
 
-    def lacks(self, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
-        for each in self.members:
-            if not each.prior.gives(method):
-                return UnsuitableError(
-                    f"In block {each.name!r}, {each.prior.lacks(method, need, advice)}"
-                )
-        return super().lacks(method, need, advice)
+    def why_absent(self, method: str) -> str | None:
+        lacking = (x for x in self.members if not x.prior.gives(method))
+        reasons = (f"In block {x.name!r}, {type(x.prior).__name__} has no method" for x in lacking)
+        return next((f"{reason} {method}()" for reason in reasons), None)
 
-    def posed(self, placement: Placement, standardize: bool, is_wide: bool, count: float) -> Self:
+    def with_fit_defaults(
+        self, placement: Placement, standardize: bool, is_wide: bool, count: float
+    ) -> Self:
         members = [
-            Block(x.prior.posed(own, standardize, is_wide, count), x.name, x.columns)
+            Block(
+                capabilities.with_fit_defaults(x.prior, own, standardize, is_wide, count),
+                x.name,
+                x.columns,
+            )
             for x, _, own in self._divide(placement)
         ]
         return self.replace(members=tuple(members))
 
     def placed(self, placement: Placement) -> Self:
         members = [
-            Block(_naming(x, x.prior.placed, own), x.name, tuple(places.tolist()))
+            Block(_naming(x, capabilities.placed, x.prior, own), x.name, tuple(places.tolist()))
             for x, places, own in self._divide(placement)
         ]
         return self.replace(members=tuple(members))
 
-    def bound(self, inputs: Inputs, setting: Setting) -> Self:
+    def checked(self, inputs: Inputs, setting: Setting) -> Self:
         def bind(block: Block) -> Block:
             own = setting._replace(size=len(block.columns))
-            return dataclasses.replace(block, prior=_naming(block, block.prior.bound, inputs, own))
+            return dataclasses.replace(
+                block, prior=_naming(block, block.prior.checked, inputs, own)
+            )
 
         return self.replace(members=tuple(map(bind, self.members)))
 
@@ -96,12 +97,12 @@ class Blockwise(Prior):
         return sum(x.prior.log_prior(x.view(position)) for x in self.members)
 
     def log_tie(self, position: Position) -> Array | float:
-        return sum(x.prior.log_tie(x.view(position)) for x in self.members)
+        return sum(capabilities.log_tie(x.prior, x.view(position)) for x in self.members)
 
     @property
     def noise_repulsion(self) -> Any:
         """The least, since one block alone might fit y exactly while the rest vanish with σ."""
-        each = [x.prior.noise_repulsion for x in self.members]
+        each = [capabilities.noise_repulsion(x.prior) for x in self.members]
         tied = [x for x in each if x is not None]
         if len(tied) < len(each):
             return 0.0 if tied else None
@@ -129,7 +130,9 @@ class Blockwise(Prior):
             numbers = np.full(len(beta), size, np.int32)
             numbers[x.index] = np.arange(size)
             own = jnp.asarray(numbers)[places]
-            noise, step = x.prior.redrawing(own_key, count, own, beta[x.index], x.view(position))
+            noise, step = capabilities.redrawing(
+                x.prior, own_key, count, own, beta[x.index], x.view(position)
+            )
             noises.append(noise)
             steps.append((own < size, step))
 
@@ -141,7 +144,7 @@ class Blockwise(Prior):
         return noises, redraw
 
     def latent_numbers(self, size: int) -> Array | None:
-        each = [x.prior.latent_numbers(len(x.columns)) for x in self.members]
+        each = [capabilities.latent_numbers(x.prior, len(x.columns)) for x in self.members]
         if all(x is None for x in each):
             return None
         # A block's own numbers are below its size, so its places can stand for them.
@@ -156,19 +159,24 @@ class Blockwise(Prior):
         self, key: Array, beta: Array, position: Position, memory: dict[str, Array]
     ) -> tuple[Array, Info]:
         pairs = zip(bits.split(key, len(self.members)), self.members, strict=True)
-        drawn = [x.prior.draw_slice(own, beta[x.index], x.view(position), {}) for own, x in pairs]
+        drawn = [
+            capabilities.draw_slice(x.prior, own, beta[x.index], x.view(position), {})
+            for own, x in pairs
+        ]
         failure = failures.first(*(info.failure for _, info in drawn))
         return self._joined(lambda i, _: drawn[i][0]), Info(failure)
 
     def require_box(self) -> None:
         for each in self.members:
-            _naming(each, each.prior.require_box)
+            _naming(each, capabilities.require_box, each.prior)
 
     def draw_parameters(self, key: Array) -> dict[str, Array]:
         return self._merged(lambda i, x: x.prior.draw_parameters(bits.fold_in(key, i)))
 
     def draw_given(self, key: Array, noise: Position) -> dict[str, Array]:
-        return self._merged(lambda i, x: x.prior.draw_given(bits.fold_in(key, i), noise))
+        return self._merged(
+            lambda i, x: capabilities.draw_given(x.prior, bits.fold_in(key, i), noise)
+        )
 
     def simulate(self, key: Array, size: int, position: Position) -> Array:
         return self._joined(
@@ -180,27 +188,27 @@ class Blockwise(Prior):
     ) -> Array:
         block = next(x for x in self.members if place in x.columns)
         own = block.columns.index(place), count, beta[block.index], block.view(position)
-        return block.prior.simulate_beside(key, shared_key, *own)
+        return capabilities.simulate_beside(block.prior, key, shared_key, *own)
 
     def improper(self) -> str | None:
-        remedies = ((x.name, x.prior.improper()) for x in self.members)
+        remedies = ((x.name, capabilities.improper(x.prior)) for x in self.members)
         return next((f"in block {name!r}, {text}" for name, text in remedies if text), None)
 
     def check_draws(self, draws: dict[str, Any]) -> None:
         for each in self.members:
-            each.prior.check_draws(dict(each.view(draws)))
+            capabilities.check_draws(each.prior, dict(each.view(draws)))
 
     @property
     def has_closed_form(self) -> bool:
-        return all(x.prior.has_closed_form for x in self.members)
+        return all(capabilities.has_closed_form(x.prior) for x in self.members)
 
     @property
     def sticks_at_zero(self) -> bool:
-        return any(x.prior.sticks_at_zero for x in self.members)
+        return any(capabilities.sticks_at_zero(x.prior) for x in self.members)
 
     @property
     def may_have_no_mean(self) -> bool:
-        return any(x.prior.may_have_no_mean for x in self.members)
+        return any(capabilities.may_have_no_mean(x.prior) for x in self.members)
 
     def power_form(self, size: int) -> tuple[Array | float, Callable[[Array], Array]]:
         raise ValueError("posterior_mode needs one bridge prior for all columns, not blocks.")
@@ -259,7 +267,6 @@ def _read_block(name: Any, pair: Any) -> Block:
     prior = require_part(f"The prior of block {name!r}", pair[1], Prior)
     if isinstance(prior, Blockwise):
         raise ValueError(f"Block {name!r} has blocks of its own. List them all in one dict.")
-    prior.require_complete()
     return Block(prior, name, None if pair[0] is ... else pair[0])
 
 

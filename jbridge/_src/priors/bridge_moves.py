@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,13 @@ from jax.scipy.special import gammaln
 
 from jbridge._src.failures import first, height_failure, range_failure
 from jbridge._src.fusion import once
+from jbridge._src.model.model import Model
 from jbridge._src.protocols.distributions import Gamma
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, elementary, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
 from jbridge._src.random.mixture import abs_power, value_of
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 
 class WalkAlpha(Move):
@@ -29,12 +27,13 @@ class WalkAlpha(Move):
     moves with α, along the ridge on which β's likelihood is highest.
     """
 
+    reports_failures = True
     name = "alpha"
 
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
+    def step_sizes(self, model: Model) -> dict[str, Any]:
         return {"alpha": min(2.5, 8 / math.sqrt(model.columns.num_shrunk))}  # 2.4 conditional sds
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         prior: Any = model.prior
         position, p = state.position, model.columns.num_shrunk
         log_sizes = once(elementary.log(prior.magnitudes(model.shrunk(position))))
@@ -76,6 +75,7 @@ class WalkAlpha(Move):
 class UpdateNu(Move):
     """ν given β and α: a draw under a gamma prior, and else two kinds of Metropolis step."""
 
+    reports_failures = True
     name = "nu"
 
     rho: float | None = None
@@ -83,11 +83,11 @@ class UpdateNu(Move):
     def relaxed(self, rho: float) -> Self:
         return self.replace(rho=rho)
 
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
+    def step_sizes(self, model: Model) -> dict[str, Any]:
         prior: Any = model.prior
         return {"nu": 1.7 / math.sqrt(model.columns.num_shrunk)} if prior.walks_nu else {}
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         prior: Any = model.prior
         position, exponent = state.position, prior.exponent(state.position)
         count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)

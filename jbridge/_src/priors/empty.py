@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.placement import Placement
@@ -39,5 +40,7 @@ def in_force(prior: Prior, placement: Placement) -> Prior:
     if placement.owners.size:
         return prior
     if isinstance(prior, Blockwise):
-        prior.placed(placement)  # which refuses a block of unshrunk or unknown columns
+        capabilities.placed(
+            prior, placement
+        )  # which refuses a block of unshrunk or unknown columns
     return Empty()

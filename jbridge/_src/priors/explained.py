@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
 
+from jbridge._src import capabilities
 from jbridge._src.protocols.distributions import R2
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.pytree import pytree, static
@@ -37,6 +38,8 @@ class TiedR2(R2):
     def _log_odds_at_one(self, prior: Any, position: Position) -> Array:
         """log(s / σ²) at ν = 1. It stays in logarithms, since τ leaves the range at a small α."""
         alpha, family = jnp.asarray(value_of(prior.exponent(position)), self.a.dtype), self.family
-        noise = 1 if family is None else family.noise_variance(family.values(position))
+        noise = (
+            1 if family is None else capabilities.noise_variance(family, family.values(position))
+        )
         log_noise = jnp.log(self.noise_unit * noise).astype(alpha.dtype)
         return prior.log_variance(alpha, self.size) - log_noise

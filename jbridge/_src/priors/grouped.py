@@ -11,12 +11,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jbridge._src import checks
+from jbridge._src.capabilities.prior import Redraw
 from jbridge._src.priors import relative
-from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Position
+from jbridge._src.protocols.part import fields_of
 from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Redraw
+from jbridge._src.protocols.prior import Setting
 from jbridge._src.pytree import pytree, static
 from jbridge._src.random import bits, mixture
 from jbridge._src.random.gamma import gamma
@@ -51,22 +53,24 @@ class Grouping:
         return take(function(jnp.array(self.sizes, dtype)), self.kinds)
 
 
-class GroupedBridge(Bridge):
+class GroupedBridge(BridgeDensity):
     """A group of k has density ν^(k/α) exp(−ν‖β‖^α) Γ(1 + k/2) / (π^(k/2) Γ(1 + k/α))."""
 
     groups: Any = None  # a `Grouping`, which unlike the labels is traced
 
     @classmethod
-    def from_labels(cls, bridge: Bridge, placement: Placement) -> "GroupedBridge":
+    def from_labels(cls, bridge: BridgeDensity, placement: Placement) -> "GroupedBridge":
         grouping = Grouping.of(_numbers(bridge.groups, placement))
-        return cls(**bridge.fields() | {"groups": grouping})
+        return cls(**fields_of(bridge) | {"groups": grouping})
 
-    def placed(self, placement: Placement) -> Self:
+    def placed(self, placement: Placement) -> "GroupedBridge":
+        """For a model's own prior that is given to another."""
+        scales = relative.placed(self.relative_scale, placement)
         labels = np.asarray(self.groups.numbers)
-        return Bridge(**self.fields() | {"groups": labels}).placed(placement)  # type: ignore[return-value]
+        return self.from_labels(self.replace(relative_scale=scales, groups=labels), placement)
 
-    def checked(self, inputs: Inputs) -> Self:
-        return super().checked(inputs).replace(groups=inputs.on_device(self.groups))
+    def checked(self, inputs: Inputs, setting: Setting) -> Self:
+        return super().checked(inputs, setting).replace(groups=inputs.on_device(self.groups))
 
     def magnitudes(self, beta: Array) -> Array:
         return jnp.sqrt(self.groups.totals(super().magnitudes(beta) ** 2))
@@ -122,7 +126,7 @@ class GroupedBridge(Bridge):
 
     def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
         """For a coefficient that is in a group by itself."""
-        alone = Bridge(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
+        alone = BridgeDensity(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
         return alone.log_density_at(place, values, beta, position)
 
     def simulate(self, key: Array, size: int, position: Position) -> Array:
@@ -138,7 +142,7 @@ class GroupedBridge(Bridge):
         self, key: Array, shared_key: Array, place: int, count: int, beta: Array, position: Position
     ) -> Array:
         """New members of its group, which share the group's precision. One alone has no group."""
-        alone = Bridge(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
+        alone = BridgeDensity(self.alpha, self.nu, self.tau, relative_scale=self.relative_scale)
         own = alone.simulate_beside(key, shared_key, place, count, beta, position)
         precision = self.draw_precision(shared_key, beta, position)[place]
         is_alone = (self.groups.numbers == self.groups.numbers[place]).sum() == 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import special
+from jbridge._src.capabilities.prior import Redraw
 from jbridge._src.fusion import once
 from jbridge._src.priors import relative
 from jbridge._src.priors.scale_walk import WalkTau
@@ -16,7 +17,7 @@ from jbridge._src.protocols.inputs import Inputs, require_number
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Prior, Redraw, Setting
+from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits, metropolis, rejection
 from jbridge._src.random.horseshoe import local_precision
 
@@ -52,7 +53,9 @@ class Horseshoe(Prior):
     def example(cls) -> Self:
         return cls(Gamma(4.0, 4.0))
 
-    def posed(self, placement: Placement, standardize: bool, is_wide: bool, count: float) -> Self:
+    def with_fit_defaults(
+        self, placement: Placement, standardize: bool, is_wide: bool, count: float
+    ) -> Self:
         if self.tau is not None or self.expected_nonzero is not None:
             return self
         if standardize and is_wide:
@@ -62,7 +65,7 @@ class Horseshoe(Prior):
     def placed(self, placement: Placement) -> Self:
         return self.replace(relative_scale=relative.placed(self.relative_scale, placement))
 
-    def bound(self, inputs: Inputs, setting: Setting) -> Self:
+    def checked(self, inputs: Inputs, setting: Setting) -> Self:
         tau, guess, size = self._tau, self.expected_nonzero, setting.size
         if guess is not None:
             if self.tau is not None:
@@ -89,8 +92,7 @@ class Horseshoe(Prior):
         return height - special.log(jnp.asarray(scale)) - math.log(2 * math.pi**3) / 2
 
     def log_density_at(self, place: Array, values: Array, beta: Array, position: Position) -> Array:
-        alone = self.replace(relative_scale=relative.at(self.relative_scale, place))
-        return alone.log_density(values, position)
+        return relative.alone_at(self, place).log_density(values, position)
 
     def log_prior(self, position: Position) -> Array | float:
         if self.expected_nonzero is not None:
@@ -145,6 +147,11 @@ class Horseshoe(Prior):
         tau = jnp.asarray(self.values(position)["tau"])
         first, second, third = bits.normal(key, (3, size), jnp.result_type(tau, float))
         return relative.multiplied(tau * first * second / third, self.relative_scale)
+
+    def simulate_beside(
+        self, key: Array, shared_key: Array, place: int, count: int, beta: Array, position: Position
+    ) -> Array:
+        return relative.alone_at(self, place).simulate(key, count, position)
 
     @property
     def _tau(self) -> Any:

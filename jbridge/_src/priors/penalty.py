@@ -12,7 +12,7 @@ from jbridge._src.priors.scale_walk import WalkTau
 from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits, metropolis
 
 # Zero, then ten points a decade from 10⁻¹² to 10¹⁸, whose square float32 can still hold.
@@ -37,7 +37,7 @@ class Penalty(Prior):
     def example(cls) -> Self:
         return cls(lambda t: 4 * jnp.log1p(t), lambda tau: -3 * jnp.log(tau) ** 2)
 
-    def checked(self, inputs: Inputs) -> Self:
+    def checked(self, inputs: Inputs, setting: Setting) -> Self:
         function, tau = self.function, self.tau
         if not callable(function):
             raise TypeError(f"penalty must be a function of |beta| / tau, but is {function!r}.")

@@ -36,6 +36,11 @@ def at(scales: Any, places: Any) -> Any:
     return None if scales is None else scales.at[places].get(mode="clip")
 
 
+def alone_at(prior: Any, place: Any) -> Any:
+    """The prior for any number of coefficients that are like the one at `place`."""
+    return prior.replace(relative_scale=at(prior.relative_scale, place))
+
+
 def divided(x: Array, scales: Any, power: int = 1) -> Array:
     return x if scales is None else x / scales**power
 

@@ -1,15 +1,14 @@
 """The protocol of a move."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
 from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.part import Part
+from jbridge._src.protocols.part import Part, lacks
 from jbridge._src.protocols.state import Info, State
 
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
+Model = Any  # a `jbridge.Model`, which holds families and priors, and so is defined above them
 
 
 class Move(Part):
@@ -24,35 +23,36 @@ class Move(Part):
         target_acceptance: By default 0.44, the best for a random walk in one dimension.
     """
 
-    required = ("step",)
+    _required = ("step",)
     # How many of a sweep's keys it takes. Those that take two keep the released samplers' draws.
     num_keys: ClassVar[int] = 1
+    reports_failures: ClassVar[bool] = False  # whether its result need not be checked
     needs_all_rows: ClassVar[bool] = False  # whether X may not be split, unless it is compressed
 
-    def init(self, position: Position, model: "Model") -> dict[str, Any]:
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
         """Its first `state.memory`: a dict of arrays, which is saved with a run."""
         return {}
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         """The next state, with a new `position` and perhaps `memory`, and a report."""
-        raise self.lacks("step")
+        raise lacks(self, "step")
 
-    def learn(self, state: State, info: Info, model: "Model", done: Array, total: Array) -> State:
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         """The state with a new `memory`, after `done` of the `total` warm-up sweeps.
 
         It is never called later, so it need not be exact, and may move the position too.
         """
         return state
 
-    def require_supported(self, model: "Model") -> None:
+    def require_supported(self, model: Model) -> None:
         """Raise a ValueError if it cannot move this model."""
 
-    def step_sizes(self, model: "Model") -> dict[str, Any]:
+    def step_sizes(self, model: Model) -> dict[str, Any]:
         """Where each of its step sizes starts, for a move that has several or suits them to X."""
         size = getattr(self, "step_size", None)
         return {} if size is None else {self.name: size}
 
-    def prepare(self, model: "Model") -> "Model":
+    def prepare(self, model: Model) -> Model:
         """The model, with any work on X that every step would otherwise repeat."""
         return model
 
@@ -60,8 +60,8 @@ class Move(Part):
         """Its over-relaxed form, if it has one."""
         return self
 
-    def targets(self, model: "Model") -> dict[str, float]:
+    def targets(self, model: Model) -> dict[str, float]:
         return dict.fromkeys(self.step_sizes(model), getattr(self, "target_acceptance", 0.44))
 
-    def learns(self, model: "Model") -> bool:
+    def learns(self, model: Model) -> bool:
         return self.gives("learn")

@@ -1,6 +1,6 @@
 """What families and priors share: parameters of their own."""
 
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ from jax import Array
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import BUILT_IN, Part, UnsuitableError
+from jbridge._src.protocols.part import P, Part, lacks, require_method
 
 
 class Parametric(Part):
+    _required: ClassVar[tuple[str, ...]] = ()
+
     def parameters(self) -> tuple[Parameter, ...]:
         """Its parameters, in the order that a summary lists them."""
         return ()
@@ -30,52 +32,43 @@ class Parametric(Part):
 
         Without it each gets a random walk. A None does nothing but take a key.
         """
-        raise self.lacks("moves")
+        raise lacks(self, "moves")
 
     def draw_parameters(self, key: Array) -> dict[str, Array]:
         """The sampled ones, drawn from their prior."""
         if self.sampled:
-            raise self.lacks("draw_parameters", "a draw from the prior needs")
+            raise lacks(self, "draw_parameters", "a draw from the prior needs")
         return {}
 
     @property
     def sampled(self) -> tuple[str, ...]:
         return tuple(each.name for each in self.parameters() if each.kind == "sampled")
 
-    def checked(self, inputs: Inputs) -> Self:
-        """As a model holds it: checked, with its numbers in the model's dtype."""
 
-        def convert(leaf: Any) -> Any:
-            is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            return jnp.asarray(leaf, inputs.dtype if is_real else None)
+def converted(part: P, inputs: Inputs) -> P:
+    """With its numbers in the model's dtype."""
 
-        return jax.tree.map(convert, self)
+    def convert(leaf: Any) -> Any:
+        is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, inputs.dtype if is_real else None)
 
-    def improper(self) -> str | None:
-        """If its prior cannot be drawn from, what to change."""
-        return None
+    return jax.tree.map(convert, part)
 
-    def with_defaults(self, defaults: dict[str, Any]) -> Self:
-        return self.replace(**{x: defaults[x] for x in defaults if getattr(self, x) is None})
 
-    def require_complete(self) -> None:
-        parent = next((cls for cls in type(self).__mro__ if cls in BUILT_IN.values()), None)
-        for method in ("log_likelihood", "log_density", "log_prior", "parameters"):
-            is_changed = getattr(type(self), method, None) is not getattr(parent, method, None)
-            if parent and is_changed and not self.is_built_in:
-                raise UnsuitableError(
-                    f"{type(self).__name__} changes {method}(), but inherits updates that are "
-                    f"exact only for {parent.__name__}'s. Subclass jbridge.Family or Prior instead."
-                )
-        declared = self.parameters()
-        if not isinstance(declared, tuple | list) or not all(
-            isinstance(each, Parameter) for each in declared
-        ):
-            raise TypeError(
-                f"{type(self).__name__}.parameters() must return a tuple of jbridge.Parameter, but "
-                f"returned {declared!r}."
-            )
-        if self.sampled:
-            self.require("log_prior", f"its parameter {self.sampled[0]!r} needs")
-        if len(self.sampled) < len(declared):
-            self.require("values", "its fixed and derived parameters need")
+def with_defaults(part: P, defaults: dict[str, Any]) -> P:
+    return part.replace(**{x: defaults[x] for x in defaults if getattr(part, x) is None})
+
+
+def require_complete(part: Parametric) -> None:
+    declared = part.parameters()
+    if not isinstance(declared, tuple | list) or not all(
+        isinstance(each, Parameter) for each in declared
+    ):
+        raise TypeError(
+            f"{type(part).__name__}.parameters() must return a tuple of jbridge.Parameter, but "
+            f"returned {declared!r}."
+        )
+    if part.sampled:
+        require_method(part, "log_prior", f"its parameter {part.sampled[0]!r} needs")
+    if len(part.sampled) < len(declared):
+        require_method(part, "values", "its fixed and derived parameters need")

@@ -22,7 +22,9 @@ class Part:
     """
 
     name: ClassVar[str]
-    required: ClassVar[tuple[str, ...]] = ()
+    _required: ClassVar[
+        tuple[str, ...]
+    ] = ()  # the methods that it must give. Each protocol sets it
     is_built_in: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -44,29 +46,17 @@ class Part:
             "and change it with dataclasses.replace."
         )
 
-    def fields(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}  # type: ignore[arg-type]
-
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def gives(self, method: str) -> bool:
-        """Whether it has a method of its own, in place of the protocol's."""
-        owner = next(cls for cls in type(self).__mro__ if method in vars(cls))
-        return not owner.__module__.startswith(__package__)
-
-    def lacks(self, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
-        return UnsuitableError(
-            f"{type(self).__name__} has no method {method}(), which {need}. {advice}".strip()
-        )
-
-    def require(self, method: str, need: str, advice: str = "") -> None:
-        if not self.gives(method):
-            raise self.lacks(method, need, advice)
+        """Whether it has a method of its own, in place of any that its protocol has."""
+        owner = next((cls for cls in type(self).__mro__ if method in vars(cls)), Part)
+        return "_required" not in vars(owner)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         fixed = {x.name for x in dataclasses.fields(self) if x.metadata.get("static")}  # type: ignore[arg-type]
-        fields = self.fields()
+        fields = fields_of(self)
         traced = {name: x for name, x in fields.items() if name not in fixed and not _is_code(x)}
         static = tuple(item for item in fields.items() if item[0] not in traced)
         return list(traced.values()), (tuple(traced), static)
@@ -76,6 +66,22 @@ class Part:
         part = object.__new__(cls)
         vars(part).update(layout[1], **dict(zip(layout[0], leaves, strict=True)))
         return part
+
+
+def fields_of(part: Any) -> dict[str, Any]:
+    return {each.name: getattr(part, each.name) for each in dataclasses.fields(part)}
+
+
+def lacks(part: Any, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
+    """A part that wraps others may say which of them lacks it, in `why_absent(method)`."""
+    default = f"{type(part).__name__} has no method {method}()"
+    reason = part.why_absent(method) if hasattr(part, "why_absent") else None
+    return UnsuitableError(f"{reason or default}, which {need}. {advice}".strip())
+
+
+def require_method(part: Part, method: str, need: str, advice: str = "") -> None:
+    if not part.gives(method):
+        raise lacks(part, method, need, advice)
 
 
 def _is_code(value: Any) -> bool:
@@ -96,7 +102,7 @@ def require_part(keyword: str, value: Any, protocol: type[P]) -> P:
         raise UnsuitableError(f"{keyword} is a class. Pass an instance: {value.__name__}().")
     is_subclass = isinstance(value, protocol)
     has: Callable[[str], bool] = value.gives if is_subclass else lambda name: hasattr(value, name)
-    absent = " and ".join(f"{name}()" for name in protocol.required if not has(name))
+    absent = " and ".join(f"{name}()" for name in protocol._required if not has(name))
     if absent or not is_subclass:
         raise UnsuitableError(
             f"{keyword} must be an instance of a subclass of jbridge.{protocol.__name__}, but "

@@ -42,8 +42,8 @@ class Absent:
         return self.declared
 
     @property
-    def class_shape(self) -> tuple[int, ...]:
-        return tuple(self.saved.get("class_shape", ()))
+    def predictors(self) -> tuple[str, ...]:
+        return tuple(map(str, range(sum(self.saved.get("class_shape", ())))))
 
     def gives(self, method: str) -> bool:
         return False

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import matrices, row_blocks
+from jbridge._src import capabilities, matrices, row_blocks
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
@@ -82,13 +82,13 @@ class Problem:
         return self.for_classes(self.data.encoding.names)
 
     def for_classes(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if not self.family.class_shape:
+        if not capabilities.predictor_shape(self.family):
             return names
         return tuple(f"{name}[{label}]" for name in names for label in self.data.classes or ())
 
     def entries(self, columns: Any) -> np.ndarray:
         """The places of those columns' coefficients in the flattened `beta`."""
-        count = math.prod(self.family.class_shape)
+        count = math.prod(capabilities.predictor_shape(self.family))
         return (count * np.array(columns, int)[:, None] + np.arange(count)).ravel()
 
     @property
@@ -130,17 +130,21 @@ class Problem:
     def placement(self) -> Placement:
         """Of the shrunk coefficients."""
         whole = placement_of(self.data.encoding, self.scaling)
-        return whole.shrinking(self.scaled_unshrunk, math.prod(self.family.class_shape))
+        return whole.shrinking(
+            self.scaled_unshrunk, math.prod(capabilities.predictor_shape(self.family))
+        )
 
     def posed(self, prior: Prior) -> Prior:
         """That prior with `fit`'s defaults."""
         count, placement = float(self.data.counts.sum()), self.placement
-        return in_force(prior, placement).posed(placement, self.standardize, self.is_wide, count)
+        return capabilities.with_fit_defaults(
+            in_force(prior, placement), placement, self.standardize, self.is_wide, count
+        )
 
     @property
     def has_level(self) -> bool:
         """Whether it has an intercept, or a family that needs none."""
-        return self.intercept or self.family.has_own_intercept
+        return self.intercept or capabilities.has_own_intercept(self.family)
 
     @property
     def shrinks(self) -> bool:
@@ -154,7 +158,11 @@ class Problem:
 
     @functools.cached_property
     def placed_prior(self) -> Prior:
-        return self.prior if isinstance(self.prior, Absent) else self.prior.placed(self.placement)
+        return (
+            self.prior
+            if isinstance(self.prior, Absent)
+            else capabilities.placed(self.prior, self.placement)
+        )
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -186,7 +194,7 @@ class Problem:
         fits = np.zeros((len(y), self.scaled_width - scaling.width))
         if self.guard:
             fits[counts > 0] = self.guard.fits
-        is_plain = self.family.is_least_squares and self.family.is_built_in
+        is_plain = capabilities.is_least_squares(self.family)
         suits = condensing.suits((len(y), self.scaled_width), self.solver)
         if needs_rows or not (is_plain and suits and row_blocks.is_large(data.X)):
             X = scaling.design(data.X)
@@ -247,7 +255,10 @@ class Problem:
         beta, level, firsts = self.scaling.unscale(scaled, draws.get("intercept", 0.0))
         if self.scaling.factors:
             hidden[FIRST_LEVELS] = self._swapped(firsts)
-        if self.family.class_shape and self.column_priors.get("intercept_prior") == Flat():
+        if (
+            capabilities.predictor_shape(self.family)
+            and self.column_priors.get("intercept_prior") == Flat()
+        ):
             level = level - level.mean(axis=-1, keepdims=True)  # which X's centring had undone
         result = draws | {"beta": self._swapped(beta), "intercept": level}
         for each in self.parameters:
@@ -255,7 +266,7 @@ class Problem:
                 result[each.name] = result[each.name] * self.scaling.y_scale**each.units
             if each.shift:
                 result[each.name] = result[each.name] + each.shift * _beside(level, each)
-        if self.family.has_own_intercept:
+        if capabilities.has_own_intercept(self.family):
             result["intercept"] = np.zeros_like(level)
         return result | hidden
 
@@ -281,7 +292,7 @@ class Problem:
 
     def _swapped(self, beta: np.ndarray) -> np.ndarray:
         """A `Scaling` takes the columns last, where any classes are."""
-        return beta.swapaxes(-1, -2) if self.family.class_shape else beta
+        return beta.swapaxes(-1, -2) if capabilities.predictor_shape(self.family) else beta
 
     def _scaled_column_priors(self) -> dict[str, Any]:
         priors, scaling = dict(self.column_priors), self.scaling

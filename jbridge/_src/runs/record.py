@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.runs.problem import Draws, Problem
@@ -41,7 +42,7 @@ class Record:
     @property
     def varying(self) -> list[Parameter]:
         """The parameters besides `beta` that were sampled, or follow from ones that were."""
-        shape = self.problem.family.class_shape
+        shape = capabilities.predictor_shape(self.problem.family)
         labels: Any = self.problem.data.classes if shape else None
         intercept = Parameter("intercept", shape, labels=labels)
         declared = [*[intercept] * self.problem.intercept, *self.problem.parameters]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src import capabilities, checks
 from jbridge._src.moves.samplers import choose_sampler, is_built_in
 from jbridge._src.processes import deferred_interrupt
 from jbridge._src.protocols.parameter import Parameter
@@ -101,7 +101,7 @@ def _require_room(
     problem: Problem, schedule: Schedule, num_chains: int, num_samples: int, copies: int = 1
 ) -> None:
     declared = [
-        Parameter("beta", (problem.width, *problem.family.class_shape)),
+        Parameter("beta", (problem.width, *capabilities.predictor_shape(problem.family))),
         *problem.parameters,
     ]
     require_room_for_draws(num_chains, num_samples, declared, schedule.record, 8 * copies)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jbridge._src import memory
+from jbridge._src import capabilities, memory
 from jbridge._src.model.model import Model
 from jbridge._src.sampling.devices import even_batch
 
@@ -13,7 +13,7 @@ _ASSUMED_BYTES = 12 * 10**9  # for an accelerator that is not at hand, as in an 
 def work(model: Model) -> int:
     """A rough measure of the cost of one chain's sweep, in multiplications."""
     rows, columns = model.solver.shape
-    num_latents = columns + (0 if model.family.is_least_squares else rows)
+    num_latents = columns + (0 if capabilities.is_least_squares(model.family) else rows)
     return model.solver.work + 50 * num_latents
 
 

@@ -6,7 +6,7 @@ import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jbridge._src import residence
+from jbridge._src import capabilities, residence
 from jbridge._src.model.model import Model
 from jbridge._src.moves import samplers
 from jbridge._src.moves.group import Group
@@ -22,9 +22,9 @@ def obstacle(sampler: Sampler, model: Model) -> str | None:
     """Why a sweep would have to gather the rows, if it would."""
     if model.solver.name not in ("cholesky", "diagonal"):
         return f'solver="{model.solver.name}" needs them all. Use "cholesky"'
-    if model.family.is_partial:
+    if capabilities.compares_rows(model.family):
         return f"the {model.family.name} family compares rows with each other. Share out the chains"
-    if model.family.is_least_squares:
+    if capabilities.is_least_squares(model.family):
         return None
     for move in _moves(sampler._sweep, model):
         if move.needs_all_rows:
@@ -37,7 +37,11 @@ def obstacle(sampler: Sampler, model: Model) -> str | None:
 
 def suited(choice: str | Sampler, sampler: Sampler, model: Model) -> Sampler:
     """ "auto" may fall back on a draw that needs every row, so there it is "tuned"."""
-    is_open = choice == "auto" and sampler.name == "tuned" and not model.family.is_least_squares
+    is_open = (
+        choice == "auto"
+        and sampler.name == "tuned"
+        and not capabilities.is_least_squares(model.family)
+    )
     return samplers.tuned if is_open else sampler
 
 

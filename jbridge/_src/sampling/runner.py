@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, processes, programs
+from jbridge._src import capabilities, checks, failures, processes, programs
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import as_sampled
 from jbridge._src.sampling import chains, compiling, devices, grouping
@@ -129,7 +129,7 @@ def run_chains(
 
     workers = min(resources.num_workers or _num_cores(), len(tasks))
     # The first round must be short too, or Ctrl-C would wait for it.
-    work = grouping.work(model) * int(model.family.augment_cost(*rows))
+    work = grouping.work(model) * int(capabilities.augment_cost(model.family, *rows))
     length = int(np.clip(1e7 // (size * work * len(tasks) / workers), 1, 1000))
     saved, done, total, interrupted = (0, current), 0, num_warmup + num_samples * thin, False
     pool = ThreadPoolExecutor(workers, "jbridge")

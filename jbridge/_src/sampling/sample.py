@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jbridge._src import checks, failures, memory, processes, programs, residence
+from jbridge._src import capabilities, checks, failures, memory, processes, programs, residence
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import as_sampled, choose_sampler, is_built_in
 from jbridge._src.moves.sweep import Sampler
@@ -191,7 +191,7 @@ def _arranged(
         return sampler, mesh, False
     suited = rows.suited(choice, sampler, model)
     if (obstacle := rows.obstacle(suited, model)) is None:
-        return suited, wanted, not model.family.is_least_squares
+        return suited, wanted, not capabilities.is_least_squares(model.family)
     if mesh is not None and (len(mesh.axis_names) > 1 or rows.mesh_of(model)):
         raise ValueError(f"The rows cannot stay split over the mesh: {obstacle}.")
     return sampler, mesh, False
@@ -204,7 +204,7 @@ def _concluded(run: Run, sampler: Sampler, model: Model) -> Run:
         error.run = run
         raise error
     if not checks.is_traced(run) and run.state.sweep.is_fully_addressable:
-        model.prior.check_draws(jax.device_get(_besides_beta(run)))
+        capabilities.check_draws(model.prior, jax.device_get(_besides_beta(run)))
     return run
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, loops, programs
+from jbridge._src import capabilities, checks, failures, loops, programs
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.moves.samplers import stable
 from jbridge._src.random import bits
@@ -25,11 +25,14 @@ _MAX_TEMPERATURES = 2000
 def _require_proper_linear_model(model: Model) -> None:
     require_single(model)
     faults = {
-        "the model must come from linear_model": not model.family.is_least_squares,
+        "the model must come from linear_model": not capabilities.is_least_squares(model.family),
         "remove the slab, which leaves the prior unnormalised": model.columns.has_slab,
         "give the intercept and unshrunk columns a jbridge.Normal prior": bool(model.columns.flat),
     }
-    faults |= {str(x): x is not None for x in (model.prior.improper(), model.family.improper())}
+    faults |= {
+        str(x): x is not None
+        for x in (capabilities.improper(model.prior), capabilities.improper(model.family))
+    }
     for remedy, is_at_fault in faults.items():
         if is_at_fault:
             raise ValueError(f"SMC needs a linear model with proper priors: {remedy}.")
@@ -50,7 +53,7 @@ def _sample_prior(key: Array, model: Model, num_particles: int) -> dict[str, Arr
     def one(key: Array) -> dict[str, Array]:
         prior_key, family_key, beta_key, normal_key = bits.split(key, 4)
         position = model.family.draw_parameters(family_key)
-        position |= model.prior.draw_given(prior_key, position)
+        position |= capabilities.draw_given(model.prior, prior_key, position)
         shrunk = model.prior.simulate(beta_key, columns.num_shrunk, position)
         normals = bits.normal(normal_key, (columns.size,), model.dtype)
         theta = (

@@ -2,21 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.fusion import once
 from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.model.profile import profile
 from jbridge._src.namespaces import namespace
+from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.profile import profile
 from jbridge._src.pytree import pytree
-
-if TYPE_CHECKING:
-    from jbridge._src.protocols.family import Family
 
 
 def tempered(x: Array, temperature: Array | None) -> Array:
@@ -25,15 +24,19 @@ def tempered(x: Array, temperature: Array | None) -> Array:
 
 @pytree
 class Likelihood:
-    """A family whose rows can be summed faster than one by one binds to a subclass."""
+    """A `ScaleFamily`'s is a subclass, since it need not sum the rows one by one."""
 
-    family: "Family"
+    family: Family
     y: Array
     weights: Array
     offset: Array
     per_row: dict[str, Array]
+    statistics: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
-    is_coupled = False  # whether its Hessian in the predictor is more than a diagonal
+    @property
+    def is_coupled(self) -> bool:
+        """Whether its Hessian in the predictor is more than a diagonal."""
+        return capabilities.compares_rows(self.family) or bool(self.family.predictors)
 
     @property
     def weight(self) -> Array:
@@ -53,24 +56,43 @@ class Likelihood:
         return self
 
     def values(self, position: Position) -> dict[str, Array]:
-        return self.family.values(position) | self.per_row
+        return self.family.values(position) | self.per_row | self.statistics
+
+    def eta(self, predictor: Array) -> Array:
+        """The offset goes to the first predictor. A softmax has none."""
+        if not self.family.predictors:
+            return predictor + self.offset
+        is_softmax = capabilities.is_softmax(self.family)
+        return predictor if is_softmax else predictor.at[:, 0].add(self.offset)
 
     def log_density(self, predictor: Array, position: Position) -> Array:
-        rows = self.family.log_likelihood(predictor + self.offset, self.y, self.values(position))
+        rows = self.family.log_likelihood(self.eta(predictor), self.y, self.values(position))
         return (self.weights * jnp.where(self.weights > 0, rows, 0)).sum()
 
     def cancelled(self) -> Array | float:
         """The size of what cancels within `log_density`, whose rounding error is left behind."""
-        return 0.0
+        if "log_constant" not in self.statistics:
+            return 0.0
+        return jnp.linalg.norm(self.weights * self.statistics["log_constant"])
 
     def row_heights(self, predictor: Array, position: Position) -> Array:
         """Each row's term of `log_density`, less any part that is free of the predictor."""
-        rows = self.family.log_kernel(predictor + self.offset, self.y, self.values(position))
+        rows = capabilities.log_kernel(
+            self.family, self.eta(predictor), self.y, self.values(position)
+        )
         return self.weights * jnp.where(self.weights > 0, rows, 0)
 
     def slope_and_curvature(self, predictor: Array, position: Position) -> tuple[Array, Array]:
         """For each row. If it `is_coupled`, the curvature is a diagonal that stands in."""
         gradient = jax.grad(lambda x: self.row_heights(x, position).sum())
+        if self.family.gives("curvature"):
+            slope, eta, values = gradient(predictor), self.eta(predictor), self.values(position)
+            return slope, capabilities.curvature(self.family, eta, slope, self.weights, values)
+        if self.family.predictors:
+            slope, along = jax.linearize(gradient, predictor)
+            units = jnp.eye(predictor.shape[1], dtype=predictor.dtype)
+            each = [along(jnp.broadcast_to(x, predictor.shape))[:, k] for k, x in enumerate(units)]
+            return slope, -jnp.stack(each, axis=1)
         slope, bend = jax.jvp(gradient, (predictor,), (jnp.ones_like(predictor),))
         if self.has_kinks:  # all the curvature is in them, so it is pooled over a band
             width = 2 * self.curvature(predictor)[1]
@@ -90,15 +112,20 @@ class Likelihood:
         self, key: Array, predictor: Array, position: Position, temperature: Array | None
     ) -> Quadratic:
         """Draw the latents afresh, and return the likelihood given them."""
-        eta, weights = predictor + self.offset, tempered(self.weights, temperature)
+        eta, weights = self.eta(predictor), tempered(self.weights, temperature)
         return self._given(*self.family.augment(key, eta, self.y, weights, self.values(position)))
 
     def pilot(self) -> Quadratic:
         """A rough Gaussian stand-in, to start chains and searches from."""
-        return self._given(*self.family.pilot(self.y, self.weights, self.per_row))
+        return self._given(
+            *capabilities.pilot(
+                self.family, self.y, self.weights, self.offset, self.per_row | self.statistics
+            )
+        )
 
     def with_response(self, y: Array, solver: Solver) -> Self:
-        return dataclasses.replace(self, y=y)
+        statistics = capabilities.statistics(self.family, y, self.weights, self.per_row)
+        return dataclasses.replace(self, y=y, statistics=statistics)
 
     def fits_exactly(self) -> Array | bool:
         """Whether some θ reproduces y, if that is cheap to know."""
@@ -135,21 +162,16 @@ class Likelihood:
 
     def log_marginal(self, predictor: Array, width: Any = None) -> Array:
         """With the family's parameters taken out, and any kinks rounded off over `width`."""
-        if self.family.sampled and self.family.is_built_in:
-            return profile(self, predictor)
-        if self.family.sampled:
-            raise ValueError(
-                f"posterior_mode cannot integrate {self.family.sampled[0]} out of "
-                f"{type(self.family).__name__}. Fix it."
-            )
-        return self.log_density(predictor, {})
+        return profile(self, predictor) if self.family.sampled else self.log_density(predictor, {})
 
     def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
         """Roughly the information in each row, and the residual that costs a unit of density."""
         return self.pilot().weights, 1.0
 
     def _given(self, precision: Array, centre: Array) -> Quadratic:
+        shape = self.y.shape + capabilities.predictor_shape(self.family)
         precision, centre = (
-            jnp.broadcast_to(x, self.y.shape).astype(self.y.dtype) for x in (precision, centre)
+            jnp.broadcast_to(x, shape).astype(self.y.dtype) for x in (precision, centre)
         )
-        return Quadratic(precision, jnp.where(precision == 0, 0, centre - self.offset))
+        origin = self.eta(jnp.zeros_like(centre)) if self.family.predictors else self.offset
+        return Quadratic(precision, jnp.where(precision == 0, 0, centre - origin))

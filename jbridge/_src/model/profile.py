@@ -16,8 +16,17 @@ def profile(likelihood: Any, predictor: Array) -> Array:
     """The greatest log likelihood and prior, as a density on the scale that frees each support."""
     family, held = likelihood.family, lax.stop_gradient(predictor)
     domains = {x.name: x.domain for x in family.parameters() if x.kind == "sampled"}
-    first = family.start(jax.random.key(0), held, likelihood)
-    start, unravel = ravel_pytree({x: domains[x].unconstrain(first[x]) for x in domains})
+    first = family.start(jax.random.key(0), held, likelihood) if family.gives("start") else {}
+    free = {}
+    for each in (x for x in family.parameters() if x.kind == "sampled"):
+        if callable(each.support):
+            raise ValueError(
+                f"posterior_mode cannot search the support of {each.name}, which is given as a "
+                "function. Fix it."
+            )
+        value = each.domain.unconstrain(first.get(each.name, jnp.ones(each.shape, held.dtype)))
+        free[each.name] = value if each.name in first else jnp.zeros_like(value)
+    start, unravel = ravel_pytree(free)
 
     def height(free: Array, predictor: Array = held) -> Array:
         position = {name: domains[name].constrain(x) for name, x in unravel(free).items()}

@@ -4,7 +4,7 @@ A row's likelihood is exp(log_height − loss(residual) / v) / v^count. The disp
 of that parameter, and has a conjugate inverse gamma prior.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,18 @@ import numpy as np
 from jax import Array
 
 from jbridge._src import checks
+from jbridge._src.capabilities.prior import log_tie, noise_repulsion
 from jbridge._src.failures import range_failure
-from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols import distributions
 from jbridge._src.protocols.distributions import InverseGamma
 from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.likelihood import Likelihood, tempered
-from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.move import Model, Move
 from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.protocols.state import Info, State
-from jbridge._src.pytree import pytree
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
-
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
 _SLACK = 1e-4  # weights that were meant to sum to a whole number may miss it by rounding
 
@@ -38,6 +33,7 @@ class ScaleFamily(Family):
 
     noise: ClassVar[str]
     noise_units: ClassVar[int] = 1
+    is_least_squares: ClassVar[bool] = False  # whether the loss is half the square
     is_linear = True
 
     def loss(self, residual: Any, width: Any = None) -> Any:
@@ -130,92 +126,58 @@ class ScaleFamily(Family):
         remedy = f"give {self.noise} a number, or a jbridge.InverseGamma with positive parameters"
         return None if np.all(jax.device_get(jax.tree.leaves(self.prior))) else remedy
 
-    def is_improper_if_exact(self, excess: Any, repulsion: Any) -> checks.Flag:
-        if not self.sampled:
-            return False
-        if repulsion is None:
-            return self.prior.scale == 0
-        # Near a scale of 0 the posterior of its logarithm grows as the scale to minus this power.
-        growth = excess + self.prior.shape / self.count(1) - repulsion
-        return (self.prior.scale == 0) & (growth > -_SLACK)
 
-    def is_improper_with(self, spare_weight: Any) -> checks.Flag:
-        return bool(self.sampled) and self.prior.shape + self.count(spare_weight) < _SLACK
-
-    def exact_fit_message(self, reason: str) -> str:
-        name = self.noise
-        return (
-            f"{reason}, so the posterior is improper under Jeffreys' prior on {name}. Fix {name}, "
-            f"or give it a proper prior: {name}=jbridge.InverseGamma(shape, scale)."
-        )
-
-    def bind(self, *rows: Any, basis: Array | None) -> Likelihood:
-        return ScaledLikelihood(self, *rows)
+def is_least_squares(family: Family) -> bool:
+    """Whether X's rows may be rotated, and so compressed."""
+    return isinstance(family, ScaleFamily) and family.is_least_squares
 
 
-@pytree
-class ScaledLikelihood(Likelihood):
-    """It depends on the predictor through the total loss alone."""
+def row_scale(family: Family, weights: Any, values: Values) -> Any:
+    """For least squares, what each row is multiplied by to make them all alike. Otherwise None."""
+    if not is_least_squares(family):
+        return None
+    return (weights * values["precision"] if "precision" in values else weights) ** 0.5
 
-    family: ScaleFamily
 
-    @property
-    def count(self) -> Array:
-        return self.family.count(self.weight)
+def is_improper_if_exact(family: Family, excess: Any, repulsion: Any) -> checks.Flag:
+    """Whether the posterior is improper when X fits y exactly.
 
-    @property
-    def has_kinks(self) -> bool:
-        return True
+    `excess` is the total weight less X's rank, and `repulsion` is the prior's.
+    """
+    if not isinstance(family, ScaleFamily) or not family.sampled:
+        return False
+    if repulsion is None:
+        return family.prior.scale == 0
+    # Near a scale of 0 the posterior of its logarithm grows as the scale to minus this power.
+    growth = excess + family.prior.shape / family.count(1) - repulsion
+    return (family.prior.scale == 0) & (growth > -_SLACK)
 
-    def loss(self, predictor: Array, width: Any = None) -> Array:
-        return (self.weights * self.family.loss(self.y - self.offset - predictor, width)).sum()
 
-    def log_density(self, predictor: Array, position: Position) -> Array:
-        return self._at(self.loss(predictor), self.family.dispersion(self.values(position)))
+def is_improper_with(family: Family, spare_weight: Any) -> checks.Flag:
+    """Whether it is improper with so little weight beyond one for each flat coefficient."""
+    if not isinstance(family, ScaleFamily) or not family.sampled:
+        return False
+    return family.prior.shape + family.count(spare_weight) < _SLACK
 
-    def row_heights(self, predictor: Array, position: Position) -> Array:
-        rate = self.weights / self.family.dispersion(self.values(position))
-        return -rate * self.family.loss(self.y - self.offset - predictor)
 
-    def augment(
-        self, key: Array, predictor: Array, position: Position, temperature: Array | None
-    ) -> Quadratic:
-        target, weights = self.y - self.offset, tempered(self.weights, temperature)
-        return Quadratic(
-            *self.family.augment(key, predictor, target, weights, self.values(position))
-        )
+def exact_fit_message(family: Family, reason: str) -> str:
+    name = family.noise if isinstance(family, ScaleFamily) else "the noise"
+    return (
+        f"{reason}, so the posterior is improper under Jeffreys' prior on {name}. Fix {name}, "
+        f"or give it a proper prior: {name}=jbridge.InverseGamma(shape, scale)."
+    )
 
-    def pilot(self) -> Quadratic:
-        return Quadratic(self.weights / self.response_variance(), self.y - self.offset)
 
-    def log_marginal(self, predictor: Array, width: Any = None) -> Array:
-        loss, prior = self.loss(predictor, width), self.family.prior
-        if not self.family.sampled:
-            return self._at(loss, self.typical_dispersion(predictor))
-        integral = distributions.log_gamma_integral(prior.shape, prior.scale, self.count, loss)
-        return self.log_constant() + integral
-
-    def typical_dispersion(self, predictor: Array) -> Array:
-        """Its harmonic mean given the predictor."""
-        prior = self.family.prior
-        if not self.family.sampled:
-            return self.family.dispersion(self.values({}))
-        return (prior.scale + self.loss(predictor)) / (prior.shape + self.count)
-
-    def curvature(self, predictor: Array) -> tuple[Array, Array | float]:
-        scale = self.family.from_dispersion(self.typical_dispersion(predictor))[self.family.noise]
-        return self.weights / scale**2, scale
-
-    def log_constant(self) -> Array:
-        return self.weight * self.family.log_height()
-
-    def _at(self, loss: Array, dispersion: Array) -> Array:
-        return self.log_constant() - self.count * jnp.log(dispersion) - loss / dispersion
+def subject(family: Family, name: str) -> str:
+    """What the prior in a parameter's field is a prior on."""
+    is_power = isinstance(family, ScaleFamily) and name == family.noise and family.exponent != 1
+    return f"{name}^{family.exponent:g}" if is_power else name  # type: ignore[attr-defined]
 
 
 class DrawNoise(Move):
     """v given β is InverseGamma(a + count, b + loss), times any term of β's prior that has v."""
 
+    reports_failures = True
     name = "dispersion"
 
     rho: float | None = None
@@ -224,12 +186,12 @@ class DrawNoise(Move):
         # v is often nearly independent from sweep to sweep, and then more would hurt its tails.
         return self.replace(rho=rho / 4)
 
-    def step(self, key: Array, state: State, model: "Model") -> tuple[State, Info]:
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         likelihood: Any = model.likelihood
         family, loss = likelihood.family, likelihood.loss(model.predictor(state.position))
         shape = family.prior.shape + model.tempered(likelihood.count)
         scale = family.prior.scale + model.tempered(loss)
-        is_tied = model.prior.noise_repulsion is not None
+        is_tied = noise_repulsion(model.prior) is not None
         key, *more_keys = bits.split(key, 3) if is_tied else [key]
         if self.rho is None:
             variate = gamma(key, shape)
@@ -244,18 +206,18 @@ class DrawNoise(Move):
 
 
 def _correct(
-    keys: Any, model: "Model", position: Position, proposed: Array, shape: Array, scale: Array
+    keys: Any, model: Model, position: Position, proposed: Array, shape: Array, scale: Array
 ) -> Array:
     """Accept a conjugate step by the prior's term. Then walk, in case that term is the sharper."""
     family: Any = model.family
 
-    def log_tie(dispersion: Array) -> Any:
-        return model.prior.log_tie({**position, **family.from_dispersion(dispersion)})
+    def tie(dispersion: Array) -> Any:
+        return log_tie(model.prior, {**position, **family.from_dispersion(dispersion)})
 
     (accept_key, walk_key), current = keys, family.dispersion(position)
-    chance = metropolis.acceptance_chance(log_tie(proposed) - log_tie(current))
+    chance = metropolis.acceptance_chance(tie(proposed) - tie(current))
     current = jnp.where(bits.uniform(accept_key, (), model.dtype) < chance, proposed, current)
-    step_size = 2.4 / jnp.sqrt(shape + model.prior.noise_repulsion / 4)
+    step_size = 2.4 / jnp.sqrt(shape + noise_repulsion(model.prior) / 4)
     return metropolis.walk_log(
-        walk_key, lambda v: log_tie(v) - (shape + 1) * jnp.log(v) - scale / v, current, step_size
+        walk_key, lambda v: tie(v) - (shape + 1) * jnp.log(v) - scale / v, current, step_size
     )[0]

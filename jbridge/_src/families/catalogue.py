@@ -1,0 +1,29 @@
+"""The families that keywords and files know by name."""
+
+from jbridge._src.families.cox import Cox
+from jbridge._src.families.exponential_power import ExponentialPower
+from jbridge._src.families.gaussian import Gaussian
+from jbridge._src.families.logistic import Logistic
+from jbridge._src.families.multinomial import Multinomial
+from jbridge._src.families.negative_binomial import NegativeBinomial
+from jbridge._src.families.ordinal import Ordinal
+from jbridge._src.families.poisson import Poisson
+from jbridge._src.families.probit import Probit
+from jbridge._src.families.quantile import Quantile
+from jbridge._src.families.student_t import StudentT
+from jbridge._src.protocols.family import Family
+
+_ALL: tuple[type[Family], ...] = (
+    Cox,
+    ExponentialPower,
+    Gaussian,
+    Logistic,
+    Multinomial,
+    NegativeBinomial,
+    Ordinal,
+    Poisson,
+    Probit,
+    Quantile,
+    StudentT,
+)
+FAMILIES = {each.name: each for each in _ALL}
