@@ -125,6 +125,10 @@ class Model:
         return self.likelihood.family
 
     @property
+    def design(self) -> Solver:
+        return self.solver
+
+    @property
     def dtype(self) -> np.dtype:
         return self.columns.mean.dtype
 
