@@ -52,7 +52,7 @@ class Cox(Family):
         "entry": RowKeyword(0, is_optional=True),
         "strata": RowKeyword(0, is_optional=True, is_label=True),
     }
-    default_slab, mean_is_per_unit, compares_rows = 2.5, True, True
+    default_slab, compares_rows = 2.5, True
 
     ties: str = "efron"
 
@@ -87,6 +87,34 @@ class Cox(Family):
     def mean(self, eta: Any, values: Values) -> Any:
         """The relative hazard."""
         return namespace(eta)[0].exp(eta)
+
+    def log_survival(self, eta: Any, times: Any, values: Values) -> Any:
+        return -self.mean(eta, values) * values["baseline"]
+
+    def draw_baseline(
+        self, rng: np.random.Generator, eta: Any, y: Any, weights: Any, values: Values, times: Any
+    ) -> np.ndarray:
+        """The cumulative hazard at eta = 0.
+
+        Each jump is drawn from its gamma posterior under a vague gamma process (Kalbfleisch, 1978),
+        whose mean is Breslow's or Efron's estimate.
+        """
+        events = np.flatnonzero(values["event"])
+        events = events[np.argsort(y[events])]
+        if not events.size:
+            return np.zeros((len(times), eta.shape[1]))
+        moments, starts, places = np.unique(y[events], return_index=True, return_inverse=True)
+        top = eta.max(axis=0)
+        hazards = weights[:, None] * np.exp(eta - top)
+        totals = _sum_from(moments, y, hazards)
+        if "entry" in values:
+            totals -= _sum_from(moments, values["entry"][:, 0], hazards)
+        if self.ties == "efron":
+            tied, count = (np.add.reduceat(x[events], starts) for x in (hazards, weights[:, None]))
+            totals = np.exp(_log_efron(totals, tied, count))
+        jumps = rng.gamma(weights[events], (np.exp(-top) / totals[places]).T).T
+        cumulative = np.pad(jumps, ((1, 0), (0, 0))).cumsum(axis=0)
+        return cumulative[np.searchsorted(y[events], times, "right")]
 
     def noise_variance(self, values: Values) -> Any:
         return math.pi**2 / 6  # of the log of an exponential time
@@ -129,12 +157,23 @@ class Cox(Family):
             return log(totals)
 
         def efron() -> Array:
-            # Each of d tied events takes 1/d of their hazard out of the set: a rising factorial.
             tied = jnp.zeros_like(totals).at[line.times].add(jnp.where(line.is_event, hazards, 0))
             count, tied = (jnp.where(has_events, x, 1) for x in (line.events, tied))
-            return log(tied / count) + log_rising(1 + count * (totals / tied - 1), count) / count
+            return _log_efron(totals, tied, count)
 
         return loops.cond((has_events & (line.events != 1)).any(), efron, lambda: log(totals))
+
+
+def _log_efron(totals: Any, tied: Any, count: Any) -> Any:
+    """Each of d tied events takes 1/d of their hazard out of the set: a rising factorial."""
+    return log(tied / count) + log_rising(1 + count * (totals / tied - 1), count) / count
+
+
+def _sum_from(moments: np.ndarray, times: np.ndarray, hazards: np.ndarray) -> np.ndarray:
+    """For each moment, the total over the rows whose time is then or later."""
+    order = np.argsort(-times)
+    totals = np.pad(hazards[order], ((1, 0), (0, 0))).cumsum(axis=0)
+    return totals[np.searchsorted(-times[order], -moments, "right")]
 
 
 def _timeline(y: Array, weights: Array, values: Values) -> Timeline:

@@ -1,18 +1,20 @@
 """Figures that set a posterior beside the rows that it was fitted to."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jbridge._src import capabilities, checks
-from jbridge._src.plots import binning, canvas
+from jbridge._src.plots import binning, canvas, survival_checks
 from jbridge._src.plots.canvas import BLUE, GREY
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import evaluation, prediction, probing
 from jbridge._src.posterior.description import modelled_class
+from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.posterior.survival import curves
-from jbridge._src.runs.problem import Draws
+from jbridge._src.posterior.r_squared import outcomes
+from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
 
@@ -28,12 +30,12 @@ _SEED = 0x6A627269  # not one that the user's simulated data are likely to share
 def predictive(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     """The distribution of y, over the 90% band of data sets simulated from the posterior.
 
-    For classes it is each one's share. For a Cox model it is the Kaplan-Meier curve, beside the
-    average of the rows' curves. With `trials`, y is each row's number of successes.
+    For classes it is each one's share. For survival times it is the Kaplan-Meier curve, beside
+    the average of the rows' curves. With `trials`, y is each row's number of successes.
     """
     problem = posterior._problem
-    if capabilities.compares_rows(problem.present_family()):
-        return _predictive_survival(posterior, canvas.single(ax))
+    if problem.present_family().gives("log_survival"):
+        return survival_checks.kaplan_meier(_few(posterior), canvas.single(ax))
     data, limited = _unrolled(problem.data)
     replicates, label = _replicates(posterior, data), f"Simulated, 90%{limited}"
     axes, shares = canvas.single(ax), data.weights / data.weights.sum()
@@ -70,27 +72,28 @@ def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     """Each row's residual against its prediction, with their mean in each of ten bins.
 
     A residual is the normal score of y's rank among simulated ones, with ties broken at random, so
-    for a right model of any family they are standard normal. A Cox model's are martingale ones.
-    A row of weight 2 has two.
+    for a right model of any family they are standard normal. Those of survival times are martingale
+    residuals. A row of weight 2 has two.
     """
     problem, data = posterior._problem, posterior._problem.data.present
     if data.classes:
         raise ValueError("The residuals of classes show little. Use plots.calibration.")
-    is_partial, (data, limited) = (
-        capabilities.compares_rows(problem.present_family()),
-        _unrolled(data),
-    )
-    fitted = prediction.mean(problem, posterior._draws_for(), data.rows)
-    fitted = np.log(fitted) if is_partial else fitted
-    values = _martingale(posterior, data) if is_partial else _scores(posterior, data)
+    family, draws = problem.present_family(), draws_for(posterior._record)
+    data, limited = _unrolled(data)
+    if family.gives("log_survival"):
+        fitted = evaluation.first(evaluation.mean_predictor(draws, data.rows), 1)
+        values = survival_checks.martingale_residuals(_few(posterior), data, _SEED)
+        across, kind = "Linear predictor", "Martingale"
+    else:
+        fitted, values = prediction.mean(problem, draws, data.rows), _scores(posterior, data)
+        across, kind = "Prediction", "Quantile"
     axes = canvas.single(ax)
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(fitted, values, ".", color=BLUE, alpha=min(0.6, 12 / len(values) ** 0.5), mew=0)
     bins = binning.assign(fitted, data.weights, 10)
     means = (binning.means(bins, x, data.weights) for x in (fitted, values))
     axes.plot(*means, "k", marker=".", linewidth=1)
-    axes.set_xlabel("Log relative hazard" if is_partial else "Prediction")
-    axes.set_ylabel(f"{'Martingale' if is_partial else 'Quantile'} residual{limited}")
+    axes.set(xlabel=across, ylabel=f"{kind} residual{limited}")
     return canvas.figure_of(axes)
 
 
@@ -113,15 +116,15 @@ def calibration(
     family, data = problem.present_family(), whole.present
     if capabilities.compares_rows(family) or family.gives("score_variance"):
         raise ValueError(f'family="{family.name}" predicts no mean. Use plots.predictive.')
+    observed, unit = outcomes(problem, posterior._record.draws, "plots.calibration")
     own = posterior.predict()
     if predictions is not None and np.shape(predictions) != own.shape:
         raise ValueError(f"predictions must have shape {own.shape}, not {np.shape(predictions)}.")
     fitted = np.asarray(own if predictions is None else predictions)[whole.counts > 0]
     checks.require("predictions", fitted, checks.is_finite, "finite")
-    observed, labels = data.y / data.per_row.get("trials", 1), [""]
+    fitted, labels = (fitted.T / unit).T, [""]
     if capabilities.class_kind(family):
         labels = [canvas.wrapped(str(label), 20) for label in data.classes or ()]
-        observed = 1.0 * (data.y[:, None] == np.arange(len(labels)))
     checks.require_count("bins", bins, 1)
     axes, columns = (
         canvas.single(ax, 4.8, 4.2),
@@ -144,9 +147,10 @@ def calibration(
 
 def _interval_for(posterior: Posterior, data: Data, observed: np.ndarray) -> Any:
     """It goes by the outcomes and the link, so that a user's family need not say."""
-    if capabilities.is_linear(posterior._problem.family) or observed.min() < 0:
+    problem, draws = posterior._problem, posterior._record.draws
+    if probing.is_linear(problem, draws) or observed.min() < 0:
         return binning.averages
-    if prediction.has_log_link(posterior._problem, posterior._draws_for()):
+    if any(probing.log_links(problem, draws)):
         return binning.rates
     return binning.shares if observed.max() <= 1 and not (data.y % 1).any() else binning.averages
 
@@ -167,14 +171,15 @@ def _unrolled(data: Data) -> tuple[Data, str]:
     return dataclasses.replace(data.take(rows), weights=(data.weights / copies)[rows]), caveat
 
 
-def _few(posterior: Posterior) -> Draws:
-    chains, length = posterior._record.shape
-    step = max(1, chains * length // _NUM_DRAWS)
-    return {name: x[:, ::step] for name, x in posterior._draws_for().items()}
+def _few(posterior: Posterior) -> Record:
+    record = posterior._record
+    step = max(1, math.prod(record.shape) // _NUM_DRAWS)
+    return dataclasses.replace(record, draws={x: y[:, ::step] for x, y in record.draws.items()})
 
 
 def _replicates(posterior: Posterior, data: Data) -> np.ndarray:
-    draws = prediction.simulate(posterior._problem, _few(posterior), data.rows, True, _SEED)
+    draws = draws_for(_few(posterior))
+    draws = prediction.simulate(posterior._problem, draws, data.rows, True, _SEED)
     return draws.reshape(-1, len(data.y))
 
 
@@ -189,42 +194,3 @@ def _scores(posterior: Posterior, data: Data) -> np.ndarray:
     jitter = np.random.default_rng(_SEED + 1).random(len(data.y))
     below, tied = (replicates < data.y).sum(axis=0), (replicates == data.y).sum(axis=0)
     return ndtri((below + jitter * (tied + 1)) / (len(replicates) + 1))
-
-
-def _risk_table(data: Data, risks: Any, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Among those rows, the times of events, and at each the events over the total at risk."""
-    y, weights, events = data.y[rows], data.weights[rows], data.per_row["event"][rows]
-    times, places = np.unique(y[events > 0], return_inverse=True)
-    entry, masses = data.per_row.get("entry", np.full(len(rows), -np.inf))[rows], weights * risks
-
-    def remaining(ends: np.ndarray) -> np.ndarray:
-        totals = np.bincount(np.searchsorted(times, ends, "right"), masses, len(times) + 1)
-        return totals[::-1].cumsum()[::-1][1:]
-
-    return times, np.bincount(places, weights[events > 0]) / (remaining(y) - remaining(entry))
-
-
-def _martingale(posterior: Posterior, data: Data) -> np.ndarray:
-    risks = np.exp(prediction.mean_predictor(posterior._draws_for(), data.rows))
-    strata, result = data.per_row.get("strata", 0 * risks), data.per_row["event"].copy()
-    entry = data.per_row.get("entry", np.full(len(risks), -np.inf))
-    for stratum in np.unique(strata):
-        rows = strata == stratum
-        times, jumps = _risk_table(data, risks[rows], rows)
-        total = np.append(0, jumps.cumsum())
-        start, end = (total[np.searchsorted(times, x[rows], "right")] for x in (entry, data.y))
-        result[rows] -= risks[rows] * (end - start)
-    return result
-
-
-def _predictive_survival(posterior: Posterior, axes: "Axes") -> "Figure":
-    data = merge_rows(posterior._problem.data)
-    problem = dataclasses.replace(posterior._problem, data=data)
-    times, jumps = _risk_table(data, 1, np.ones(len(data.y), bool))
-    fitted = curves(problem, _few(posterior), data.rows, None, 0.9, 0)
-    mean = data.weights @ fitted.mean / data.weights.sum()
-    axes.step(times, mean, where="post", color=BLUE, label="The model, averaged over rows")
-    axes.step(times, np.cumprod(1 - jumps), "k", where="post", linewidth=1, label="Kaplan-Meier")
-    axes.set(xlabel="Time", ylabel="Chance of no event yet", ylim=(0, 1.02))
-    axes.legend(frameon=False)
-    return canvas.figure_of(axes)

@@ -7,10 +7,9 @@ import numpy as np
 from jbridge._src import capabilities
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
-from jbridge._src.posterior import interactions
+from jbridge._src.posterior import interactions, probing
 from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, read_prob
 from jbridge._src.tables.scaling import column_sd
 
@@ -48,7 +47,7 @@ def intervals(
             indicator's is always that of 1 against 0.
         ax: Where to draw. By default on a new figure.
     """
-    prob, problem = read_prob(prob), posterior._problem
+    prob = read_prob(prob)
     effects = _by_default(posterior) if columns is None else _by_name(posterior, columns)
     is_scaled = per_sd & np.array([x.sd is not None for x in effects])
     units = np.where(is_scaled, [x.sd or 0 for x in effects], 1)
@@ -62,7 +61,7 @@ def intervals(
     quantity = "Effect of one sd" if is_scaled.any() else "Coefficient"
     quantity += ", or of an indicator" * bool(is_scaled.any() and not is_scaled.all())
     key = f"mean, 50% and {100 * prob:g}% intervals"
-    canvas.label_x(axes, f"{quantity},", f"in {_units(problem)}:", key)
+    canvas.label_x(axes, f"{quantity},", f"in {_units(posterior)}:", key)
     canvas.name_rows(axes, [x.label for x in effects], ax is None)
     return canvas.figure_of(axes)
 
@@ -84,9 +83,7 @@ def marginals(
             f"classical must be from jbridge.classical, on the same {len(posterior.names)} columns."
         )
     names = _labels(posterior)
-    labels: Any = (
-        posterior.classes if capabilities.predictor_shape(posterior._problem.family) else [None]
-    )
+    labels: Any = posterior._problem.predictor_labels or [None]
     estimates = None if classical is None else _in_order(classical, posterior)
     panels = canvas.panels([names[j] for j in places], ax, across=4, size=(2.5, 1.9))
     for axes, j in zip(panels, places, strict=True):
@@ -105,7 +102,7 @@ def marginals(
         axes.spines["left"].set_visible(False)
     lines, labels = panels[0].get_legend_handles_labels()
     figure = canvas.figure_of(panels[0])
-    canvas.caption(panels, f"Coefficient, in {_units(posterior._problem)}", ax is None)
+    canvas.caption(panels, f"Coefficient, in {_units(posterior)}", ax is None)
     if ax is None:
         figure.legend(lines, labels, loc="outside upper center", ncols=len(lines), frameon=False)
     else:
@@ -195,12 +192,17 @@ def _sums(posterior: Posterior, rows: dict[str, interactions.Row]) -> list[_Effe
     return [_Effect(name, x, units[name]) for name, x in draws.items()]
 
 
-def _units(problem: Problem) -> str:
-    family = problem.family
-    units = capabilities.eta_units(family) or "units of the linear predictor"
+def _units(posterior: Posterior) -> str:
+    problem, family = posterior._problem, posterior._problem.family
+    if problem.predictor_labels and problem.predictor_labels != problem.data.classes:
+        return "the units of its own predictor"
+    units = capabilities.eta_units(family)
+    if not units:
+        is_linear = probing.is_linear(problem, posterior._record.draws)
+        units = "units of y" if is_linear else "units of the linear predictor"
     if modelled := modelled_class(problem):
         return f"{units} of class {modelled}"
-    if capabilities.predictor_shape(family):
+    if problem.predictor_labels:
         return f"{units}, up to a constant for each column"
     return units + " of a higher class" * (capabilities.class_kind(family) == "ordered")
 

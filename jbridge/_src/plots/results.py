@@ -45,7 +45,7 @@ def survival(
 
 def path(selection: Selection, *, ax: "Axes | None" = None) -> "Figure":
     """The loss after each step of the search in `Posterior.select`, with the selection marked."""
-    if not hasattr(selection, "path"):
+    if not isinstance(selection, Selection) or selection._posterior is None:
         raise TypeError("selection must be what posterior.select() returns.")
     steps: Any = selection.path
     axes, modelled = canvas.single(ax), modelled_class(selection._posterior._problem)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
 from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.posterior import sandwich
 from jbridge._src.priors.bridge import Bridge
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
 from jbridge._src.protocols.part import fields_of
 from jbridge._src.protocols.prior import blocks_of
@@ -27,7 +29,7 @@ def describe(record: Record) -> list[str]:
         f"{name} {x:{'' if isinstance(x, str) else 'g'}}" for name, x in settings.items()
     )
     family = problem.family.name + (f" ({listed})" if listed else "")
-    if not problem.family.is_built_in:
+    if type(problem.family) not in FAMILIES.values():
         family = repr(problem.family)
     sampler = schedule.sampler
     is_own = isinstance(sampler, Absent) or not is_built_in(sampler)
@@ -75,11 +77,7 @@ def describe_classes(problem: Problem) -> list[str]:
 def modelled_class(problem: Problem) -> str:
     """Of two classes, the one that a positive coefficient favours, as it prints. Or else ""."""
     classes = problem.data.classes or ()
-    return (
-        repr(classes[1])
-        if len(classes) == 2 and not capabilities.predictor_shape(problem.family)
-        else ""
-    )
+    return repr(classes[1]) if len(classes) == 2 and problem.predictor_labels != classes else ""
 
 
 def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
@@ -142,7 +140,7 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
         return f"{name} ~ flat"
     if isinstance(prior, InverseGamma) and prior.shape == prior.scale == 0:
         return f"{name} ~ Jeffreys"
-    if isinstance(prior, InverseGamma) and problem.family.is_built_in:
+    if isinstance(prior, InverseGamma):
         name = capabilities.subject(problem.family, name)
     if isinstance(prior, Normal) and name == "intercept" and problem.standardize:
         name += " at the columns' means"
@@ -167,7 +165,7 @@ def _describe_blocks(record: Record) -> Iterator[str]:
 
 
 def _describe_part(prior: Any) -> str:
-    if not prior.is_built_in:
+    if type(prior) not in PRIORS.values():
         return repr(prior)
     fields = (f"{name}={_describe_field(x)}" for name, x in given(fields_of(prior)).items())
     return f"{type(prior).__name__}({', '.join(fields)})"

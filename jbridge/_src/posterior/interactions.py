@@ -7,12 +7,12 @@ coefficients are determined. These are the ones that R's treatment coding report
 import collections
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.posterior import cells, reporting
+from jbridge._src.posterior import cells, ratios
 from jbridge._src.posterior.cells import Term
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.terms import spelling
@@ -62,12 +62,12 @@ def find(problem: Problem, sign: str = "-") -> Interactions:
 
 
 def draws_of(
-    problem: Problem, rows: dict[str, Row], beta: np.ndarray, left_out: Any = None
+    problem: Problem, rows: dict[str, Row], beta: np.ndarray, left_out: Collection[Any] = ()
 ) -> Draws:
     draws: Draws = {}
     for name, row in rows.items():
         total = np.sum([x * beta[:, :, j] for j, x in sorted(row.weights.items())], axis=0)
-        draws |= reporting.by_class(problem, name, total, left_out)
+        draws |= ratios.by_label(name, total, problem.predictor_labels, left_out)
     return draws
 
 

@@ -1,5 +1,9 @@
-"""The effects of unseen levels, drawn from the prior given each draw's hyperparameters."""
+"""The effects of unseen levels, drawn from the prior given each draw's hyperparameters.
 
+Cross validation also meets levels that have no such prior. Each of those acts as a known one.
+"""
+
+import functools
 import hashlib
 import itertools
 from typing import Any
@@ -8,19 +12,69 @@ import jax
 import numpy as np
 
 from jbridge._src import capabilities, programs
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.model import assembly
+from jbridge._src.posterior import evaluation
+from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits
 from jbridge._src.runs.absent import require_present
-from jbridge._src.runs.problem import Problem
+from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
+from jbridge._src.tables.data import Rows
 from jbridge._src.tables.unseen import Unseen
 
 _CANDIDATES, _MAX_ROUNDS = 16, 1000
 
 
-def effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool = True) -> np.ndarray:
-    """What `beta` would hold for each: the shape is (chain, draw, unseen, any classes).
+def draws_for(record: Record, rows: Rows | None = None, is_drawn: bool = True) -> Draws:
+    """With a coefficient for each column that the rows have for an unseen level."""
+    draws = evaluation.with_level(record.problem, record.draws)
+    if rows is None or not rows.unseen:
+        return draws
+    more = _effects(record, rows.unseen, is_drawn)
+    return draws | {"beta": np.concatenate([draws["beta"], more], axis=2)}
+
+
+def require_prior(problem: Problem, unseen: tuple[Unseen, ...]) -> None:
+    for each in _one_of_each_term(unseen).values():
+        source_of(problem, each)
+
+
+def _effects(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> np.ndarray:
+    """From the prior; or with none, each known level's equally often, or their mean."""
+    terms = _one_of_each_term(unseen)
+    bare = {name for name, each in terms.items() if not _has_prior(record.problem, each)}
+    if not bare:
+        return _from_prior(record, unseen, is_drawn)
+    # A level's own effect and its slopes must come from one place, since they offset each other.
+    levels = {_level_of(each) for each in unseen if each.source in bare}
+    count, shape = evaluation.num_draws(record.draws), record.draws["beta"].shape[3:]
+    result = np.empty((*record.shape, len(unseen), *shape))
+    if own := [i for i, each in enumerate(unseen) if _level_of(each) not in levels]:
+        result[:, :, own] = _from_prior(record, tuple(unseen[i] for i in own), is_drawn)
+    known = {name: known_effects(record, each) for name, each in terms.items()}
+    means = {name: each.mean(axis=1) for name, each in known.items()}
+    for i in np.delete(np.arange(len(unseen)), own):
+        name, seed = unseen[i].source, seed_of(record.schedule.seed, *_level_of(unseen[i]))
+        turns = np.random.default_rng(seed).permutation(count) % known[name].shape[1]
+        effect = known[name][np.arange(count), turns] if is_drawn else means[name]
+        result[:, :, i] = effect.reshape(*record.shape, *shape)
+    return result
+
+
+def known_effects(record: Record, unseen: Unseen) -> np.ndarray:
+    """What its column would hold if it were each known level: (chain × draw, level, predictors)."""
+    known = evaluation.pooled(record.draws["beta"][:, :, list(unseen.siblings)])
+    if not unseen.is_level:
+        return known
+    if unseen.source in record.problem.data.encoding.references():
+        return np.concatenate([np.zeros_like(known[:, :1]), known], axis=1)
+    return known - known[:, :1]  # since the row was coded as the first level
+
+
+def _from_prior(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> np.ndarray:
+    """What `beta` would hold for each: the shape is (chain, draw, unseen, any predictors).
 
     A label's draws depend on the run and on the label alone, so separate calls agree about it.
     Unless `is_drawn`, its own effect is the prior's mean of 0.
@@ -71,6 +125,22 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
     return kept[0], scaling.y_scale / np.sqrt((scaling.x_scale[kept] ** 2).mean())
 
 
+def _one_of_each_term(unseen: tuple[Unseen, ...]) -> dict[str, Unseen]:
+    return {each.source: each for each in reversed(unseen)}
+
+
+def _has_prior(problem: Problem, unseen: Unseen) -> bool:
+    try:
+        source_of(problem, unseen)
+    except ValueError:
+        return False
+    return True
+
+
+def _level_of(unseen: Unseen) -> tuple[str, Any]:
+    return unseen.source.rpartition(":")[2], unseen.label
+
+
 def _pivot(problem: Problem, level: Unseen, slope: Unseen) -> float:
     places = np.cumsum(problem.scaling.kept) - problem.scaling.kept
     levels, slopes = (set(places[list(x.siblings)].tolist()) for x in (level, slope))
@@ -81,13 +151,16 @@ def _pivot(problem: Problem, level: Unseen, slope: Unseen) -> float:
 def _drawer(record: Record) -> Any:
     problem, count = record.problem, record.shape[0] * record.shape[1]
     require_present(problem.prior, **problem.priors)
-    with runner.numerics():
-        model, scaled = problem.model(needs_rows=False), problem.scale(record.draws)
-    prior, shrunk = model.prior, model.columns.shrunk
-    slabs = np.asarray(model.columns.precision)[shrunk]
-    values = {x: scaled[x].reshape(count, *scaled[x].shape[2:]) for x in prior.sampled}
-    with runner.numerics():  # once, or every level's call would copy all the draws
-        beta, values = jax.device_put((scaled["beta"].reshape(count, -1)[:, shrunk], values))
+    scaled, scaling = problem.scale(record.draws), problem.scaling
+    shrunk = np.delete(np.arange(scaling.width), problem.scaled_unshrunk)
+    slab = problem.column_priors["slab"]
+    slab = scaling.by_place(slab) if np.ndim(slab) else np.full(scaling.width, slab, float)
+    beta = scaled["beta"][:, :, shrunk]
+    slabs = np.repeat(slab[shrunk] ** -2.0, beta[0, 0, 0].size)
+    with runner.numerics():  # on the device once, or every level's call would copy all the draws
+        prior = _as_sampled(problem, len(slabs))
+        values = {name: evaluation.pooled(scaled[name]) for name in prior.sampled}
+        beta, values = jax.device_put((beta.reshape(count, -1), values))
 
     def draw(unseen: Unseen, place: int) -> np.ndarray:
         shared = seed_of(record.schedule.seed, unseen.source, place)
@@ -105,6 +178,17 @@ def _drawer(record: Record) -> Any:
         raise ValueError(f"The prior of {unseen.source!r} is too wide for its slab to draw from.")
 
     return draw
+
+
+def _as_sampled(problem: Problem, size: int) -> Prior:
+    """The prior as the model held it, which takes no pass over X."""
+    data, scaling, inputs = problem.data, problem.scaling, Inputs(np.dtype(float))
+    family, used = problem.present_family().rescaled(scaling.y_scale), data.counts > 0
+    rows = scaling.response(data.y[used]), data.offset[used] / scaling.y_scale, data.weights[used]
+    per_row = {name: x[used] for name, x in data.per_row.items()}
+    spread, unit = (1.0, 1 / data.mean_precision) if problem.standardize else (None, 1.0)
+    error = functools.partial(assembly._standard_error, family, *rows, per_row, spread)
+    return problem.placed_prior.checked(inputs, Setting(size, error, family.checked(inputs), unit))
 
 
 @programs.with_static(1)

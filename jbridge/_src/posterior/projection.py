@@ -12,29 +12,29 @@ _TOLERANCE, _BLOCK_COLUMNS = 1e-14, 256
 
 
 class Stacked(NamedTuple):
-    """Where two fits are compared: X's weighted rows, stacked on some that stand for new ones."""
+    """Where two fits are compared: X's weighted rows, stacked on pseudo-observations."""
 
     X: Any
-    novel: Any  # sparse
+    pseudo: Any  # sparse
 
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         top, bottom = np.split(vectors, [self.X.shape[0]])
-        return self.X.T @ top + self.novel.T @ bottom
+        return self.X.T @ top + self.pseudo.T @ bottom
 
     def columns(self, places: Any) -> np.ndarray:
         require_room(
             f"Selecting {len(places):,} columns",
-            8 * len(places) * (self.X.shape[0] + self.novel.shape[0]),
+            8 * len(places) * (self.X.shape[0] + self.pseudo.shape[0]),
             "Raise the tolerance.",
         )
-        return np.vstack([_dense(self.X[:, places]), self.novel[:, places].toarray()])
+        return np.vstack([_dense(self.X[:, places]), self.pseudo[:, places].toarray()])
 
     def gram(self, places: Any) -> np.ndarray:
         return sum(_dense(x[:, places].T @ x[:, places]) for x in self)  # type: ignore[return-value]
 
 
 class Levels:
-    """The columns of some wide factors. The novel rows make them independent of each other."""
+    """The columns of some wide factors. The pseudo rows make them independent of each other."""
 
     def __init__(self, rows: Stacked, places: Sequence[int]) -> None:
         from scipy.sparse import csc_array, vstack
@@ -67,9 +67,9 @@ class Levels:
         return np.concatenate([np.vecdot(*self._regress(each), axis=0) for each in blocks])
 
     def _regress(self, places: Any) -> tuple[np.ndarray, np.ndarray]:
-        (X, novel), count = self.rows, self.rows.X.shape[0]
+        (X, pseudo), count = self.rows, self.rows.X.shape[0]
         products = _dense(self.matrix[:count].T @ X[:, places])
-        products += _dense(self.matrix[count:].T @ novel[:, places])
+        products += _dense(self.matrix[count:].T @ pseudo[:, places])
         return products, _solve(self.gram.dot, self.gram.diagonal(), products)
 
 

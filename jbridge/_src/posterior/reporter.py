@@ -1,30 +1,36 @@
-"""The methods of a `Posterior` that make a table for a report."""
+"""The methods of a `Posterior` that predict or report. Each reads its arguments, and hands on."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jbridge._src import checks
 from jbridge._src.posterior import (
-    counting,
-    description,
-    interactions,
+    coefficient_tables,
+    contrasts,
+    intervals,
+    new_rows,
     prediction,
-    reporting,
+    r_squared,
     sandwich,
-    tails,
+    survival,
 )
-from jbridge._src.posterior.predictor import Predictor
+from jbridge._src.posterior.new_levels import draws_for, require_prior
 from jbridge._src.posterior.summary import Summary
+from jbridge._src.posterior.survival import Survival
 from jbridge._src.runs.problem import HIDDEN, Draws, Problem
 from jbridge._src.runs.record import Record
-from jbridge._src.tables.data import read_prob
+from jbridge._src.tables.data import Data, Rows, read_prob
 
 
-class Reporter(Predictor):
+class Reporter:
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
     def summary(self, prob: float = 0.9, *, max_rows: int = 30, sandwich: bool = False) -> Summary:
         """A table of means, intervals and diagnostics, under the priors, sampler and solver used.
 
@@ -37,17 +43,8 @@ class Reporter(Predictor):
         """
         checks.require_flag("sandwich", sandwich)
         record = self._adjusted if sandwich else self._reported
-        notes = description.describe(record)
-        notes += description.describe_intervals(record, is_adjusted=record is not self._record)
-        draws = record.by_name()
-        names, count = list(draws), len(self._problem.coefficient_names)
-        shown, note = _largest(names[:count], record.largest(count), max_rows)
-        sums, more, marks, sum_notes = _determined(
-            self._problem, record.draws["beta"], names, max_rows
-        )
-        others, vector_note = _first_elements(record, max_rows)
-        notes += note + vector_note + sum_notes
-        return Summary(draws | sums, read_prob(prob), notes, shown + more + others, _marks=marks)
+        is_adjusted = record is not self._record
+        return coefficient_tables.of_parameters(record, read_prob(prob), max_rows, is_adjusted)
 
     def ratios(self, prob: float = 0.9, *, max_rows: int = 30, reference: Any = None) -> Summary:
         """A table of exp(β): the odds, rate or hazard ratio for one unit of each column.
@@ -55,23 +52,9 @@ class Reporter(Predictor):
         A level's is against its factor's first. An ordinal model's is for the odds of a higher
         grade, and a multinomial's for those of each class against the `reference`, by default the
         first. The table has medians, and its `p_positive` is the probability of exceeding 1.
+        Of several predictors, it has those that the family's `ratio_of` gives a ratio for.
         """
-        problem, kind = self._problem, reporting.require_ratios(self._problem)
-        beta, reference = reporting.against(problem, reference, self._reported.draws["beta"])
-        draws: Draws = {}
-        for j, name in enumerate(problem.data.encoding.names):
-            draws |= reporting.by_class(problem, name, np.exp(beta[:, :, j]), reference)
-        # A multinomial's are ranked as they are shown, against the reference.
-        ranks = dataclasses.replace(self._record, draws={"beta": beta}).largest(beta[0, 0].size)
-        shown, note = _largest(problem.coefficient_names, ranks, max_rows, draws)
-        versus = f", against class {reference!r}" * (reference is not None)
-        notes = [f"{kind.capitalize()} ratios, for one unit of each column{versus}"]
-        notes += description.describe_classes(problem)
-        notes += description.describe_references(problem) + note
-        names = problem.coefficient_names
-        sums, more, marks, sum_notes = _determined(problem, beta, names, max_rows, "/", reference)
-        draws |= {name: np.exp(x) for name, x in sums.items()}
-        return Summary(draws, read_prob(prob), notes + sum_notes, shown + more, True, _marks=marks)
+        return coefficient_tables.of_ratios(self._reported, read_prob(prob), max_rows, reference)
 
     def contrast(
         self,
@@ -89,7 +72,8 @@ class Reporter(Predictor):
         """A table whose row "contrast" compares coefficients, or predictions.
 
         Args:
-            first: Weights by coefficient, such as `{"site[b]": 1, "site[c]": -1}`. Or rows.
+            first: Weights by coefficient, such as `{"site[b]": 1, "site[c]": -1}`, which with
+                several predictors give a row for each, such as "contrast[count]". Or rows.
             second: Other rows. The contrast is then what `predict` gives, averaged over the first
                 rows, less the same for these: a difference in means or in risks. Each row counts
                 as many times as its weight times its `trials`.
@@ -104,25 +88,15 @@ class Reporter(Predictor):
                 each row is for both sets, or is a tuple of two arrays, one for each set.
         """
         checks.require_flag("ratio", ratio)
-        problem, lacks_mean = self._problem, False
-        if second is None:
-            if weights is not None:
-                raise ValueError("weights are for two sets of rows, so pass second with them.")
-            draws = reporting.combination(self._reported, first)
-            draws, reference = reporting.against(problem, reference, draws)
-            if ratio:
-                reporting.require_ratios(problem)
-                draws = np.exp(draws)
-        else:
-            inputs = counting.for_each_set(keywords | {"weights": weights, "offset": offset})
-            one, other = self._averages([first, second], inputs, new_levels)
-            draws, reference = one / other if ratio else one - other, None
-            if not ratio and prediction.has_log_link(problem, self._draws_for()):
-                lacks_mean = bool(tails.is_dominated(np.reshape([one, other], (2, -1))).any())
-        named = reporting.by_class(problem, "contrast", draws, reference)
-        notes = description.describe_classes(problem)
-        notes += [f"Against class {reference!r}"] * (reference is not None)
-        return Summary(named, read_prob(prob), notes, list(named), ratio, _lacks_mean=lacks_mean)
+        record, prob = self._reported, read_prob(prob)
+        if second is not None:
+            inputs = keywords | {"weights": weights, "offset": offset}
+            return contrasts.of_predictions(
+                record, [first, second], inputs, new_levels, prob, ratio
+            )
+        if weights is not None:
+            raise ValueError("weights are for two sets of rows, so pass second with them.")
+        return contrasts.of_coefficients(record, first, prob, ratio, reference)
 
     def r_squared(self) -> np.ndarray:
         """Draws of the Bayesian R², of shape (chain, draw), on the rows that were fitted.
@@ -131,7 +105,7 @@ class Reporter(Predictor):
         several classes both are summed over their indicators. For a Cox model it is on the scale of
         the log hazard, with π²/6 for the residuals. On wide data, trust `cross_validate` instead.
         """
-        return reporting.r_squared(self._problem, self._draws_for())
+        return r_squared.r_squared(self._problem, draws_for(self._record))
 
     def sandwich_draws(self) -> Draws:
         """For quantile regression or a survey, `draws` with the coefficients' spread calibrated.
@@ -140,6 +114,134 @@ class Reporter(Predictor):
         a quantile fit was given a `scale`.
         """
         return {name: x for name, x in self._adjusted.draws.items() if name not in HIDDEN}
+
+    def predict(
+        self, X: Any = None, *, offset: Any = None, new_levels: str = "error", **keywords: Any
+    ) -> np.ndarray:
+        """The posterior mean of the response at each row.
+
+        For two classes that is the probability of class 1, and for a multinomial or ordinal model
+        a column of probabilities for each of `classes`. For quantile regression it is the quantile,
+        and for Cox's the hazard relative to that of a row at the columns' means. A model that was
+        fitted with an `offset` needs one for new rows.
+
+        Under a log link the plain mean may not exist, so it is a limited one: a draw counts for
+        at most ten times the row's 90% quantile. That matters only to a row that is uncertain by
+        orders of magnitude.
+
+        With `new_levels="prior"`, every unseen level has the same prediction: the average of the
+        known levels', or for a continuous y, that at the centre of their prior.
+        """
+        rows = new_rows.to_predict(self._record, X, offset, keywords, new_levels)
+        return prediction.posterior_mean(self._record, rows)
+
+    def predict_interval(
+        self,
+        X: Any = None,
+        prob: float = 0.9,
+        *,
+        offset: Any = None,
+        noise: bool = True,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval `(lower, upper)` for a new observation at each row.
+
+        The noise is integrated, not simulated. It is for the Gaussian, Student t and
+        exponential-power families. With `noise=False` it is the credible interval for what
+        `predict` averages, such as the mean or the risk, and is for every family.
+        """
+        checks.require_flag("noise", noise)
+        if noise:
+            intervals.require_tail(self._problem)
+        method = None if noise else "mean"
+        rows = new_rows.to_predict(self._record, X, offset, keywords, new_levels, method)
+        interval = intervals.of_observation if noise else intervals.of_mean
+        return interval(self._problem, draws_for(self._reported, rows), rows, read_prob(prob))
+
+    def predict_draws(
+        self,
+        X: Any = None,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        noise: bool = True,
+        seed: int | None = None,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Posterior predictive draws, of shape (chain, draw, row).
+
+        Logistic draws are counts of class 1 out of `trials`, and those of several classes are
+        places in `classes`. Quantile ones follow the working likelihood.
+
+        With `noise=False` they are instead draws of what `predict` averages.
+
+        Without a `seed`, each call has noise of its own, and the same calls on the same posterior
+        repeat exactly. Calls with one seed share their noise, so do not add up their results.
+        """
+        checks.require_flag("noise", noise)
+        record, keywords = self._record, keywords | {"trials": trials}
+        method = "simulate" if noise else "mean"
+        rows = new_rows.to_predict(record, X, offset, keywords, new_levels, method)
+        if seed is None:
+            seed = prediction.entropy(record.draws, rows, next(self._calls) if noise else 0)
+        else:
+            seed = checks.require_count("seed", seed, 0)
+        return prediction.simulate(
+            self._problem, draws_for(self._reported, rows), rows, noise, seed
+        )
+
+    def survival(
+        self,
+        X: Any = None,
+        times: Any = None,
+        *,
+        prob: float = 0.9,
+        offset: Any = None,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> Survival:
+        """Each row's survival curve, for a Cox model or any family that gives `log_survival`.
+
+        Args:
+            X, offset, new_levels, **keywords: The rows, with any `strata`. By default, the fitted.
+            times: By default, those of the events. With late entry, a Cox model's curves are for a
+                row that has survived until the first entry.
+            prob: The probability of the central interval at each time. It includes the uncertainty
+                of the baseline.
+        """
+        survival.require_curves(self._problem)
+        rows = new_rows.to_predict(self._record, X, offset, keywords, new_levels, "log_survival")
+        return survival.curves(self._reported, rows, times, read_prob(prob))
+
+    def log_likelihood(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        new_levels: str = "error",
+        **keywords: Any,
+    ) -> np.ndarray:
+        """Each row's log likelihood times its weight, of shape (chain, draw, row).
+
+        For a Cox model these are the terms of the partial likelihood among the rows given. Only
+        their sum means anything, so score it on held-out rows, and not by LOO.
+        """
+        data = self._observed(X, y, weights, offset, keywords | {"trials": trials}, new_levels)
+        require_prior(self._problem, data.unseen)
+        return prediction.log_likelihood(self._problem, draws_for(self._record, data.rows), data)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._record.problem
+
+    @functools.cached_property
+    def _calls(self) -> Iterator[int]:
+        return itertools.count()
 
     @functools.cached_property
     def _adjusted(self) -> Record:
@@ -150,71 +252,17 @@ class Reporter(Predictor):
         """The run with the draws that intervals come from."""
         return self._adjusted if sandwich.is_default(self._record) else self._record
 
-    @property
-    def _calibrated(self) -> Predictor:
-        return _predictor(self._reported)
+    # The rest are for `cross_validate`.
 
     @property
-    def _scored(self) -> Predictor:
-        """What predicts from the draws that log scores come from."""
-        return _predictor(sandwich.for_scoring(self._record))
+    def _scored(self) -> "Reporter":
+        return Reporter(sandwich.for_scoring(self._record))
 
-    def _averages(
-        self, tables: list[Any], inputs: list[dict[str, Any]], new_levels: str
-    ) -> Iterator[np.ndarray]:
-        problem, reported, sets = self._problem, self._calibrated, []
-        for X, given in zip(tables, inputs, strict=True):
-            keywords = {name: x for name, x in given.items() if name not in ("weights", "offset")}
-            sets.append(self._rows(X, given["offset"], keywords, new_levels))
-        are_fitted = counting.are_fitted(problem, tables, sets)
-        for X, given, rows in zip(tables, inputs, sets, strict=True):
-            counts = counting.counts(problem, X, rows, given, are_fitted)
-            yield reporting.average_mean(problem, reported._draws_for(rows), rows, counts)
+    def _draws_for(self, rows: Rows) -> Draws:
+        return draws_for(self._record, rows)
 
+    def _mean(self, rows: Rows) -> np.ndarray:
+        return prediction.posterior_mean(self._record, rows)
 
-def _largest(
-    names: Sequence[str], ranks: np.ndarray, max_rows: int, among: Draws | None = None
-) -> tuple[list[str], list[str]]:
-    places = [j for j in ranks if among is None or names[j] in among]
-    if len(places) <= checks.require_count("max_rows", max_rows, 1):
-        return [names[j] for j in sorted(places)], []
-    note = (
-        f"Shown: the {max_rows} largest of {len(places):,} coefficients, for one sd of their "
-        "columns. to_frame() has them all."
-    )
-    return [names[j] for j in places[:max_rows]], [note]
-
-
-def _first_elements(record: Record, max_rows: int) -> tuple[list[str], list[str]]:
-    """Of each parameter besides the coefficients."""
-    vectors = {each.name: each.element_names() for each in record.varying}
-    cut = [f"{len(x):,} in {name}" for name, x in vectors.items() if len(x) > max_rows]
-    note = f"Shown: the first {max_rows} elements of {', and of '.join(cut)}."
-    return [name for x in vectors.values() for name in x[:max_rows]], [note] * bool(cut)
-
-
-def _determined(
-    problem: Problem,
-    beta: np.ndarray,
-    names: Sequence[str],
-    max_rows: int,
-    sign: str = "-",
-    left_out: Any = None,
-) -> tuple[Draws, list[str], dict[str, str], list[str]]:
-    """The interactions' rows, those to show, the marks of the undetermined `names`, and notes."""
-    found = interactions.find(problem, sign)
-    draws = interactions.draws_of(problem, found.rows, beta, left_out)
-    marks = {names[j]: interactions.MARK for j in problem.entries(list(found.undetermined))}
-    shown, notes = list(draws), description.describe_interactions(bool(draws), bool(marks))
-    if len(draws) > max_rows:
-        units = interactions.units_of(problem, found.rows)
-        largest = sorted(draws, key=lambda x: -abs(draws[x].mean()) * (units[x] or 1))[:max_rows]
-        shown = list(filter(set(largest).__contains__, draws))
-        notes[-1] += f" The {max_rows} largest of {len(draws):,} are shown."
-    return draws, shown, marks, notes
-
-
-def _predictor(record: Record) -> Predictor:
-    predictor = Predictor()
-    predictor._record = record
-    return predictor
+    def _observed(self, *arguments: Any) -> Data:
+        return new_rows.observed(self._problem, *arguments)

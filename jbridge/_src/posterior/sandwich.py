@@ -48,12 +48,14 @@ def adjust(record: Record) -> Draws:
     if not (family.gives("score_variance") or _is_survey(record)):
         raise ValueError(
             f'The sandwich adjustment is for family="quantile", not "{family.name}"; or for '
-            'weighting="survey" in any family but Cox.'
+            'weighting="survey" in any family that does not compare rows.'
         )
     if shortage := _shortage(record):
         raise ValueError(shortage)
     if not family.gives("score_variance"):
         return survey.adjust(record)
+    if problem.predictor_labels:
+        raise ValueError("score_variance() is for a family with one predictor.")
     X, beta = data.X[:, np.flatnonzero(kept)], draws["beta"][..., kept]
     # The level at the columns' means keeps its digits where the intercept would not.
     centre = problem.intercept * (data.weights @ X) / data.weights.sum()
@@ -108,17 +110,14 @@ def widen_density(
 
 
 def _is_survey(record: Record) -> bool:
-    """A partial likelihood has no term that is one row's own."""
-    return record.problem.data.origin.is_survey and not capabilities.compares_rows(
-        record.problem.family
-    )
+    """Where rows are compared, no term of the likelihood is one row's own."""
+    problem = record.problem
+    return problem.data.origin.is_survey and not capabilities.compares_rows(problem.family)
 
 
 def _shortage(record: Record) -> str | None:
     problem, num_draws = record.problem, math.prod(record.shape)
-    size = (problem.scaling.kept.sum() + problem.intercept) * math.prod(
-        capabilities.predictor_shape(problem.family)
-    )
+    size = (problem.scaling.kept.sum() + problem.intercept) * record.draws["intercept"][0, 0].size
     num_rows = np.count_nonzero(problem.data.counts)
     if min(num_rows, num_draws // 10) > size:
         return None

@@ -4,18 +4,20 @@ This is decoupled shrinkage and selection (Hahn and Carvalho, 2015), with a step
 fits the posterior's predictor and not y, so the shrinkage is kept and the noise is not refitted.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.messages import warn
-from jbridge._src.posterior import description, prediction, projection
-from jbridge._src.posterior.novelty import novel_rows
-from jbridge._src.posterior.predictor import Predictor
+from jbridge._src.posterior import description, evaluation, new_rows, prediction, projection
+from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.projection import Levels, Stacked
+from jbridge._src.posterior.pseudo_rows import pseudo_rows
+from jbridge._src.posterior.reporter import Reporter
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data
 
@@ -25,19 +27,14 @@ _FURTHER_STEPS = 10
 _Step = tuple[list[int], float]  # the columns that entered, and the loss after that
 
 
-class _Released(NamedTuple):
-    names: tuple[str, ...]
-    beta: np.ndarray
-    intercept: Any
-
-
-class Selection(_Released):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Selection:
     """The result of `Posterior.select`. It unpacks into its first three attributes.
 
     Attributes:
         names: The columns chosen, in the order they entered. A factor's enter together.
-        beta: A coefficient for every column, in the user's units: 0 for those left out. For a
-            multinomial model, a row of them that sums to 0 over the classes.
+        beta: A coefficient for every column, in the user's units: 0 for those left out. With
+            several predictors, a row of them, which for a multinomial model sums to 0.
         intercept: The intercept that goes with them.
         size: How many were chosen, counting a factor as one.
         loss: Their squared distance from the posterior mean's fit, in the units of `tolerance`.
@@ -45,16 +42,28 @@ class Selection(_Released):
             after each step, and the name of what `entered`.
     """
 
+    __module__ = "jbridge"
+
+    names: tuple[str, ...]
+    beta: np.ndarray
+    intercept: Any
     size: int
     loss: float
     path: dict[str, np.ndarray]
-    _posterior: Predictor
+    _posterior: Reporter | None = None
+
+    def __new__(cls, *fields: Any, **_: Any) -> Self:
+        selection = super().__new__(cls)  # a release's pickle passes the first three here
+        vars(selection).update(zip(("names", "beta", "intercept"), fields, strict=False))
+        return selection
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.names, self.beta, self.intercept))
 
     def __repr__(self) -> str:
-        modelled = "_posterior" in vars(self) and description.modelled_class(
-            self._posterior._problem
-        )
-        return super().__repr__() + f" for class {modelled}" * bool(modelled)
+        modelled = description.modelled_class(self._posterior._problem) if self._posterior else ""
+        text = "Selection(names={!r}, beta={!r}, intercept={!r})".format(*self)
+        return text + f" for class {modelled}" * bool(modelled)
 
     def predict(
         self, X: Any = None, *, offset: Any = None, new_levels: str = "error", **keywords: Any
@@ -63,22 +72,22 @@ class Selection(_Released):
 
         The family's parameters are at their means, and an unseen level's own effect is 0.
         """
-        if "_posterior" not in vars(self):
+        if self._posterior is None:
             raise ValueError("This selection has no model to predict with. Call select again.")
-        posterior, problem = self._posterior, self._posterior._problem
-        rows = posterior._rows(X, offset, keywords, new_levels)
-        draws = posterior._draws_for(rows, is_drawn=False)
+        record, problem = self._posterior._record, self._posterior._problem
+        rows = new_rows.to_predict(record, X, offset, keywords, new_levels)
+        draws = draws_for(record, rows, is_drawn=False)
         point = {name: x.mean(axis=(0, 1), keepdims=True) for name, x in draws.items()}
         own = {"beta": self.beta[None, None], "intercept": np.array([[self.intercept]])}
-        own = prediction.with_level(problem, own)
+        own = evaluation.with_level(problem, own)
         is_chosen = np.array([self.beta[list(each.siblings)].any() for each in rows.unseen], bool)
         unseen = (point["beta"][0, 0, problem.width :].T * is_chosen).T
         beta = np.concatenate([self.beta, unseen])[None, None]
         return prediction.mean(problem, point | own | {"beta": beta}, rows)
 
 
-def select(posterior: Predictor, tolerance: float, size: int | None) -> Selection:
-    problem, draws = posterior._problem, posterior._draws_for()
+def select(posterior: Reporter, tolerance: float, size: int | None) -> Selection:
+    problem, draws = posterior._problem, draws_for(posterior._record)
     data, scaling, width = problem.data.present, problem.scaling, problem.width
     weights = _row_weights(problem, data, draws)
     root = np.sqrt(weights)
@@ -87,29 +96,30 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
     factors = list(data.encoding.factors().values())
     centre[[j for span in factors if len(span) > projection.WIDE for j in span]] = 0
     X = (data.X - centre if centre.any() else data.X) * root[:, None]
-    novel, free = novel_rows(data, scaling, projection.WIDE)
-    novel *= np.sqrt(weights.sum())
-    rows = Stacked(X if isinstance(X, np.ndarray) else X.tocsc(), novel.tocsc())
+    pseudo, free = pseudo_rows(data, scaling, projection.WIDE)
+    pseudo *= np.sqrt(weights.sum())
+    rows = Stacked(X if isinstance(X, np.ndarray) else X.tocsc(), pseudo.tocsc())
 
-    if capabilities.has_own_intercept(
-        problem.family
-    ):  # whose uncertainty makes up for that of the average row
-        levels = draws["beta"] @ (data.emphasis @ data.X) / data.emphasis.sum()
-        draws = draws | {"intercept": draws["intercept"].mean() + levels.mean() - levels}
-    # From here on there is a column for each class, or else one.
-    draws = _as_contrasts(draws) if capabilities.predictor_shape(problem.family) else draws
+    # A family's own level is uncertain in a way that makes up for the average row's.
+    if capabilities.has_own_intercept(problem.family):
+        average_row = data.emphasis @ data.X / data.emphasis.sum()
+        levels = np.moveaxis(draws["beta"], 2, -1) @ average_row
+        draws = draws | {"intercept": (draws["intercept"] + levels).mean(axis=(0, 1)) - levels}
+    # From here on there is a column for each predictor.
+    is_softmax = capabilities.is_softmax(problem.family)
+    draws = _as_contrasts(draws) if is_softmax else draws
     beta = draws["beta"].reshape(*draws["beta"].shape[:3], -1)
-    centre_beta, fits = beta.mean(axis=(0, 1)), prediction.predictors(draws, data.rows)
-    mean = prediction.mean_predictor(draws, data.rows).reshape(len(root), -1) - data.offset[:, None]
-    variance = np.concatenate([x.var(axis=1).reshape(len(x), -1).sum(axis=1) for _, x in fits])
-    deviations = ((chain - centre_beta).swapaxes(0, 1).reshape(width, -1) for chain in beta)
-    moved = (novel @ x for x in deviations)
-    spread = sum((x**2).sum() - ((free.T @ x) ** 2).sum() for x in moved) / beta[..., 0, 0].size
-    unit = weights @ variance + spread
+    centre_beta, plain = beta.mean(axis=(0, 1)), data.rows._replace(offset=0 * data.offset)
+    mean = evaluation.mean_predictor(draws, plain).reshape(len(root), -1)
+    variance = np.concatenate([x.var(axis=1) for _, x in evaluation.predictors(draws, plain)])
+    losses = weights @ variance.reshape(mean.shape) + _spread(beta, pseudo, free)
+    # Predictors need not share their units, so each is measured by its own uncertainty.
+    scales = np.ones(len(losses)) if is_softmax else np.sqrt(losses / losses.mean())
+    unit = losses.sum()
     allowed_loss = tolerance * unit if size is None else -np.inf
-    target = np.vstack([root[:, None] * mean, novel @ centre_beta])
+    target = np.vstack([root[:, None] * mean, pseudo @ centre_beta]) / scales
     has_level = problem.has_level
-    constant = np.r_[root, np.zeros(novel.shape[0])][:, None][:, :has_level]
+    constant = np.r_[root, np.zeros(pseudo.shape[0])][:, None][:, :has_level]
     constant = np.hstack([constant, np.pad(free, ((len(root), 0), (0, 0)))])
 
     steps, count = _search(
@@ -134,16 +144,26 @@ def select(posterior: Predictor, tolerance: float, size: int | None) -> Selectio
             "posterior's uncertainty. A lower tolerance would keep some."
         )
     beta, shape = np.zeros_like(centre_beta), capabilities.predictor_shape(problem.family)
+    coefficients = coefficients * scales
     beta[chosen] = coefficients[: len(chosen)]
     level = coefficients[len(chosen) :][:has_level].sum(axis=0) - centre @ beta
     names = tuple(data.encoding.names[j] for j in chosen)
-    result = Selection(names, beta.reshape(width, *shape), level if shape else float(level[0]))
     sources = {span.start: name for name, span in data.encoding.spans()}
     entered = [sources.get(term[0], "") if term else "" for term, _ in steps]
     losses = np.array([each for _, each in steps]) / unit
-    result.path = {"size": np.arange(len(steps)), "loss": losses, "entered": np.array(entered)}
-    result.size, result.loss, result._posterior = len(terms), float(loss / unit), posterior
-    return result
+    path = {"size": np.arange(len(steps)), "loss": losses, "entered": np.array(entered)}
+    beta, level = beta.reshape(width, *shape), level if shape else float(level[0])
+    return Selection(names, beta, level, len(terms), float(loss / unit), path, posterior)
+
+
+def _spread(beta: np.ndarray, pseudo: Any, free: np.ndarray) -> np.ndarray:
+    """For each predictor, a draw's mean squared distance from the mean, on the pseudo rows."""
+    centre, total = beta.mean(axis=(0, 1)), np.zeros(beta.shape[-1])
+    for chain in beta:
+        moved = pseudo @ (chain - centre).swapaxes(0, 1).reshape(len(centre), -1)
+        squares = (moved**2).sum(axis=0) - ((free.T @ moved) ** 2).sum(axis=0)
+        total += squares.reshape(len(chain), -1).mean(axis=0)
+    return total / len(beta)
 
 
 def _search(
@@ -194,7 +214,7 @@ def _add_terms(
     """
     basis = constant / np.linalg.norm(constant, axis=0)
     residual, along = target - basis @ (basis.T @ target), rows.correlate(basis)
-    lengths = (rows.X**2).sum(axis=0) + (rows.novel**2).sum(axis=0)
+    lengths = (rows.X**2).sum(axis=0) + (rows.pseudo**2).sum(axis=0)
     wide = [span for span in factors if len(span) > projection.WIDE]
     grams = {span: rows.gram(span) for span in factors if span not in wide}
     narrow = np.delete(np.arange(problem.width), [j for span in wide for j in span])

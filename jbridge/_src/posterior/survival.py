@@ -1,26 +1,21 @@
-"""Survival curves from a Cox posterior.
-
-Given β, each jump of the cumulative baseline hazard is drawn from its gamma posterior under a vague
-gamma process (Kalbfleisch, 1978), whose mean is Breslow's or Efron's estimate.
-"""
+"""Survival curves, for any family that gives `log_survival`."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jbridge._src import programs
+from jbridge._src import capabilities, checks, rounding
+from jbridge._src.capabilities.survival import draw_baseline, is_event, stratum_keywords
 from jbridge._src.memory import require_room
 from jbridge._src.messages import warn
-from jbridge._src.model.likelihood import Likelihood
-from jbridge._src.posterior.stand_ins import StandIns
+from jbridge._src.posterior import evaluation, level_average, new_levels
 from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.part import require_method
 from jbridge._src.runs.problem import Draws, Problem
-from jbridge._src.sampling import runner
-from jbridge._src.tables.data import Data, Rows
-
-_BLOCK_VALUES = 2**21
+from jbridge._src.runs.record import Record
+from jbridge._src.tables import frames
+from jbridge._src.tables.data import Data, Rows, read_rows
 
 
 class Survival(NamedTuple):
@@ -38,73 +33,89 @@ class Survival(NamedTuple):
     upper: np.ndarray
 
 
-def curves(
-    problem: Problem,
-    draws: Draws,
-    rows: Rows,
-    times: np.ndarray | None,
-    prob: float,
-    seed: int,
-    stand_ins: StandIns | None = None,
-) -> Survival:
-    data, rng = problem.data.present, np.random.default_rng(seed)
-    is_event, is_chosen = data.per_row["event"] > 0, times is not None
-    times = np.unique(data.y[is_event]) if times is None else times
-    strata, wanted = (x.per_row.get("strata", np.zeros(len(x.offset))) for x in (data, rows))
-    events = {}
-    for stratum in np.unique(wanted[~np.isnan(wanted)]):
-        own = np.flatnonzero(is_event & (strata == stratum))
-        events[stratum] = own[np.argsort(data.y[own])]
-        if is_chosen and times.max() > (last := data.y[strata == stratum].max()):
+def require_curves(problem: Problem) -> None:
+    advice = 'Use predict, or a family of survival times, such as "cox".'
+    require_method(problem.present_family(), "log_survival", "survival curves need", advice)
+
+
+def curves(record: Record, rows: Rows, times: Any, prob: float) -> Survival:
+    problem, draws = record.problem, new_levels.draws_for(record, rows)
+    family, own = problem.family, evaluation.parameters(problem.family, draws)
+    asked, matched = _read_times(problem, times)
+    size = 8 * len(asked) * (3 * evaluation.num_draws(draws) + 3 * len(rows.offset))
+    require_room(f"Survival curves at {len(asked):,} times", size, "Pass fewer times.")
+
+    def chances(eta: np.ndarray, values: Draws) -> np.ndarray:
+        eta = np.broadcast_to(eta, (len(matched), *eta.shape))
+        return np.exp(log_survival(family, own, values, eta, matched))
+
+    average = level_average.for_rows(record, rows)
+    result = np.full((3, len(rows.offset), len(asked)), np.nan)
+    rng, ends = np.random.default_rng(record.schedule.seed), [(1 - prob) / 2, (1 + prob) / 2]
+    for places, fitted in strata(problem, rows):
+        if fitted and times is not None and matched.max() > (last := fitted.y.max()):
             warn(f"No such row was followed beyond time {last:g}, so its curve is flat from there.")
-    count = draws["intercept"].size
-    size = 8 * len(times) * (count * (len(events) + 2) + 3 * len(wanted))
-    require_room(f"Survival curves at {len(times):,} times", size, "Pass fewer times.")
-
-    parts: dict[Any, list[np.ndarray]] = {stratum: [] for stratum in events}
-    for eta, terms in partial_terms(problem.family, draws, data):
-        for stratum, own in events.items():
-            # A row's term is its eta less the log of the hazard at risk, times its weight.
-            rates = np.exp(terms[:, own] / data.weights[own] - eta[:, own])
-            totals = np.pad(rng.gamma(data.weights[own], rates), ((0, 0), (1, 0))).cumsum(axis=1)
-            parts[stratum].append(totals[:, np.searchsorted(data.y[own], times, "right")])
-    baselines = {stratum: np.concatenate(each) for stratum, each in parts.items()}
-
-    beta, result = draws["beta"].reshape(count, -1), np.full((3, len(wanted), len(times)), np.nan)
-    for i in np.flatnonzero(~np.isnan(wanted)):
-        row, level = rows.X[[i]], draws["intercept"].ravel() + rows.offset[i]
-        each = _chances((row @ beta.T)[0] + level, baselines[wanted[i]])
-        result[:, i] = (
-            each.mean(axis=0),
-            *np.quantile(each, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
-        )
-        if stand_ins and stand_ins.values[i].any():
-            eta = (row[:, : problem.width] @ beta[:, : problem.width].T)[0] + level
-            turns = (eta + x[0] for x in stand_ins.shifts(np.array([i])))
-            result[0, i] = np.mean([_chances(x, baselines[wanted[i]]).mean(0) for x in turns], 0)
-    return Survival(times, *result)
+        shared = baseline(problem, draws, fitted, matched, rng)
+        for i, eta in _each_row(draws, rows, places):
+            each = chances(eta, evaluation.keywords(rows, [i]) | shared)
+            result[:, i] = each.mean(axis=1), *np.quantile(each, ends, axis=1)
+        if average:
+            known = new_levels.draws_for(record), level_average.without_unseen(problem, rows)
+            for i, eta in _each_row(*known, places[average.rows_in(places)]):
+                values = evaluation.keywords(rows, [i]) | shared
+                turns = (chances(eta + x[0], values) for x in average.shifts(np.array([i])))
+                result[0, i] = np.mean([each.mean(axis=1) for each in turns], axis=0)
+    return Survival(asked, *result)
 
 
-def _chances(eta: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-    return np.exp(-np.exp(eta)[:, None] * baseline)
+def log_survival(
+    family: Family, own: Draws, values: Draws, eta: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    with np.errstate(divide="ignore", over="ignore"):  # the log of time 0, and certain events
+        return evaluation.call(family, "log_survival", own, values, eta, times)
 
 
-def partial_terms(
-    family: Family, draws: Draws, data: Data
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each block of draws, the rows' predictors and their terms, of shape (draw, row)."""
-    beta, level = draws["beta"].reshape(draws["intercept"].size, -1), draws["intercept"].ravel()
-    length = max(1, _BLOCK_VALUES // len(data.y))
-    for start in range(0, len(beta), length):
-        block = slice(start, start + length)
-        eta = (data.X @ beta[block, : data.X.shape[1]].T + level[block]).T + data.offset
-        with runner.numerics():
-            terms = np.asarray(_terms(family, eta, data.y, data.weights, data.per_row))
-        yield eta, terms
+def strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, Data | None]]:
+    """The places of the rows that share a baseline, and the fitted rows that it is drawn from."""
+    data, places = problem.data.present, np.arange(len(rows.offset))
+    names = [name for name in stratum_keywords(problem.family) if name in data.per_row]
+    if not names:
+        yield places, data if problem.family.gives("draw_baseline") else None
+        return
+    wanted, fitted = (np.column_stack([x.per_row[name] for name in names]) for x in (rows, data))
+    for labels in np.unique(wanted[~np.isnan(wanted).any(axis=1)], axis=0):
+        if (own := np.flatnonzero((fitted == labels).all(axis=1))).size:
+            yield places[(wanted == labels).all(axis=1)], data.take(own)
 
 
-@programs.jit
-def _terms(family: Family, eta: Any, y: Any, weights: Any, per_row: Any) -> Any:
-    likelihood: Any = Likelihood(family, y, weights, 0 * y, per_row)
-    likelihood = likelihood.with_response(y, None)
-    return jax.lax.map(lambda each: likelihood.row_heights(each, {}), eta)
+def baseline(
+    problem: Problem, draws: Draws, fitted: Data | None, times: np.ndarray, rng: np.random.Generator
+) -> Draws:
+    """What `log_survival` gets besides the parameters and the row keywords."""
+    if fitted is None:
+        return {}
+    family, parts = problem.family, []
+    draws = draws | {"beta": draws["beta"][:, :, : problem.width]}
+    for some, eta in evaluation.by_draws(draws, fitted.rows):
+        values = evaluation.parameters(family, some) | evaluation.keywords(fitted.rows, slice(None))
+        parts.append(draw_baseline(family, rng, eta, fitted.y, fitted.weights, values, times))
+    return {"baseline": np.concatenate(parts, axis=1)}
+
+
+def _each_row(draws: Draws, rows: Rows, places: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    for block, eta in evaluation.predictors(draws, Rows(rows.X[places], rows.offset[places], {})):
+        yield from zip(places[block], eta, strict=True)
+
+
+def _read_times(problem: Problem, times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """As they were asked for; and matched to the fitted ones, if the family ties its times."""
+    family, data = problem.family, problem.data.present
+    if times is None:
+        events = np.unique(data.y[is_event(family, data.y, data.per_row)])
+        return events, events
+    count = checks.require_count("len(times)", np.size(times), 1)
+    asked = read_rows("times", times, count, 0)
+    if "y" not in capabilities.times(family):
+        return asked, asked
+    epsilon = rounding.epsilon_of(frames.each_row("times", times, count).values)
+    return asked, rounding.snapped(asked, data.y, max(epsilon, data.y_epsilon))

@@ -26,9 +26,10 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
         "row": rows,
     }
     last_axis: dict[str, tuple[str, ...]] = {"beta": ("coefficient",), "y": ("row",)}
-    if capabilities.predictor_shape(problem.family):
-        coordinates["class"] = np.array(data.classes)
-        last_axis |= {"beta": ("coefficient", "class"), "intercept": ("class",)}
+    if problem.predictor_labels:
+        axis = "class" if problem.predictor_labels == data.classes else "predictor"
+        coordinates[axis] = np.array(problem.predictor_labels)
+        last_axis |= {"beta": ("coefficient", axis), "intercept": (axis,)}
     names = [*(each.name for each in record.varying), *record.schedule.record]
     labels = {each.name: each.labels for each in record.varying}
     for name in set(names) - set(last_axis):
@@ -58,7 +59,7 @@ def convert(record: Record, reported: Draws, log_likelihood: bool, predictive: b
     }
     if record.info:
         groups["sample_stats"] = dataset(record.info)
-    # The terms of a partial likelihood depend on other rows, so LOO could not leave one out.
+    # If a row's term depends on the other rows, LOO cannot leave one out.
     if log_likelihood and not capabilities.compares_rows(problem.present_family()):
         advice = "Pass log_likelihood=False."
         scored = sandwich.for_scoring(record).draws

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import alignment, capabilities, checks
+from jbridge._src import alignment, checks
 from jbridge._src.messages import listed
+from jbridge._src.posterior import probing
 from jbridge._src.runs.problem import Problem
+from jbridge._src.runs.record import Record
 from jbridge._src.tables import frames, leftovers
 from jbridge._src.tables.data import Data, Rows, read_rows, without
 from jbridge._src.tables.formula import Formula
@@ -69,12 +71,13 @@ def _differ(one: Any, other: Any) -> np.ndarray:
 
 
 def counts(
-    problem: Problem, X: Any, rows: Rows, inputs: dict[str, Any], is_fitted: bool
+    record: Record, X: Any, rows: Rows, inputs: dict[str, Any], is_fitted: bool
 ) -> np.ndarray:
     """How many observations each of X's rows stands for."""
-    data, num_rows = problem.data, len(rows.offset)
+    data, num_rows = record.problem.data, len(rows.offset)
     fitted, dropped = {"weights": data.weights}, np.array(data.origin.dropped, int)
-    if "trials" in data.per_row and capabilities.mean_is_per_unit(problem.family):
+    counted = probing.keywords_read(record.problem, record.draws, "mean")  # by the mean itself
+    if "trials" in data.per_row and "trials" not in counted:
         fitted["trials"] = np.nan_to_num(data.per_row["trials"])
     given = {name: inputs.get(name) for name in fitted}
     alignment.require_one_index(X=X, **given)

@@ -1,8 +1,8 @@
-"""Rows that stand in for new ones, where X's own are too few to.
+"""Pseudo-observations, on which `select` compares two fits as well as on X's own rows.
 
 When p > n every draw fits X's rows alike, so they alone would understate the uncertainty, and a
 search would chase fitted noise. But if the columns are correlated, as genes are, new rows resemble
-the old, and one column can speak for many. So the stand-ins weigh as much as that allows.
+the old, and one column can speak for many. So these rows weigh as much as that allows.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ _LEAST, _MOST = 0.1, 2.0  # of their weight beside X's rows: see benchmarks/defa
 _BLOCK_ROWS, _BLOCK_COLUMNS = 256, 1024
 
 
-def novel_rows(data: Data, scaling: Scaling, wide: int) -> tuple[Any, np.ndarray]:
+def pseudo_rows(data: Data, scaling: Scaling, wide: int) -> tuple[Any, np.ndarray]:
     """A sparse matrix, to stack under X's rows once their weights sum to 1; and `free` columns.
 
     Centring the indicators of a factor with over `wide` of them would make it dense. Instead that
