@@ -10,8 +10,6 @@ from jbridge._src.protocols.placement import Placement, as_list, is_by_column
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.tables.encoding import Encoding
 
-KEYWORDS = ("unshrunk", "confounded", "slab", "prior")
-
 
 def carried(options: dict[str, Any], whole: Encoding, fold: Encoding) -> dict[str, Any]:
     """Names, places and lists are the whole table's. What is wrong there is left for `fit`."""

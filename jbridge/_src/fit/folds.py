@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import checks
-from jbridge._src.tables import frames
+from jbridge._src.tables import frames, missing_values
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.gaps import gaps_in, require_none
 
 
 def assign(data: Data, folds: Any, groups: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,5 +48,5 @@ def _balanced(units: np.ndarray, strata: np.ndarray, count: int, seed: int) -> n
 def _codes(name: str, values: Any, used: np.ndarray) -> np.ndarray:
     column = frames.read_column(name, values, len(used))
     codes = column.codes(column.levels(used), used)
-    require_none(gaps_in({name: np.where(codes < 0, np.nan, 0)}, used))
+    missing_values.refuse({name: np.flatnonzero(codes < 0)}, used)
     return np.where(used, codes, -1)

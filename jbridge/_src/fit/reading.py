@@ -10,7 +10,8 @@ from jbridge._src.fit import limits
 from jbridge._src.fit.weighting import as_counts
 from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables.data import Data, read_data
+from jbridge._src.tables.data import Data, encode
+from jbridge._src.tables.frames import open_table
 from jbridge._src.tables.gathering import gather
 from jbridge._src.tables.times import with_ties
 
@@ -19,6 +20,7 @@ class HeldOut(NamedTuple):
     rows: np.ndarray | None = None
     columns: tuple[str, ...] = ()  # those that label the folds
     most_rows: int = 0  # that any fold trains on
+    data: Data | None = None  # the table without those rows, if it has been read already
 
 
 def read_table(
@@ -37,33 +39,28 @@ def read_table(
     is_random: Callable[[str], bool] = lambda name: False,
     intercept: bool = True,
 ) -> Data:
-    inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, family.per_row()
-    found = gather(
-        X, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
+    if held_out.data is not None:
+        return held_out.data
+    table, rules = open_table(X, names), family.per_row()
+    inputs = {"y": y, "weights": weights, "offset": offset} | per_row
+    frame = gather(
+        table, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
     )
-    labels = family.takes_labels(found.inputs.keys() & rules.keys())
+    labels = family.takes_labels(frame.inputs.keys() & rules.keys())
     if positive is not None and (not labels or family.class_kind):
         raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
-    given = dict(found.inputs)
-    data = read_data(
-        found.X,
-        given.pop("y"),
+    data = encode(
+        frame,
+        rules,
         labels=labels,
         class_kind=family.class_kind,
-        weights=given.pop("weights"),
-        offset=given.pop("offset"),
-        given=given,
-        rules=rules,
-        names=names,
-        copies=limits.design_copies(family),
         positive=positive,
-        is_absent=found.is_absent,
+        copies=limits.design_copies(family),
         is_random=is_random,
-        has_intercept=family.has_own_intercept or (intercept and found.origin.has_intercept),
+        has_intercept=family.has_own_intercept or (intercept and frame.origin.has_intercept),
     )
-    data = with_ties(data, family.times, found.origin, X, inputs)
-    encoding = dataclasses.replace(data.encoding, terms=found.terms)
-    return as_counts(dataclasses.replace(data, origin=found.origin, encoding=encoding), weighting)
+    given = {name: x for name, x in frame.inputs.items() if name not in frame.origin.supplies}
+    return as_counts(with_ties(data, family.times, frame.origin, table, given), weighting)
 
 
 def padded(problem: Problem, held_out: HeldOut) -> Problem:

@@ -1,6 +1,7 @@
 """`jbridge.cross_validate`."""
 
 import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import alignment, checks
+from jbridge._src import checks
 from jbridge._src.fit import fold_columns
 from jbridge._src.fit import folds as folding
 from jbridge._src.fit.fit import fit
@@ -27,7 +28,7 @@ from jbridge._src.tables.origin import FormulaCall, Origin
 from jbridge._src.tables.scaling import column_moments
 
 _FAMILY_KEYWORDS = {"quantile", "power", "trials", "precision", "sigma2", "scale"}
-_READING = ("weights", "offset", "names", "missing", "positive", "weighting", "intercept")
+_READING = ("weights", "offset", "missing", "positive", "weighting", "intercept")
 _BLOCK_ROWS = 1000
 
 
@@ -133,21 +134,20 @@ def cross_validate(
     """
     if isinstance(X, str):
         X, y = y, FormulaCall(X, callers_names() if context is None else context)
-    alignment.require_one_index(X=X, folds=folds, groups=groups)
+    table = frames.open_table(X, options.get("names"))
+    table.require_aligned({"folds": folds, "groups": groups})
     reserved = tuple(x for x in (folds, groups) if isinstance(x, str))
     named = inspect.signature(fit).parameters.keys() - _FAMILY_KEYWORDS
     read, per_row = shorthand.read_family(family, {x: options[x] for x in options.keys() - named})
     reading = {name: options[name] for name in _READING if name in options}
     prior = shorthand.read_prior(options.get("prior"))
     reading["is_random"] = random_factors(prior, options.get("unshrunk"))
-    data = read_table(X, y, read, per_row, HeldOut(None, reserved), **reading)
-    splits = Origin().new_inputs(X, {"folds": folds, "groups": groups})
+    data = read_table(table, y, read, per_row, HeldOut(None, reserved), **reading)
+    splits = Origin().new_inputs(table, {"folds": folds, "groups": groups})
     fold, units = folding.assign(data, **splits, seed=checks.require_count("seed", seed, 0))
     _require_classes(data, fold)
 
-    table = _with_known_factors(X, data.encoding)
-    has_levels = data.encoding.levels or data.origin.formula
-    picks_columns = any(options.get(x) is not None for x in fold_columns.KEYWORDS)
+    training = _with_known_factors(table, data.encoding)
     present = views.present(data)
     has_constants = column_moments(present.X, present.emphasis, data.x_epsilon)[2].any()
     scores, predictions = np.zeros(len(fold)), None
@@ -160,17 +160,17 @@ def cross_validate(
             if not has_constants:  # then it is the fold's doing, and the user cannot mend it
                 warnings.filterwarnings("ignore", "Constant columns")
             try:
-                held_out, own = HeldOut(is_held, reserved, most_rows), options
-                if has_levels and picks_columns:
-                    encoding = read_table(table, y, read, per_row, held_out, **reading).encoding
-                    own = fold_columns.carried(options, data.encoding, encoding)
-                posterior = fit(table, y, family, seed=seed, _held_out=held_out, **own)
+                held_out = HeldOut(is_held, reserved, most_rows)
+                seen = read_table(training, y, read, per_row, held_out, **reading)
+                own = fold_columns.carried(options, data.encoding, seen.encoding)
+                held_out = held_out._replace(data=seen)
+                posterior = fit(X, y, family, seed=seed, _held_out=held_out, **own)
             except ValueError as error:
                 error.add_note(f"This was with fold {number} held out.")
                 raise
         given = None if isinstance(y, FormulaCall) else y
         weights = data.weights * (fold >= 0 if read.is_partial else is_held)
-        rows = posterior._observed(X, given, weights, options.get("offset"), per_row, "prior")
+        rows = posterior._observed(table, given, weights, options.get("offset"), per_row, "prior")
         scores[is_held], means = _assess(posterior, rows, is_held)
         if predictions is None:
             predictions = np.full((len(fold), *means.shape[1:]), np.nan)
@@ -181,14 +181,12 @@ def cross_validate(
     return CrossValidation(scores, predictions, fold, units, outcome, modelled)
 
 
-def _with_known_factors(X: Any, encoding: Encoding) -> Any:
+def _with_known_factors(table: frames.Table, encoding: Encoding) -> frames.Table:
     """So that a fold's labels are not taken for numbers or identifiers, as "1", "2" would be."""
-    table = frames.as_table("X", X)
-    if table is None or not encoding.levels:
-        return X
 
-    def column(key: Any, title: str) -> Column:
-        own = table.column(key, title)
+    @functools.cache
+    def column(key: Any) -> Column:
+        own = table.column(key)
         is_text_factor = key in factors and own.categories is None
         return dataclasses.replace(own, categories=[]) if is_text_factor else own
 

@@ -31,6 +31,7 @@ class Column:
     is_declared: bool = False  # whether the user's dtype makes it a factor, and vouches for labels
     is_ordered: bool = False  # whether that dtype says that its order means something
     is_literal: bool = False  # whether spaces count, as they did for runs of format version 2
+    series_name: str | None = None  # that of the series that an input was given as
 
     @property
     def is_text(self) -> bool:
@@ -78,6 +79,10 @@ class Column:
 
     def take(self, rows: Any) -> "Column":
         return dataclasses.replace(self, values=self.values[rows])
+
+    def retitled(self, title: str) -> "Column":
+        """A table's column, as an input."""
+        return dataclasses.replace(self, title=title, series_name=None)
 
     def unseen(self, known: tuple[Label, ...], used: Any) -> tuple[Label, ...]:
         """The labels that occur and are not `known`, as they first do."""
@@ -253,10 +258,8 @@ def is_real(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" or jax.dtypes.issubdtype(dtype, np.floating)
 
 
-def epsilon(dtype: Any) -> float:
-    """The relative rounding of numbers that came in this dtype and are now float64."""
-    is_float = isinstance(dtype, np.dtype) and jax.dtypes.issubdtype(dtype, np.floating)
-    return max(float(jax.numpy.finfo(dtype).eps) if is_float else 0, float(np.finfo(float).eps))
+def title(key: Any) -> str:
+    return f"Column {key!r} of X"
 
 
 def infinite_error(title: str, row: Any, value: Any) -> ValueError:

@@ -1,25 +1,27 @@
-"""Reading a user's table into checked float64 arrays. All that takes data goes through here."""
+"""A table as checked float64 arrays. All that takes data goes through here.
+
+A table is read in one pass. `frames` opens it as columns, `gathering` picks the model's variables
+from those, and this module encodes them. A fit infers the encoding, and new rows reuse it.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import alignment, checks
+from jbridge._src import checks
 from jbridge._src.messages import listed
-from jbridge._src.protocols.family import RowKeyword
 from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.tables import columns, frames, inference, leftovers, unseen
-from jbridge._src.tables.columns import Column
-from jbridge._src.tables.encoding import Encoding, require_matrix
-from jbridge._src.tables.formula import Formula
-from jbridge._src.tables.gaps import gaps_in, require_none
+from jbridge._src.rounding import epsilon_of
+from jbridge._src.tables import frames, missing_values, type_inference, unseen
+from jbridge._src.tables.columns import NEW_LEVELS_HINT, Column
+from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.gathering import ModelFrame, Rules, gather, gather_new
 from jbridge._src.tables.labels import Label, as_number, numbers_among
 from jbridge._src.tables.origin import Origin
 from jbridge._src.tables.unseen import Unseen
 
-Rules = Mapping[str, RowKeyword]
 _FEW_CLASSES = 100
 _EPSILON = float(np.finfo(float).eps)
 
@@ -110,100 +112,90 @@ class Data:
     ) -> "Data":
         """Other observations, coded as these were. What the fit had cannot be guessed for them."""
         checks.require_choice("new_levels", new_levels, ("error", "prior"))
-        formula, is_present = self.origin.formula, self.counts > 0
-        X = frames.as_row(X, formula.variables if formula else self.encoding.sources)
-        inputs = dict.fromkeys(rules) | given | {"y": y, "weights": weights, "offset": offset}
-        alignment.require_one_index(X=X, **inputs)
-        frame = frames.as_table("X", X)
-        if formula and not frame:
-            raise TypeError("The model has a formula, so X must be a data frame.")
-        inputs = self.origin.new_inputs(frame or X, inputs)
-        matched = None if formula else self.encoding.match(frame or X)
-        num_rows = frame.num_rows if frame else _num_rows(matched)
-        if frame:
-            require_matrix((num_rows, len(frame.keys)))
-            inputs["weights"] = without(
-                leftovers.empty_new_rows(frame, num_rows), inputs["weights"]
-            )
-        if formula and frame:
-            inputs |= _supplied(formula, frame, inputs)
-        given = {name: x for name, x in inputs.items() if x is not None}
-        y, weights, offset = (given.pop(name, None) for name in ("y", "weights", "offset"))
-        if offset is None and self.offset[is_present].any():
-            raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
-        for name in rules.keys() & self.per_row.keys() - given.keys():
-            if (self.per_row[name][is_present] != rules[name].default).any():
-                raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
-        weights, per_row, _ = _read_counts(num_rows, weights, given, rules, dict(self.row_levels))
-        used, added = _counts(weights, per_row) != 0, []
-        if formula and frame:
-            table, _, slopes = formula.evaluate(frame, used)
-            matched, added = self.encoding.match(table), unseen.of_slopes(self.encoding, slopes)
+        formula, encoding = self.origin.formula, self.encoding
+        table = frames.open_new_rows(X, formula.variables if formula else encoding.sources)
+        inputs = {"y": y, "weights": weights, "offset": offset} | {x: given.get(x) for x in rules}
+        frame = gather_new(table, inputs, self.origin)
+        table = encoding.match(frame.X)
+        self._require_given(frame, rules)
+        weights, per_row, _ = _read_counts(frame, rules, dict(self.row_levels))
+        used, added = _counts(weights, per_row) != 0, unseen.of_slopes(encoding, frame.new_slopes)
         if new_levels == "prior":
-            matched, levels = unseen.set_aside(self.encoding, matched, used)
+            table, levels = unseen.set_aside(encoding, table, used)
             added = levels + added
-        matrix, classes = self.encoding.code(matched, used), self.classes if labels else None
+        matrix, classes = encoding.code(table, used), self.classes if labels else None
         if added and new_levels == "error":
             source, label, *_ = added[0]
-            raise ValueError(f"{source!r} has the new category {label!r}.{columns.NEW_LEVELS_HINT}")
-        response = frames.each_row("y", y, num_rows)
-        data = _assemble(matrix, response, weights, offset, per_row, rules, self.encoding, classes)
+            raise ValueError(f"{source!r} has the new category {label!r}.{NEW_LEVELS_HINT}")
+        data = _assemble(matrix, frame, weights, per_row, rules, encoding, classes)
         return dataclasses.replace(data, X=unseen.appended(data.X, added), unseen=tuple(added))
+
+    def _require_given(self, frame: ModelFrame, rules: Rules) -> None:
+        is_present = self.counts > 0
+        if "offset" not in frame.inputs and self.offset[is_present].any():
+            raise ValueError("The model was fitted with an offset, so pass offset= (0 for none).")
+        for name in rules.keys() & self.per_row.keys() - frame.inputs.keys():
+            if (self.per_row[name][is_present] != rules[name].default).any():
+                raise ValueError(f"The model was fitted with {name}, so pass {name}=.")
 
 
 def read_data(
     X: Any,
     y: Any,
     *,
+    names: Any = None,
+    weights: Any = None,
+    is_absent: np.ndarray | None = None,
+    **options: Any,
+) -> Data:
+    """The whole pass, where there are no row keywords. The `options` are those of `encode`."""
+    inputs = {"y": y, "weights": weights}
+    return encode(
+        gather(frames.open_table(X, names), inputs, {}, held_out=is_absent), {}, **options
+    )
+
+
+def encode(
+    frame: ModelFrame,
+    rules: Rules,
+    *,
     labels: bool = False,
     class_kind: str | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    given: dict[str, Any] | None = None,
-    rules: Rules | None = None,
-    names: Any = None,
-    copies: int = 1,
     positive: Any = None,
-    is_absent: np.ndarray | None = None,
+    copies: int = 1,
     is_random: Callable[[str], bool] = lambda name: False,
     has_intercept: bool = True,
 ) -> Data:
-    """With `labels`, y is coded as 0, 1, ... `given` are row keywords, which follow `rules`.
+    """For a fit. With `labels`, y is coded as 0, 1, ... Row keywords follow the `rules`.
 
-    A dense X is refused, before it is copied, unless `copies` of it fit in memory. Rows that
-    are absent get a weight of 0. A factor that `is_random` has a column for every level,
-    and so has the first other one unless the model `has_intercept`.
+    A dense X is refused, before it is copied, unless `copies` of it fit in memory. A factor that
+    `is_random` has a column for every level, and so has the first other one unless the model
+    `has_intercept`.
     """
-    given, rules = given or {}, rules or {}
-    opened = inference.open_table(X, names)
-    num_rows = _num_rows(opened.content)
-    response = frames.read_column("y", y, num_rows)
-    if is_absent is not None:
-        weights = without(is_absent, weights)
-    if not labels and response.is_text and len(response.present()) <= _FEW_CLASSES:
-        _refuse_classes(response)
-    weights, per_row, row_levels = _read_counts(num_rows, weights, given, rules, {})
+    table, y = frame.X, frame.inputs["y"]
+    frames.require_matrix((table.num_rows, len(table.keys)))  # the inputs may have taken them all
+    if not labels and y.is_text and len(y.present()) <= _FEW_CLASSES:
+        _refuse_classes(y)
+    weights, per_row, row_levels = _read_counts(frame, rules, {})
     counts = np.nan_to_num(_counts(weights, per_row), nan=1).clip(min=0)
     if not counts.any() and per_row.get("trials", weights).min() >= 0:
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
-    is_known = True if is_absent is None else ~is_absent
-    encoding = inference.infer_encoding(opened, counts, is_known, is_random, has_intercept)
-    matrix = encoding.code(opened.content, counts > 0, copies)
-    classes = (
-        inference.infer_classes(response, counts > 0, class_kind, positive) if labels else None
-    )
+    encoding = type_inference.infer_encoding(frame, counts, is_random, has_intercept)
+    matrix = encoding.code(table, counts > 0, copies)
+    classes = type_inference.infer_classes(y, counts > 0, class_kind, positive) if labels else None
     return dataclasses.replace(
-        _assemble(matrix, response, weights, offset, per_row, rules, encoding, classes),
+        _assemble(matrix, frame, weights, per_row, rules, encoding, classes),
         row_levels=tuple(row_levels.items()),
-        x_epsilon=inference.infer_epsilon(opened, encoding),
-        y_epsilon=columns.epsilon(response.values.dtype),
+        x_epsilon=type_inference.infer_epsilon(table, encoding),
+        y_epsilon=epsilon_of(y.values),
+        origin=frame.origin,
     )
 
 
 def read_rows(name: str, values: Any, num_rows: int, default: float) -> np.ndarray:
     """One finite number for each row. A single number stands for all of them."""
     numbers = frames.each_row(name, default if values is None else values, num_rows).numbers()
-    require_none(gaps_in({name: numbers}))
+    missing_values.refuse(missing_values.in_arrays({name: numbers}))
     return numbers
 
 
@@ -219,21 +211,6 @@ def without(is_absent: np.ndarray, weights: Any, name: str = "weights") -> np.nd
     """The weights, by default 1, with 0 for the rows that are absent."""
     each = frames.each_row(name, 1 if weights is None else weights, len(is_absent))
     return np.where(is_absent, 0, each.numbers(~is_absent))
-
-
-def _supplied(formula: Formula, frame: frames.Table, inputs: dict[str, Any]) -> dict[str, Any]:
-    """The inputs that a formula gives for new rows. Its left side may be passed instead."""
-    if absent := [x for x in formula.variables if not frame.has(x)]:
-        raise ValueError(f"X lacks columns that the formula uses: {listed(absent)}.")
-    used, found = inputs["weights"] != 0, {}
-    wanted = [x for x in formula.supplies if x != "offset" and inputs.get(x, 0) is None]
-    if "y" in wanted or (wanted and all(map(frame.has, formula.responses))):
-        found = {x: each for x, each in formula.outcome(frame, used).items() if x in wanted}
-    if "offset" not in formula.supplies:
-        return found
-    if inputs["offset"] is not None:
-        raise ValueError("The formula gives the offset, so leave out offset=.")
-    return found | {"offset": formula.offset(frame, used)}
 
 
 def _refuse_classes(y: Column) -> None:
@@ -267,10 +244,6 @@ def _counts(weights: np.ndarray, per_row: dict[str, np.ndarray]) -> np.ndarray:
     return np.where(weights > 0, weights * per_row.get("trials", 1), 0)
 
 
-def _num_rows(content: Any) -> int:
-    return len(content[0].values) if isinstance(content, list) else content.shape[0]
-
-
 def _as_numbers(column: Column, levels: tuple[Label, ...] | None, used: Any) -> np.ndarray:
     if levels is None:
         return column.numbers(used)
@@ -279,10 +252,12 @@ def _as_numbers(column: Column, levels: tuple[Label, ...] | None, used: Any) -> 
 
 
 def _read_counts(
-    num_rows: int, weights: Any, given: dict[str, Any], rules: Rules, levels: dict[str, Any]
+    frame: ModelFrame, rules: Rules, levels: dict[str, Any]
 ) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
     """The weights; the row keywords; and the `levels` of those that are labels, found if new."""
-    weights = read_rows("weights", weights, num_rows, default=1)
+    given, num_rows = frame.inputs, frame.X.num_rows
+    weights = without(frame.is_absent, given.get("weights"))
+    missing_values.refuse(missing_values.in_arrays({"weights": weights}))
     checks.require("weights", weights, checks.is_nonnegative, "non-negative")
     checks.require("The sum of weights", weights.sum(), checks.is_positive, "positive")
     per_row = {}
@@ -298,18 +273,18 @@ def _read_counts(
 
 def _assemble(
     X: Any,
-    response: Column,
+    frame: ModelFrame,
     weights: np.ndarray,
-    offset: Any,
     per_row: dict[str, np.ndarray],
     rules: Rules,
     encoding: Encoding,
     classes: tuple[Label, ...] | None,
 ) -> Data:
     used = _counts(weights, per_row) != 0
-    y = _as_numbers(response, classes, used)
-    offset = frames.each_row("offset", 0 if offset is None else offset, len(y)).numbers(used)
-    require_none(encoding.gaps(X, used) | gaps_in({"y": y, "offset": offset} | per_row, used))
+    y = _as_numbers(frames.read_column("y", frame.inputs.get("y"), len(used)), classes, used)
+    offset = frames.each_row("offset", frame.inputs.get("offset", 0), len(used)).numbers(used)
+    others = missing_values.in_arrays({"y": y, "offset": offset} | per_row)
+    missing_values.refuse(encoding.missing(X) | others, used)
     for name, values in per_row.items():
         rule = rules[name]
         checks.require(name, values, lambda x, r=rule: r.holds(x) | (weights == 0), rule.allowed)  # type: ignore[misc]

@@ -11,9 +11,9 @@ import numpy as np
 from jbridge._src import alignment, matrices
 from jbridge._src.memory import require_room
 from jbridge._src.messages import listed, warn
-from jbridge._src.tables import columns, frames
-from jbridge._src.tables.columns import Column
-from jbridge._src.tables.gaps import Gaps, require_none
+from jbridge._src.tables import columns, frames, missing_values
+from jbridge._src.tables.columns import Column, title
+from jbridge._src.tables.frames import Table
 from jbridge._src.tables.labels import Label
 
 # A design that is nearly all indicators is kept sparse beyond either of these.
@@ -63,65 +63,49 @@ class Encoding:
 
     def read(self, X: Any, used: Any = True) -> Any:
         """New rows, as a design with these columns."""
-        matrix = self.code(self.match(X), used)
-        require_none(self.gaps(matrix, used))
+        table = self.match(frames.open_new_rows(X, self.sources))
+        matrix, used = self.code(table, used), np.broadcast_to(used, table.num_rows)
+        missing_values.refuse(self.missing(matrix), used)
         return matrix
 
-    def match(self, X: Any) -> Any:
-        """New rows as a matrix, or as a list of columns in the order of `sources`."""
-        table = frames.as_table("X", frames.as_row(X, self.sources))
-        if table is None:
+    def match(self, table: Table) -> Table:
+        """The columns of new rows that stand for `sources`, in that order."""
+        if not table.is_frame and table.block:
             if self.levels:
                 raise TypeError(
                     f"X must be a data frame, because of the categorical columns "
                     f"{listed(list(self.levels))}."
                 )
-            matrix = as_matrix(X, is_row=len(self.sources) > 1)
-            self._require_width(matrix.shape[1])
-            return matrix
-        require_matrix((table.num_rows, len(table.keys)))
+            self._require_width(table)
+            return Table.of_array(table.block(), self.sources) if self.is_named else table
         keys = {str(key): key for key in table.keys}
         if not self.is_named and not keys.keys() >= set(self.sources):
-            self._require_width(len(table.keys))
-            if list(keys) != (numbers := list(map(str, range(len(keys))))) and {*keys} == {
-                *numbers
-            }:
+            self._require_width(table)
+            numbers = list(map(str, range(len(keys))))
+            if list(keys) != numbers and set(keys) == set(numbers):
                 warn("The columns of X are numbered out of order. They are taken as they stand.")
-            keys = dict(zip(self.sources, table.keys, strict=True))
+            return table
         keys |= {x: table.key(x) for x in self.sources if x not in keys and table.has(x)}
         if absent := [source for source in self.sources if source not in keys]:
             raise ValueError(f"X lacks columns that the model was fitted to: {listed(absent)}.")
-        if table.block and not self.levels:
-            places = {key: j for j, key in enumerate(table.keys)}
-            return table.block()[:, [places[keys[source]] for source in self.sources]]
-        return [table.column(keys[source], title(keys[source])) for source in self.sources]
+        return table.select([keys[source] for source in self.sources])
 
-    def code(self, matched: Any, used: Any = True, copies: int = 1) -> Any:
+    def code(self, table: Table, used: Any = True, copies: int = 1) -> Any:
         """A float64 copy, with NaN for what is missing. `copies` of it must fit in memory."""
-        if isinstance(matched, list):
-            return self._code_columns(matched, used, copies)
-        if not isinstance(matched, np.ndarray):
-            return self._code_sparse(matched, used)
-        if columns.is_real(matched.dtype):
-            copy = _allocate(len(matched), matched.shape[1], copies)
-            copy[...] = matched
+        block: Any = table.block() if table.block and not self.levels else None
+        if matrices.is_sparse(block):
+            return self._code_sparse(block, used)
+        if block is not None and columns.is_real(block.dtype):
+            copy = _allocate(*block.shape, copies)
+            copy[...] = block
             if not np.isinf(copy).any():
                 return copy
         # One column at a time, which finds whatever is wrong and names it.
-        table = [Column(self._title(j), matched[:, j]) for j in range(len(self.sources))]
-        return self._code_columns(table, used, copies)
+        return self._code_columns(table.columns(), used, copies)
 
-    def gaps(self, matrix: Any, used: Any = True) -> Gaps:
-        if isinstance(matrix, np.ndarray):
-            rows, places = np.nonzero(np.isnan(matrix))
-        else:
-            entries = np.flatnonzero(np.isnan(matrix.data))
-            rows = np.searchsorted(matrix.indptr, entries, "right") - 1
-            places = matrix.indices[entries]
-        is_used = np.broadcast_to(used, matrix.shape[0])[rows]
-        rows, places = rows[is_used], places[is_used]
-        distinct, first, counts = np.unique(places, return_index=True, return_counts=True)
-        found = dict(zip(distinct.tolist(), zip(counts, rows[first], strict=True), strict=True))
+    def missing(self, matrix: Any) -> missing_values.Missing:
+        """What a design lacks, by the table's columns."""
+        found = missing_values.in_matrix(matrix)
         spans = enumerate(self.spans()) if found else ()
         return {self._title(i): found[span[0]] for i, (_, span) in spans if span[0] in found}
 
@@ -178,8 +162,8 @@ class Encoding:
     def _title(self, number: int) -> str:
         return title(self.sources[number] if self.is_named else number)
 
-    def _require_width(self, width: int) -> None:
-        if width != len(self.sources):
+    def _require_width(self, table: Table) -> None:
+        if (width := len(table.keys)) != len(self.sources):
             raise ValueError(
                 f"X has {width} columns, but the model was fitted to {len(self.sources)}."
             )
@@ -225,30 +209,6 @@ class Encoding:
             raise columns.infinite_error(name, rows[i], matrix.data[entries[i]])
         matrix.data[entries] = np.nan
         return matrix
-
-
-def as_matrix(X: Any, is_row: bool) -> Any:
-    """X with two dimensions, unchecked. One dimension is a column unless `is_row`."""
-    matrix = X if matrices.is_sparse(X) else columns.as_array("X", X)
-    if matrix.ndim == 0:
-        raise TypeError(f"X must be a matrix or a data frame, not a {type(X).__name__}.")
-    if matrix.ndim == 1:
-        matrix = matrix.reshape((1, *matrix.shape) if is_row else (*matrix.shape, 1))
-    require_matrix(matrix.shape)
-    if matrices.is_sparse(matrix):
-        matrices.require_room_for_sparse(matrix.shape)
-    return matrix
-
-
-def require_matrix(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2:
-        raise ValueError(f"X must be a matrix or a data frame, but has shape {shape}.")
-    if 0 in shape:
-        raise ValueError(f"X has no {'columns' if shape[0] else 'rows'}: its shape is {shape}.")
-
-
-def title(name: Any) -> str:
-    return f"Column {name!r} of X"
 
 
 def _spelling(name: str) -> str:

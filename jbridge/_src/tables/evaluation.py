@@ -1,26 +1,26 @@
 """Running one piece of a formula on a frame, to give columns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jbridge._src.tables import frames, independence, transforms, variables, version_2
-from jbridge._src.tables.columns import Column, is_real
-from jbridge._src.tables.encoding import title
+from jbridge._src.tables import frames, independence, missing_values, transforms, variables
+from jbridge._src.tables.columns import Column, is_real, title
 from jbridge._src.tables.expressions import Expression
 
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
+    """For new rows, with the `state` that a `Learner` left."""
+
     frame: frames.Table
     used: np.ndarray
     context: Mapping[str, Any]
     state: dict[str, Any]
-    is_literal: bool = False  # as for a run of format version 2
-    repeats: np.ndarray | None = None  # in a fit, how often each row counts in what is learnt
-    is_checked: bool = True
+    is_checked: bool = True  # for code that depends on the other rows
 
     def named(self, name: str) -> Column:
         if not self.frame.has(name):
@@ -28,17 +28,14 @@ class Evaluator:
             raise ValueError(
                 f"The formula uses {name!r}, but the frame has {self.frame.listed}.{hint}"
             )
-        column = self.frame.named(name)
-        return dataclasses.replace(column, is_literal=True) if self.is_literal else column
+        return self.frame.named(name)
 
     def columns(self, expression: Expression) -> dict[str, Column]:
         """Rows that are not `used`, or that lack a variable, are left missing."""
         if column := self._as_it_stands(expression):
             return {expression.text: column}
         raw = {name: self.named(name) for name in expression.variables}
-        if expression.fills_gaps and not self.is_literal and self.repeats is not None:
-            _refuse_gaps(expression.text, raw)
-        rows = self.used & ~frames.any_missing(raw, self.frame.num_rows)
+        rows = self.used & ~missing_values.in_any(raw.values(), self.frame.num_rows)
         if not rows.any():
             return {expression.text: Column(title(expression.text), np.full(len(rows), np.nan))}
         series, function = self._prepared(expression, raw, rows)
@@ -53,10 +50,9 @@ class Evaluator:
             inputs = [column.take(rows) for column in raw.values()]
             if (row := independence.dependent_row(whole, run, inputs)) is not None:
                 raise _dependence_error(expression.text, int(places[row]))
-            if self.is_literal and len(places) == 1:
-                version_2.require_no_statistic(expression, series, self.context)
-        whole = {name: self._spread(column, rows) for name, column in whole.items()}
-        for row in np.flatnonzero(frames.any_missing(whole, len(rows)) & rows)[:1].tolist():
+        whole = {name: _spread(column, rows) for name, column in whole.items()}
+        lost = missing_values.in_any(whole.values(), len(rows)) & rows
+        for row in np.flatnonzero(lost)[:1].tolist():
             where = " and ".join(
                 f"{x} is {each.take([row]).labels[0]!r}" for x, each in raw.items()
             )
@@ -67,7 +63,7 @@ class Evaluator:
 
     def _as_it_stands(self, expression: Expression) -> Column | None:
         """A column or its C(), whose labels then pass through no arithmetic."""
-        if self.is_literal or expression.function in self.context:
+        if expression.function in self.context:
             return None
         if expression.column:
             return self.named(expression.column)
@@ -81,39 +77,62 @@ class Evaluator:
     def _prepared(
         self, expression: Expression, raw: dict[str, Column], rows: np.ndarray
     ) -> tuple[dict[str, Any], Callable[[Any], Any]]:
-        if self.is_literal:
-            series = {name: version_2.as_series(column, rows) for name, column in raw.items()}
-            return series, version_2.compiled(expression.text, self.context, self.state)
+        """Those rows of its variables as pandas series, and the function that takes them."""
+        return self._series(expression, raw, rows), expression.compiled(self.context, self.state)
+
+    def _series(
+        self, expression: Expression, raw: dict[str, Column], rows: np.ndarray
+    ) -> dict[str, Any]:
         kinds = self.state["kinds"]
         kinds |= {x: variables.kind_of(raw[x], rows) for x in raw if x not in kinds}
         series = {name: variables.as_series(x, rows, kinds[name]) for name, x in raw.items()}
         for name in (x for x in expression.compared if kinds[x] == "text"):
-            if self.repeats is None:
-                raw[name].unseen(tuple(self.state["labels"].get(name, ())), rows)
-            else:
-                raw[name].refuse_lookalikes(rows)
-                self.state["labels"][name] = raw[name].present(rows)
-        if self.repeats is not None:
-            seen = _taken(series, np.repeat(np.arange(rows.sum()), self.repeats[rows]))
-            learn = lambda each: expression.learn(each, self.context, self.state)  # noqa: E731
-            _attempt(expression.text, learn, seen, raw, rows)
+            self._check_labels(name, raw[name], rows)
+        return series
+
+    def _check_labels(self, name: str, column: Column, rows: np.ndarray) -> None:
+        """A comparison would be false, in silence, for a label that is typed in another way."""
+        column.unseen(tuple(self.state["labels"].get(name, ())), rows)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Learner(Evaluator):
+    """For a fit. It first puts in `state` what the code takes from these rows, such as knots."""
+
+    repeats: np.ndarray  # how often each row counts in that
+
+    def columns(self, expression: Expression) -> dict[str, Column]:
+        for column in map(self.named, expression.variables) if expression.fills_missing else ():
+            if column.is_missing.any():
+                raise ValueError(
+                    f"{column.title} is missing in row {np.argmax(column.is_missing)}, which the "
+                    f"formula's {expression.text} would never see. Fill the column, and mark its "
+                    "gaps, in the frame."
+                )
+        return super().columns(expression)
+
+    def _prepared(
+        self, expression: Expression, raw: dict[str, Column], rows: np.ndarray
+    ) -> tuple[dict[str, Any], Callable[[Any], Any]]:
+        series = self._series(expression, raw, rows)
+        seen = _taken(series, np.repeat(np.arange(rows.sum()), self.repeats[rows]))
+        learn = functools.partial(expression.learn, context=self.context, state=self.state)
+        _attempt(expression.text, learn, seen, raw, rows)
         return series, expression.compiled(self.context, self.state)
 
-    def _spread(self, column: Column, rows: np.ndarray) -> Column:
-        values = column.values
-        if not rows.all():
-            is_number = values.dtype.kind == "f" and not column.is_categorical
-            values = np.full(len(rows), np.nan if is_number else None)
-            values[rows] = column.values
-        return dataclasses.replace(column, values=values, is_literal=self.is_literal)
+    def _check_labels(self, name: str, column: Column, rows: np.ndarray) -> None:
+        column.refuse_lookalikes(rows)
+        self.state["labels"][name] = column.present(rows)
 
 
-def _refuse_gaps(text: str, raw: dict[str, Column]) -> None:
-    for column in (x for x in raw.values() if x.is_missing.any()):
-        raise ValueError(
-            f"{column.title} is missing in row {np.argmax(column.is_missing)}, which the formula's "
-            f"{text} would never see. Fill the column, and mark its gaps, in the frame."
-        )
+def _spread(column: Column, rows: np.ndarray) -> Column:
+    """With its values in those rows, and the others missing."""
+    if rows.all():
+        return column
+    is_number = column.values.dtype.kind == "f" and not column.is_categorical
+    values = np.full(len(rows), np.nan if is_number else None)
+    values[rows] = column.values
+    return dataclasses.replace(column, values=values)
 
 
 def _taken(series: dict[str, Any], places: np.ndarray) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from jbridge._src.tables.grammar import QUOTED
 
 Series = Mapping[str, Any]  # pandas', by name
 _SCOPES = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
-_FOR_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_FOR_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _LOGICAL = ast.BitAnd | ast.BitOr
 
 
@@ -64,9 +64,9 @@ class Expression:
         return {x.id for x in sides if isinstance(x, ast.Name)} & set(self.variables)
 
     @property
-    def fills_gaps(self) -> bool:
+    def fills_missing(self) -> bool:
         names = {x.attr for x in ast.walk(self.tree) if isinstance(x, ast.Attribute)}
-        return bool(names & _FOR_GAPS)
+        return bool(names & _FOR_MISSING)
 
     def arguments(self) -> dict[int | str | None, "Expression"]:
         """Those of `function`, by place or by keyword."""

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.messages import listed
-from jbridge._src.tables import frames, grammar, independence, labels, outcomes
-from jbridge._src.tables.columns import Column
-from jbridge._src.tables.evaluation import Evaluator
+from jbridge._src.tables import frames, grammar, independence, labels, outcomes, version_2
+from jbridge._src.tables.columns import Column, as_array
+from jbridge._src.tables.evaluation import Evaluator, Learner
 from jbridge._src.tables.expressions import Expression, Names
 from jbridge._src.tables.grammar import Factor
 from jbridge._src.tables.labels import Label
@@ -87,16 +87,23 @@ class Formula:
             if any(variables.intersection(self._expression(x).variables) for x in term)
         ]
 
-    def learnt(self, frame: frames.Table, repeats: np.ndarray) -> tuple["Formula", Evaluated]:
-        """With what its code takes from these rows, each repeated so often; and their columns."""
-        state = copy.deepcopy(self.state)
-        formula = dataclasses.replace(self, state=state, levels={})
-        evaluator = Evaluator(frame, repeats > 0, self.context or {}, state, repeats=repeats)
-        outcomes.evaluate(self._left, evaluator)
-        self._offset(evaluator)
-        evaluated = self._evaluate(evaluator, formula.levels)
-        grammar.require_nested_in_factors(self._code, formula.levels.__contains__)
-        return dataclasses.replace(formula, sample=self._sample(evaluator, evaluated)), evaluated
+    def learn_outcome(
+        self, frame: frames.Table, repeats: np.ndarray
+    ) -> tuple["Formula", dict[str, Column]]:
+        """With what its left side takes from these rows, each repeated so often; and `outcome`."""
+        learner = self._learner(frame, repeats)
+        outcome = outcomes.evaluate(self._left, learner)
+        return dataclasses.replace(self, state=learner.state), outcome
+
+    def learn_terms(self, frame: frames.Table, repeats: np.ndarray) -> tuple["Formula", Evaluated]:
+        """The same for its right side; and what `evaluate` gives."""
+        learner, levels = self._learner(frame, repeats), dict[str, Any]()
+        evaluated = self._evaluate(learner, levels)
+        grammar.require_nested_in_factors(self._code, levels.__contains__)
+        sample = self._sample(learner, evaluated)
+        return dataclasses.replace(
+            self, state=learner.state, levels=levels, sample=sample
+        ), evaluated
 
     def supplied(self, text: Any, context: Mapping[str, Any]) -> "Formula":
         """A saved one, which the user has now vouched for by passing it again."""
@@ -114,16 +121,12 @@ class Formula:
 
     def outcome(self, frame: frames.Table, used: Any = True) -> dict[str, Column]:
         """y, and any other input that the left side gives."""
-        left = self._left
+        evaluator, response = self._evaluator(frame, used), self._sides.response
+        if not response.is_code:
+            return {"y": evaluator.named(response.text).retitled("y")}
         if self.is_literal:  # whose file does not say which names are columns
-            left = _expression(self._sides.response, frame.has)
-        evaluator = self._evaluator(frame, used)
-        if not self._sides.response.is_code:
-            return {"y": dataclasses.replace(evaluator.named(left.text), title="y")}
-        return outcomes.evaluate(left, evaluator)
-
-    def offset(self, frame: frames.Table, used: Any = True) -> np.ndarray | None:
-        return self._offset(self._evaluator(frame, used))
+            return {"y": outcomes.one_column("y", _expression(response, frame.has), evaluator)}
+        return outcomes.evaluate(self._left, evaluator)
 
     @property
     def _code(self) -> str:
@@ -160,13 +163,18 @@ class Formula:
             names |= self._expression(factor).needs(context) if factor.is_code else {}
         return formula
 
-    def _evaluator(self, frame: frames.Table, used: Any) -> Evaluator:
+    def _evaluator(self, frame: frames.Table, used: Any, is_checked: bool = True) -> Evaluator:
         used, state = np.broadcast_to(used, frame.num_rows), copy.deepcopy(self.state)
-        return Evaluator(frame, used, self.context or {}, state, self.is_literal)
+        kind = version_2.Evaluator if self.is_literal else Evaluator
+        return kind(frame, used, self.context or {}, state, is_checked)
+
+    def _learner(self, frame: frames.Table, repeats: np.ndarray) -> Learner:
+        state = copy.deepcopy(self.state)
+        return Learner(frame, repeats > 0, self.context or {}, state, repeats=repeats)
 
     def _evaluate(self, evaluator: Evaluator, levels: dict[str, Any]) -> Evaluated:
-        offsets = self._offsets
-        result, wanted = Evaluated({}, {}, []), [x for x in self._sides.terms if x not in offsets]
+        offsets, result = self._offsets, Evaluated({}, {}, [], self._offset(evaluator))
+        wanted = [x for x in self._sides.terms if x not in offsets]
         if not wanted:
             raise ValueError("The formula's right side has no column to regress on.")
         values = {
@@ -177,7 +185,7 @@ class Formula:
         }
         # A variable is a factor in new rows if it was one in the fit, whatever its dtype is now.
         in_products = {x for term in wanted if len(term) > 1 for x in term}
-        if evaluator.repeats is not None or self.is_literal:
+        if isinstance(evaluator, Learner) or self.is_literal:
             for part in (values[x] for x in in_products):
                 if all(column.is_categorical for column in part.values()):
                     levels |= {x: _levels(part[x], evaluator.used) for x in part if x not in levels}
@@ -189,14 +197,14 @@ class Formula:
             result.terms[name] = tuple(itertools.islice(result.table, before, None))
         return result
 
-    def _offset(self, evaluator: Evaluator) -> np.ndarray | None:
+    def _offset(self, evaluator: Evaluator) -> Column | None:
         total = None
         for (factor,) in self._offsets:
             if list(arguments := self._expression(factor).arguments()) != [0]:
                 raise ValueError(f"The formula's {factor.text} must have one argument.")
             values = outcomes.one_column(factor.text, arguments[0], evaluator)
             total = values.numbers(evaluator.used) + (0 if total is None else total)
-        return total
+        return None if total is None else Column("offset", total)
 
     def _sample(self, evaluator: Evaluator, evaluated: Evaluated) -> Any:
         if not self.context:  # so that there is nothing of the user's that could change
@@ -206,11 +214,7 @@ class Formula:
         coded = [raw[name].take(rows) for name in self.state["kinds"] if name in raw]
         extremes = [row for column in coded for row in independence.extremes(column)]
         rows = np.union1d(rows[:: -(-len(rows) // _SAMPLE_ROWS)], rows[extremes[:_SAMPLE_ROWS]])
-        return _listed_rows(raw, rows), _listed_rows(self._made(evaluator, evaluated), rows)
-
-    def _made(self, evaluator: Evaluator, evaluated: Evaluated) -> dict[str, Column]:
-        offset = self._offset(dataclasses.replace(evaluator, repeats=None, is_checked=False))
-        return evaluated.table | ({} if offset is None else {"offset()": Column("offset", offset)})
+        return _listed_rows(raw, rows), _listed_rows(_made(evaluated), rows)
 
     def _require_unchanged(self) -> None:
         if changed := self._unlike_sample():
@@ -224,10 +228,9 @@ class Formula:
             return []
         inputs, expected = self.sample
         frame: Any = frames.as_table("X", inputs)
-        evaluator = dataclasses.replace(self._evaluator(frame, True), is_checked=False)
+        evaluator = self._evaluator(frame, True, is_checked=False)
         try:
-            evaluated = self._evaluate(evaluator, dict(self.levels))
-            found = _listed_rows(self._made(evaluator, evaluated), slice(None))
+            found = _listed_rows(_made(self._evaluate(evaluator, dict(self.levels))), slice(None))
         except (ValueError, TypeError) as error:
             if isinstance(error.__cause__, NameError):
                 raise
@@ -256,6 +259,10 @@ def _levels(column: Column, used: np.ndarray) -> tuple[Label, ...]:
     return column.levels(used)
 
 
+def _made(evaluated: Evaluated) -> dict[str, Column]:
+    return evaluated.table | ({"offset()": evaluated.offset} if evaluated.offset else {})
+
+
 def _listed_rows(table: dict[str, Column], rows: Any) -> dict[str, list[Any]]:
     return {name: _plain(column.take(rows)) for name, column in table.items()}
 
@@ -266,10 +273,7 @@ def _plain(column: Column) -> list[Any]:
     return column.numbers().tolist()
 
 
-def _agree(first: list[Any], second: list[Any]) -> bool:
-    return all(
-        np.isclose(x, y, rtol=1e-6, atol=1e-12)
-        if isinstance(x, float) and isinstance(y, float)
-        else x == y
-        for x, y in zip(first, second, strict=True)
-    )
+def _agree(found: list[Any], expected: list[Any]) -> bool:
+    """Loosely, since a saved run may be opened on another machine."""
+    first, second = (Column("", as_array("", x)) for x in (found, expected))
+    return bool(independence.agree(first, second, rounding=1e-6, size=1e-6).all())

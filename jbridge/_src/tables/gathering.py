@@ -1,165 +1,152 @@
-"""Sorting what `fit` was given into predictors and other inputs, and the rows that take no part."""
+"""Picking a model's variables from a table: its predictors, its other inputs, and its rows.
 
-import dataclasses
-from collections.abc import Mapping
+The result is what R calls a model frame. `data.py` then encodes it as numbers.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import alignment, checks
-from jbridge._src.messages import warn
+from jbridge._src import checks
+from jbridge._src.messages import listed
 from jbridge._src.protocols.family import RowKeyword
-from jbridge._src.tables import frames, leaks, leftovers
-from jbridge._src.tables.encoding import as_matrix, require_matrix, title
+from jbridge._src.tables import frames, leakage, leftovers, missing_values
+from jbridge._src.tables.columns import Column
 from jbridge._src.tables.formula import Formula
-from jbridge._src.tables.gaps import gaps_in, require_none
+from jbridge._src.tables.frames import Table
+from jbridge._src.tables.missing_values import Missing
 from jbridge._src.tables.origin import FormulaCall, Origin
+from jbridge._src.tables.terms import Evaluated, NewSlope
 
+Rules = Mapping[str, RowKeyword]
 _COUNTS = ("weights", "trials")
 _MAX_REPEATS = 10**6  # of rows in all, for what a formula learns
 
 
-class Gathered(NamedTuple):
-    X: Any
-    inputs: dict[str, Any]  # y, the weights, the offset and the row keywords
+class ModelFrame(NamedTuple):
+    X: Table  # the predictors, or the columns of a formula's terms
+    inputs: dict[str, Column]  # y, and any weights, offset and row keywords
     origin: Origin
-    is_absent: np.ndarray | None = None  # the rows that are to leave no trace
-    terms: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    is_absent: np.ndarray  # the rows that are to leave no trace
+    terms: tuple[tuple[str, tuple[str, ...]], ...] = ()  # as in `Encoding`
+    new_slopes: Sequence[NewSlope] = ()
 
 
 def gather(
     X: Any,
     inputs: dict[str, Any],
-    rules: Mapping[str, RowKeyword],
+    rules: Rules,
     missing: str = "error",
     held_out: np.ndarray | None = None,
     reserved: tuple[str, ...] = (),
     is_survey: bool = False,
-) -> Gathered:
-    """y may be a `FormulaCall`. The columns that are `reserved` are no predictors."""
+) -> ModelFrame:
+    """For a fit. y may be a `FormulaCall`. The columns that are `reserved` are no predictors."""
     checks.require_choice("missing", missing, ("error", "drop"))
-    parts = {f"X[{key!r}]": x for key, x in X.items()} if isinstance(X, Mapping) else {"X": X}
-    alignment.require_one_index(**parts, **inputs)
+    table, is_fold = frames.open_table(X), held_out is not None
     call = inputs["y"] if isinstance(inputs["y"], FormulaCall) else None
-    table = frames.as_table("X", X)
-    if table is None:
-        if call:
-            raise TypeError(f"A formula needs a data frame, not a {type(X).__name__}.")
-        _names(None, inputs, rules, reserved)
-        if missing == "error" and held_out is None:
-            return Gathered(X, inputs, Origin())
-        matrix = as_matrix(X, is_row=False)
-        gaps = _gaps(matrix, inputs, matrix.shape[0]) if missing == "drop" else {}
-        return _dropping(X, inputs, gaps, np.zeros(matrix.shape[0], bool), held_out)
-
-    require_matrix((table.num_rows, len(table.keys)))
-    events = [name for name, rule in rules.items() if rule.is_event]
-    own = {x: leaks.own_column(inputs.get(x), table) for x in ("y", *events, *_COUNTS)}
-    hints = {x: leaks.name_of(inputs.get(x), table) for x in own}
-    inputs = inputs | {name: column for name, column in own.items() if column}
-    named = _names(table, inputs, rules, reserved)
-    inputs = Origin().new_inputs(table, inputs) | ({"y": None} if call else {})
+    if call and not table.is_frame:
+        raise TypeError(f"A formula needs a data frame, not a {type(table.given).__name__}.")
+    columns, named = _read_inputs(table, inputs, rules, reserved)
     taken = [table.key(x) for x in (*named.values(), *reserved)]
-    is_empty = np.ones(table.num_rows, bool)
-    if not call:
-        is_empty = frames.read_column("y", inputs["y"], table.num_rows).is_missing
-    is_empty = leftovers.empty_rows(table, is_empty)
-    if is_empty.all():
+    used = ~leftovers.empty_rows(table, columns.get("y"))
+    if not used.any():
         raise ValueError("X has no rows but empty ones.")
+    formula, implied = _predictors(table, call, taken, used, is_fold)
 
-    formula = call and Formula.parse(call.text, table, taken, call.context)
-    unnamed = _only(table, formula.unnamed) if formula else table.without(taken)
-    if extra := leftovers.columns(unnamed, ~is_empty, is_quiet=held_out is not None):
-        unnamed = unnamed.without(extra)
-        formula = call and Formula.parse(call.text, table, taken + extra, call.context)
-    read = _only(table, [*formula.variables, *formula.responses]) if formula else unnamed
-    gaps = _gaps(read, inputs, table.num_rows) if missing == "drop" or formula else {}
-    if missing == "drop" and not read.block:  # which would keep these rows, as one more level
-        for column in (read.column(key, title(key)) for key in read.keys):
-            if column.is_text:
-                column.refuse_markers(~is_empty)
-    result = _dropping(read, inputs, gaps if missing == "drop" else {}, is_empty, held_out)
-    origin = dataclasses.replace(result.origin, named=tuple(named.items()))
-    result = result._replace(origin=origin)
-    used = np.ones(table.num_rows, bool) if result.is_absent is None else ~result.is_absent
+    variables = table.only([*formula.variables, *formula.responses]) if formula else implied
+    lacking: Missing = {}
+    if missing == "drop" or formula:
+        lacking = missing_values.in_table(variables) | missing_values.in_columns(columns.values())
+    if missing == "drop":
+        for column in () if variables.block else variables.columns():
+            if column.is_text:  # such rows would be kept, as one more level
+                column.refuse_markers(used)
+        used = missing_values.drop(lacking, used, is_fold)
+    dropped = tuple(np.flatnonzero(~used).tolist())
+    used = used if held_out is None else used & ~held_out
+
+    frame = ModelFrame(implied, columns, Origin(tuple(named.items()), dropped), ~used)
     if formula:
-        _require_supplied_once(formula, inputs, rules)
-        result = _through(formula, table, result, used, gaps, is_survey)
-    if held_out is None and unnamed.keys:  # a fold has less evidence than the whole table had
-        _refuse_leaks(result, unnamed, used, hints)
-    return result
+        _require_supplied_once(formula, columns, rules)
+        frame = _with_formula(frame, formula, table, lacking, is_survey)
+    if not is_fold and implied.is_frame and implied.keys:  # a fold has less evidence of a leak
+        _refuse_leaks(frame, implied, rules)
+    return frame
 
 
-def _refuse_leaks(
-    given: Gathered, predictors: frames.Table, used: np.ndarray, hints: dict[str, str | None]
-) -> None:
-    """`hints` has the name of each input's series."""
-    counted = used & np.all([used, *_counts(given.inputs, used).values()], axis=0)
-    for name in (x for x in hints if given.inputs.get(x) is not None):
-        values, is_outcome = (
-            frames.each_row(name, given.inputs[name], len(used)),
-            name not in _COUNTS,
-        )
-        rows = counted if is_outcome else used
-        if (key := leaks.source_of(values, hints[name], predictors, rows, is_outcome)) is not None:
-            column = key if str(key).isidentifier() else f"`{key}`"
-            remedy = f"Write . - {column}" if given.origin.formula else "Drop it from X"
-            if name == "y":
-                remedy += "." if given.origin.formula else f", or if it is y, pass y={key!r}."
-            else:
-                remedy += f'. If it is meant to be one, name it in a formula: "y ~ {column} + .".'
-            raise ValueError(
-                f"{title(key)} would be a predictor, but the values of {name} are made from it. "
-                + remedy
-            )
+def gather_new(table: Table, inputs: dict[str, Any], origin: Origin) -> ModelFrame:
+    """For new rows. An input that is None comes from where it did in the fit, if it can."""
+    formula = origin.formula
+    table.require_aligned(inputs)
+    if formula and not table.is_frame:
+        raise TypeError("The model has a formula, so X must be a data frame.")
+    given = {name: x for name, x in origin.new_inputs(table, inputs).items() if x is not None}
+    columns = {name: frames.each_row(name, x, table.num_rows) for name, x in given.items()}
+    is_empty = leftovers.empty_new_rows(table, table.num_rows)
+    if not formula:
+        return ModelFrame(table, columns, origin, is_empty)
+
+    if absent := [x for x in formula.variables if not table.has(x)]:
+        raise ValueError(f"X lacks columns that the formula uses: {listed(absent)}.")
+    if "offset" in formula.supplies and "offset" in columns:
+        raise ValueError("The formula gives the offset, so leave out offset=.")
+    wanted = {*formula.supplies} & inputs.keys() - {"offset", *columns}
+    if "y" in wanted or (wanted and all(map(table.has, formula.responses))):
+        outcome = formula.outcome(table, _counted(columns, ~is_empty))
+        columns |= {name: column for name, column in outcome.items() if name in wanted}
+    evaluated = formula.evaluate(table, _counted(columns, ~is_empty))
+    return _with_terms(ModelFrame(table, columns, origin, is_empty), evaluated)
 
 
-def _counts(inputs: dict[str, Any], used: np.ndarray) -> dict[str, np.ndarray]:
-    given = [name for name in _COUNTS if inputs.get(name) is not None]
-    return {name: frames.each_row(name, inputs[name], len(used)).numbers(used) for name in given}
+def _never_predictors(rules: Rules) -> tuple[str, ...]:
+    return "y", *(name for name, rule in rules.items() if rule.is_event), *_COUNTS
 
 
-def _names(
-    table: frames.Table | None, inputs: dict[str, Any], rules: Any, reserved: tuple[str, ...]
-) -> dict[str, str]:
-    """The inputs that name a column. One that takes labels may be a single label instead."""
-    named = {
-        name: x
-        for name, x in inputs.items()
-        if isinstance(x, str)
-        and ((table and table.has(x)) or not (name in rules and rules[name].is_label))
-    }
-    for name, column in [*named.items(), *(("folds or groups", x) for x in reserved)]:
-        if not (table and table.has(column)):
-            has = f"X has {table.listed}" if table else "X is not a data frame"
-            raise ValueError(f"{name}={column!r} names a column, but {has}.")
-    return named
+def _read_inputs(
+    table: Table, inputs: dict[str, Any], rules: Rules, reserved: tuple[str, ...]
+) -> tuple[dict[str, Column], dict[str, str]]:
+    """Each as a column; and for those that are among the table's, which one."""
+    table.require_aligned(inputs)
+    for name in reserved:
+        _require_column(table, "folds or groups", name)
+    columns, named = {}, {}
+    for name, x in inputs.items():
+        if isinstance(x, FormulaCall) or (x is None and name != "y"):
+            continue
+        # A keyword that takes labels may be given one label for all the rows.
+        if isinstance(x, str) and (table.has(x) or not (name in rules and rules[name].is_label)):
+            _require_column(table, name, x)
+            columns[name], named[name] = table.named(x).retitled(name), x
+            continue
+        read = frames.read_column if name == "y" else frames.each_row
+        columns[name] = read(name, x, table.num_rows)
+        if name in _never_predictors(rules) and (own := leakage.own_column(columns[name], table)):
+            named[name] = own
+    return columns, named
 
 
-def _only(table: frames.Table, names: list[str]) -> frames.Table:
-    return table.without(set(table.keys) - set(map(table.key, names)))
+def _require_column(table: Table, keyword: str, name: str) -> None:
+    if not table.has(name):
+        has = f"X has {table.listed}" if table.is_frame else "X is not a data frame"
+        raise ValueError(f"{keyword}={name!r} names a column, but {has}.")
 
 
-def _dropping(
-    X: Any, inputs: Any, gaps: dict[str, np.ndarray], is_empty: np.ndarray, held_out: Any
-) -> Gathered:
-    gaps = {name: rows & ~is_empty for name, rows in gaps.items() if (rows & ~is_empty).any()}
-    is_dropped = np.any([is_empty, *gaps.values()], axis=0)
-    if is_dropped.all():
-        raise ValueError(f"Every row has a missing value, in {_described(gaps)}.")
-    if gaps and held_out is None:
-        warn(
-            f"Dropped {(is_dropped & ~is_empty).sum():,} of {(~is_empty).sum():,} rows for missing "
-            f"values, in {_described(gaps)}. They are listed in `dropped_rows`."
-        )
-    is_absent = is_dropped if held_out is None else is_dropped | held_out
-    origin = Origin(dropped=tuple(np.flatnonzero(is_dropped).tolist()))
-    return Gathered(X, inputs, origin, is_absent if is_absent.any() else None)
+def _predictors(
+    table: Table, call: FormulaCall | None, taken: list[Any], rows: np.ndarray, is_quiet: bool
+) -> tuple[Formula | None, Table]:
+    """Any formula; and the columns that are predictors though the user did not name them."""
+    formula = call and Formula.parse(call.text, table, taken, call.context)
+    implied = table.only(formula.unnamed) if formula else table.without(taken)
+    if extra := leftovers.columns(implied, rows, is_quiet):  # which a dot must not stand for
+        formula = call and Formula.parse(call.text, table, taken + extra, call.context)
+    return formula, implied.without(extra)
 
 
-def _require_supplied_once(formula: Formula, inputs: dict[str, Any], rules: Any) -> None:
+def _require_supplied_once(formula: Formula, inputs: dict[str, Column], rules: Rules) -> None:
     for name in formula.supplies:
-        if inputs.get(name) is not None:
+        if name in inputs:
             raise ValueError(f"The formula gives the {name}, so leave out {name}=.")
         if name not in ("y", "offset", *rules):
             family = "logistic" if name == "trials" else "cox"
@@ -169,57 +156,49 @@ def _require_supplied_once(formula: Formula, inputs: dict[str, Any], rules: Any)
             )
 
 
-def _through(
-    formula: Formula,
-    frame: frames.Table,
-    given: Gathered,
-    used: np.ndarray,
-    gaps: Any,
-    is_survey: bool,
-) -> Gathered:
-    counts = _counts(given.inputs, used)
-    if "trials" in formula.supplies:
-        counts["trials"] = formula.outcome(frame, used)["trials"].numbers()
-    used = used & np.all([np.ones(frame.num_rows), *counts.values()], axis=0)
-    if not used.any():
-        raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
-    require_none(gaps_in({name: np.where(x, np.nan, 0) for name, x in gaps.items()}, used))
-    times = [x for name, x in counts.items() if name != "weights" or not is_survey]
-    formula, evaluated = formula.learnt(frame, _repeats(times, used))
-    inputs = given.inputs | formula.outcome(frame, used)
-    if "offset" in formula.supplies:
-        inputs["offset"] = formula.offset(frame, used)
-    return given._replace(
-        X=evaluated.table,
-        inputs=inputs,
-        origin=dataclasses.replace(given.origin, formula=formula),
+def _with_formula(
+    frame: ModelFrame, formula: Formula, table: Table, lacking: Missing, is_survey: bool
+) -> ModelFrame:
+    """The left side comes first, since its trials say how often each row counts on the right."""
+    used = ~frame.is_absent
+    formula, outcome = formula.learn_outcome(table, _repeats(frame.inputs, used, is_survey))
+    inputs = frame.inputs | outcome
+    missing_values.refuse(lacking, _counted(inputs, used))
+    formula, evaluated = formula.learn_terms(table, _repeats(inputs, used, is_survey))
+    origin = Origin(frame.origin.named, frame.origin.dropped, formula)
+    return _with_terms(frame._replace(inputs=inputs, origin=origin), evaluated)
+
+
+def _with_terms(frame: ModelFrame, evaluated: Evaluated) -> ModelFrame:
+    return frame._replace(
+        X=Table.of(evaluated.table, frame.X.num_rows),
+        inputs=frame.inputs | ({"offset": evaluated.offset} if evaluated.offset else {}),
         terms=tuple((x, each) for x, each in evaluated.terms.items() if each != (x,)),
+        new_slopes=evaluated.new_slopes,
     )
 
 
-def _repeats(counts: list[np.ndarray], used: np.ndarray) -> np.ndarray:
+def _refuse_leaks(frame: ModelFrame, predictors: Table, rules: Rules) -> None:
+    used, has_formula = ~frame.is_absent, frame.origin.formula is not None
+    for name in filter(frame.inputs.__contains__, _never_predictors(rules)):
+        is_outcome = name not in _COUNTS
+        rows = _counted(frame.inputs, used) if is_outcome else used
+        key = leakage.source_of(frame.inputs[name], predictors, rows, is_outcome)
+        if key is not None:
+            raise leakage.error(name, key, has_formula)
+
+
+def _counted(inputs: dict[str, Column], used: np.ndarray) -> np.ndarray:
+    """Those of the rows that have some weight, and some trials."""
+    return np.all([used, *(inputs[x].numbers(used) for x in _COUNTS if x in inputs)], axis=0)
+
+
+def _repeats(inputs: dict[str, Column], used: np.ndarray, is_survey: bool) -> np.ndarray:
     """So that a row of weight 2 moves a mean or a knot as two rows do."""
-    total = np.where(used, np.prod([np.ones(len(used)), *counts], axis=0), 0)
+    if not (used := _counted(inputs, used)).any():
+        raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
+    names = [x for x in _COUNTS if x in inputs and not (is_survey and x == "weights")]
+    total = np.where(used, np.prod([used, *(inputs[x].numbers(used) for x in names)], axis=0), 0)
     if (total % 1).any() or (total < 0).any():
         return used.astype(int)
     return np.ceil(total * min(1, _MAX_REPEATS / total.sum())).astype(int)
-
-
-def _gaps(X: Any, inputs: dict[str, Any], num_rows: int) -> dict[str, np.ndarray]:
-    """By title, the rows that each column or input lacks."""
-    if not isinstance(X, frames.Table):
-        gaps = {title(j): rows for j, rows in frames.missing_by_column(X)}
-    elif X.block:
-        gaps = {title(X.keys[j]): rows for j, rows in frames.missing_by_column(X.block())}
-    else:
-        gaps = {title(key): X.column(key, title(key)).is_missing for key in X.keys}
-    for name, values in inputs.items():
-        if values is not None:
-            gaps[name] = frames.each_row(name, values, num_rows).is_missing
-    return {name: rows for name, rows in gaps.items() if rows.any()}
-
-
-def _described(gaps: dict[str, np.ndarray], limit: int = 8) -> str:
-    short = {x.removeprefix("Column ").removesuffix(" of X"): rows for x, rows in gaps.items()}
-    parts = [f"{name} ({rows.sum():,})" for name, rows in short.items()]
-    return ", ".join(parts[:limit]) + f" and {len(parts) - limit:,} more" * (len(parts) > limit)

@@ -39,10 +39,23 @@ def with_powers(text: str) -> str:
 
 @functools.lru_cache(maxsize=32)
 def parse(text: str, dot: tuple[str, ...]) -> Sides:
-    formulaic, code = import_extra("formulaic", "formula"), text.replace("`1`", f"`{_ONE}`")
+    left, right = _sides(text)
+    # Apart from the left side, since what formulaic takes out of a dot for it varies by version.
+    found = right.to_terms(context=_context(tuple(_ONE if x == "1" else x for x in dot)))
+    terms = tuple(tuple(map(_factor, term.factors)) for term in found if term.degree)
+    response = _factor(next(iter(left.to_terms(context=_context(ANY_COLUMNS)))).factors[0])
+    return Sides(response, terms, len(terms) < len(found))
+
+
+@functools.lru_cache(maxsize=32)
+def _sides(text: str) -> tuple[Any, Any]:
+    """The tree of each. This is the one place where text is parsed."""
+    errors = import_extra("formulaic", "formula").errors
+    parser = import_extra("formulaic.parser", "formula").DefaultFormulaParser()
     try:
-        parsed = formulaic.Formula(code, _ordering="none", _context=_context(ANY_COLUMNS))
-    except (formulaic.errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
+        tree = parser.get_ast(text.replace("`1`", f"`{_ONE}`"), context=_context(ANY_COLUMNS))
+        parsed = parser.get_terms_from_ast(tree, context=_context(ANY_COLUMNS))
+    except (errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
         if isinstance(error, SyntaxError):
             hint = f" {(error.text or '').strip()} must be Python: {_PYTHON_HINT}"
         else:
@@ -53,14 +66,9 @@ def parse(text: str, dot: tuple[str, ...]) -> Sides:
         raise ValueError(f'formula must have two sides, as in "y ~ x", but is {text!r}.')
     if isinstance(parsed.rhs, tuple) or isinstance(parsed.lhs, tuple):
         raise ValueError(_BAR_HINT.strip())
-    left = [_factor(x) for term in parsed.lhs for x in term.factors]
-    if len(left) != 1:
+    if sum(len(term.factors) for term in parsed.lhs) != 1:
         raise left_side_error()
-    # Apart from the left side, since what formulaic takes out of a dot for it varies by version.
-    names = _context(tuple(_ONE if x == "1" else x for x in dot))
-    right = _tree(code).args[1].to_terms(context=names)
-    terms = tuple(tuple(map(_factor, term.factors)) for term in right if term.degree)
-    return Sides(left[0], terms, len(terms) < len(right))
+    return tuple(tree.args)
 
 
 def left_side_error() -> ValueError:
@@ -71,8 +79,7 @@ def left_side_error() -> ValueError:
 
 
 def require_meant(text: str, is_column: Callable[[str], bool]) -> None:
-    """The text must have been parsed."""
-    left, right = _tree(text).args
+    left, right = _sides(text)
     if hasattr(left, "operator") or left.kind.value == "value":
         raise left_side_error()
     for symbol, operands in _operations(right):
@@ -85,8 +92,8 @@ def require_meant(text: str, is_column: Callable[[str], bool]) -> None:
 
 
 def require_nested_in_factors(text: str, is_factor: Callable[[str], bool]) -> None:
-    for symbol, operands in _operations(_tree(text).args[1]):
-        names = [x.expr for terms in operands for term in terms for x in term.factors]
+    for symbol, operands in _operations(_sides(text)[1]):
+        names = [_factor(x).text for terms in operands for term in terms for x in term.factors]
         if symbol in ("/", "in") and not any(x in ANY_COLUMNS or is_factor(x) for x in names):
             first, second = map(_spelled, operands)
             raise ValueError(
@@ -99,11 +106,11 @@ def require_nested_in_factors(text: str, is_factor: Callable[[str], bool]) -> No
 def _require_present(operands: list[Any], is_column: Callable[[str], bool]) -> None:
     before = operands[0] if len(operands) == 2 else ()
     for term in operands[-1]:
-        is_in_dot = _has_dot(before) and all(is_column(x.expr) for x in term.factors)
+        is_in_dot = _has_dot(before) and all(is_column(_factor(x).text) for x in term.factors)
         if str(term) != "1" and term not in before and not is_in_dot:
             raise ValueError(
-                f"In a formula, a minus removes a term, but {term} is not among those before it. "
-                f"For a difference, write I(... - {term})."
+                f"In a formula, a minus removes a term, but {_spelled([term])} is not among those "
+                f"before it. For a difference, write I(... - {_spelled([term])})."
             )
 
 
@@ -138,11 +145,6 @@ def _operations(root: Any) -> Iterator[tuple[str, list[Any]]]:
                 yield symbol, [x.to_terms(context=_context(ANY_COLUMNS)) for x in node.args]
 
 
-def _tree(text: str) -> Any:
-    parser = import_extra("formulaic.parser", "formula").DefaultFormulaParser()
-    return parser.get_ast(text, context=_context(ANY_COLUMNS))
-
-
 def _context(dot: tuple[str, ...]) -> dict[str, Any]:
     return {"__formulaic_variables_available__": dot, "__formulaic_variables_used_lhs__": ()}
 
@@ -156,5 +158,5 @@ def _has_dot(terms: Any) -> bool:
 
 
 def _spelled(terms: Any) -> str:
-    text = "." if _has_dot(terms) else " + ".join(map(str, terms)) or "0"
+    text = "." if _has_dot(terms) else " + ".join(map(str, terms)).replace(_ONE, "`1`") or "0"
     return f"({text})" if len(terms) > 1 else text

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from jbridge._src.tables.columns import Column, epsilon, is_real
+from jbridge._src.rounding import epsilon_of
+from jbridge._src.tables.columns import Column, is_real
 
 _NUM_PARTS, _MAX_ALONE = 12, 16
 
@@ -38,16 +39,16 @@ def dependent_row(
         for name, column in whole.items():
             if name not in found:
                 return int(rows[0])
-            for row in rows[~agree(column.take(rows), found[name], size)][:1]:
+            rounding = max(1e-9, 16 * epsilon_of(column.values))
+            for row in rows[~agree(column.take(rows), found[name], rounding, size)][:1]:
                 return int(row)
     return None
 
 
-def agree(first: Column, second: Column, size: float = 0) -> np.ndarray:
-    """In each row, but for the rounding that numbers of that `size` have."""
+def agree(first: Column, second: Column, rounding: float, size: float) -> np.ndarray:
+    """In each row, but for that much `rounding` relative to the value, or to `size`."""
     if not (is_real(first.values.dtype) and is_real(second.values.dtype)):
         return first.labels == second.labels
-    rounding = max(1e-9, 16 * epsilon(first.values.dtype))
     one, other = (x.values.astype(float) for x in (first, second))
     return np.isclose(one, other, rounding, rounding * size, equal_nan=True)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jbridge._src.messages import listed, warn
 from jbridge._src.tables import frames
 from jbridge._src.tables.columns import Column
-from jbridge._src.tables.encoding import title
 
 # What pandas, Polars and readr call a column whose header is blank. An index is the first.
 _NAMELESS = re.compile(r"\s*|Unnamed: \d+(\.\d+)*|\.\.\.\d+|_duplicated_\d+|__UNNAMED__\d+")
@@ -16,9 +15,11 @@ _INDEX = re.compile(r"\s*|Unnamed: 0(\.\d+)*|\.\.\.1|__UNNAMED__0")
 _RESET = ("index", "level_0", "rownames")  # which may be a predictor's names too
 
 
-def empty_rows(table: frames.Table, among: np.ndarray) -> np.ndarray:
-    """Which of those have nothing in any column that has a name."""
-    rows = among.copy()
+def empty_rows(table: frames.Table, y: Column | None = None) -> np.ndarray:
+    """A frame's rows that have no y, and nothing in any column that has a name."""
+    if not table.is_frame:
+        return np.zeros(table.num_rows, bool)
+    rows = np.ones(table.num_rows, bool) if y is None else y.is_missing
     if table.block and rows.any():
         is_named = [not _NAMELESS.fullmatch(str(key)) for key in table.keys]
         block = table.block()
@@ -28,7 +29,7 @@ def empty_rows(table: frames.Table, among: np.ndarray) -> np.ndarray:
     for key in (x for x in table.keys if not _NAMELESS.fullmatch(str(x))):
         if not rows.any():
             break
-        rows &= table.column(key, title(key)).is_missing
+        rows &= table.column(key).is_missing
     return rows
 
 
@@ -37,20 +38,20 @@ def empty_new_rows(X: Any, num_rows: int) -> np.ndarray:
     table = frames.as_table("X", X)
     if table is None or table.num_rows != num_rows:
         return np.zeros(num_rows, bool)
-    rows = empty_rows(table, np.ones(num_rows, bool))
+    rows = empty_rows(table)
     return rows & ~rows.all()
 
 
 def columns(table: frames.Table, rows: np.ndarray, is_quiet: bool = False) -> list[Any]:
     """The keys of those that hold nothing in these rows, or only their numbers or names."""
+    if not table.is_frame:
+        return []
     if table.block:
         block = table.block()
         suspects = [table.keys[j] for j in np.flatnonzero(np.isnan(block[np.argmax(rows)]))]
     else:
-        suspects = [
-            x for x in table.keys if table.column(x, title(x)).take([np.argmax(rows)]).is_missing[0]
-        ]
-    empty = [x for x in suspects if table.column(x, title(x)).is_missing[rows].all()]
+        suspects = [x for x in table.keys if table.column(x).take([np.argmax(rows)]).is_missing[0]]
+    empty = [x for x in suspects if table.column(x).is_missing[rows].all()]
     nameless = [x for x in table.keys if _NAMELESS.fullmatch(str(x)) and x not in empty]
     for key in nameless:
         _require_index(table, key, rows)
@@ -73,7 +74,7 @@ def _refuse_row_numbers(column: Column, rows: np.ndarray) -> None:
 
 
 def _require_index(table: frames.Table, key: Any, rows: np.ndarray) -> None:
-    column = table.column(key, title(key))
+    column = table.column(key)
     values = column.present(rows)
     is_index = len(values) == rows.sum() and not any(isinstance(x, float) for x in values)
     if not (is_index and _INDEX.fullmatch(str(key))):

@@ -40,7 +40,7 @@ class Origin:
         known = {name: x for name, x in self.named if table.has(x) and name in inputs}
         inputs = inputs | {name: x for name, x in known.items() if inputs[name] is None}
         return inputs | {
-            name: dataclasses.replace(table.named(x), title=name)
+            name: table.named(x).retitled(name)
             for name, x in inputs.items()
             if isinstance(x, str) and table.has(x)
         }

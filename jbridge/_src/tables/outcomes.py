@@ -1,7 +1,5 @@
 """A formula's left side, which may be R's `Surv(time, event)` or `cbind(yes, no)`."""
 
-import dataclasses
-
 import numpy as np
 
 from jbridge._src import checks
@@ -35,15 +33,16 @@ def parts(left: Expression) -> dict[str, Expression]:
 
 
 def evaluate(left: Expression, evaluator: Evaluator) -> dict[str, Column]:
-    pieces = {"y": left} if evaluator.is_literal else parts(left)
-    inputs = {name: one_column(name, each, evaluator) for name, each in pieces.items()}
+    inputs = {name: one_column(name, each, evaluator) for name, each in parts(left).items()}
     used = evaluator.used
     if "trials" in inputs:
-        failures = dataclasses.replace(inputs["trials"], title="failures").numbers(used)
+        failures = inputs["trials"].retitled("failures").numbers(used)
         checks.require("failures", failures, lambda x: ~(x < 0) | ~used, "non-negative")
         inputs["trials"] = Column("trials", inputs["y"].numbers(used) + failures)
     if "event" in inputs:
-        if evaluator.repeats is not None:  # as in R, 1 and 2 are censored and dead
+        if (
+            "censored" not in evaluator.state
+        ):  # the fit settles whether, as in R, 1 and 2 are censored and dead
             present = set(inputs["event"].present(used))
             evaluator.state["censored"] = int(2 in present and present <= {1, 2})
         if evaluator.state["censored"]:
@@ -55,4 +54,4 @@ def one_column(name: str, expression: Expression, evaluator: Evaluator) -> Colum
     columns = list(evaluator.columns(expression).values())
     if len(columns) != 1:
         raise ValueError(f"{name} must be one column, but {expression.text} gives {len(columns)}.")
-    return dataclasses.replace(columns[0], title=name)
+    return columns[0].retitled(name)

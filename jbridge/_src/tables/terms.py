@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.tables.columns import Column
-from jbridge._src.tables.encoding import title
+from jbridge._src.tables.columns import Column, title
 from jbridge._src.tables.labels import Label
 
 
@@ -23,6 +22,7 @@ class Evaluated(NamedTuple):
     table: dict[str, Column]
     terms: dict[str, tuple[str, ...]]  # the columns of each
     new_slopes: list[NewSlope]
+    offset: Column | None
 
 
 def add_term(

@@ -6,13 +6,13 @@ from typing import Any
 from jbridge._src import rounding
 from jbridge._src.tables import frames
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.origin import FormulaCall, Origin
+from jbridge._src.tables.origin import Origin
 
 
 def with_ties(
     data: Data, names: tuple[str, ...], origin: Origin, X: Any, inputs: dict[str, Any]
 ) -> Data:
-    """`names` are of y and row keywords. X and the `inputs` are as the user gave them."""
+    """`names` are of y and row keywords. Those not in `inputs` came from X, by `origin`."""
     times = {name: x for name, x in ({"y": data.y} | data.per_row).items() if name in names}
     if not times:
         return data
@@ -25,7 +25,7 @@ def with_ties(
 def _epsilon(origin: Origin, X: Any, inputs: dict[str, Any], num_rows: int) -> float:
     sources = []
     for name, x in origin.new_inputs(X, inputs).items():
-        if x is not None and not isinstance(x, FormulaCall):
+        if x is not None:
             sources.append(frames.each_row(name, x, num_rows))
         elif name == "y" and origin.formula and (table := frames.as_table("X", X)):
             sources += map(table.named, filter(table.has, origin.formula.responses))

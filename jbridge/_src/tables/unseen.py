@@ -1,11 +1,13 @@
 """Levels that new rows have and the fitted ones did not. Each becomes one more column."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.frames import Table
 from jbridge._src.tables.labels import Label
 from jbridge._src.tables.terms import NewSlope
 
@@ -18,13 +20,13 @@ class Unseen(NamedTuple):
     is_level: bool  # or else a slope, which is not a difference from the first level's
 
 
-def set_aside(encoding: Encoding, matched: Any, used: np.ndarray) -> tuple[Any, list[Unseen]]:
+def set_aside(encoding: Encoding, table: Table, used: np.ndarray) -> tuple[Table, list[Unseen]]:
     """The columns with the first level in place of each unseen one; and those."""
     from scipy.sparse import csc_array
 
-    if not isinstance(matched, list):
-        return matched, []
-    columns, found = list(matched), []
+    if not encoding.levels:
+        return table, []
+    columns, found = table.columns(), []
     for i, (source, span) in enumerate(encoding.spans()):
         known = encoding.levels.get(source, ())
         if known and (labels := columns[i].unseen(known, used)):
@@ -36,10 +38,10 @@ def set_aside(encoding: Encoding, matched: Any, used: np.ndarray) -> tuple[Any, 
                 found.append(Unseen(source, label, siblings, indicators[:, code : code + 1], True))
             values = np.where(codes >= 0, np.array(known[0], object), columns[i].values)
             columns[i] = dataclasses.replace(columns[i], values=values)
-    return columns, found
+    return Table.of(dict(enumerate(columns)), table.num_rows), found
 
 
-def of_slopes(encoding: Encoding, slopes: list[NewSlope]) -> list[Unseen]:
+def of_slopes(encoding: Encoding, slopes: Sequence[NewSlope]) -> list[Unseen]:
     from scipy.sparse import csc_array
 
     return [

@@ -4,6 +4,7 @@ Its code is plain Python on the columns as they come, with all of formulaic's tr
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,12 +12,34 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.extras import import_extra
-from jbridge._src.tables import transforms
+from jbridge._src.tables import evaluation, transforms
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.expressions import Expression
 
 
-def as_series(column: Column, rows: np.ndarray) -> Any:
+class Evaluator(evaluation.Evaluator):
+    """Spaces in its labels count."""
+
+    def named(self, name: str) -> Column:
+        return dataclasses.replace(super().named(name), is_literal=True)
+
+    def columns(self, expression: Expression) -> dict[str, Column]:
+        found = super().columns(expression).items()
+        return {name: dataclasses.replace(column, is_literal=True) for name, column in found}
+
+    def _as_it_stands(self, expression: Expression) -> None:
+        return None
+
+    def _prepared(
+        self, expression: Expression, raw: dict[str, Column], rows: np.ndarray
+    ) -> tuple[dict[str, Any], Callable[[Any], Any]]:
+        series = {name: _as_series(column, rows) for name, column in raw.items()}
+        if self.is_checked and rows.sum() == 1:
+            _require_no_statistic(expression, series, self.context)
+        return series, _compiled(expression.text, self.context, self.state)
+
+
+def _as_series(column: Column, rows: np.ndarray) -> Any:
     pandas = import_extra("pandas", "formula")
     series = pandas.Series(column.values[rows]).infer_objects()
     if column.categories:
@@ -28,7 +51,7 @@ def as_series(column: Column, rows: np.ndarray) -> Any:
     )
 
 
-def compiled(code: str, context: Mapping[str, Any], state: Any) -> Callable[[Any], Any]:
+def _compiled(code: str, context: Mapping[str, Any], state: Any) -> Callable[[Any], Any]:
     evaluate = import_extra("formulaic.utils.stateful_transforms", "formula").stateful_eval
     own = import_extra("formulaic.transforms", "formula")
     bs = own.stateful_transform(
@@ -39,7 +62,7 @@ def compiled(code: str, context: Mapping[str, Any], state: Any) -> Callable[[Any
     return lambda series: evaluate(code, names | series | {"Q": series.get}, {}, state, None)
 
 
-def require_no_statistic(expression: Expression, series: Any, context: Mapping[str, Any]) -> None:
+def _require_no_statistic(expression: Expression, series: Any, context: Mapping[str, Any]) -> None:
     """Such a run did not keep them, and one new row has no others to show that it lacks them."""
     state: dict[str, Any] = {"transforms": {}, "statistics": {}}
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # code that only it could run

@@ -1,76 +1,54 @@
 """Working out a first table's encoding: its names, and which columns are categories."""
 
-import collections
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jbridge._src.messages import listed, warn
-from jbridge._src.tables import columns, frames, labels
+from jbridge._src.rounding import epsilon_of
+from jbridge._src.tables import labels
 from jbridge._src.tables.columns import Column
-from jbridge._src.tables.encoding import Encoding, Unweighted, as_matrix, require_matrix, title
+from jbridge._src.tables.encoding import Encoding, Unweighted
+from jbridge._src.tables.frames import Table, require_distinct
+from jbridge._src.tables.gathering import ModelFrame
 from jbridge._src.tables.labels import Label
 
 _MAX_RARE_TEXTS = 1000
 _MIN_IDENTIFIERS = 20  # fewer distinct texts than this may be a tiny table's categories
 
 
-class Opened(NamedTuple):
-    """A table whose values have not been read yet."""
-
-    content: Any  # a matrix, or a list of columns
-    sources: tuple[str, ...]
-    is_named: bool
-
-
-def open_table(X: Any, names: Any) -> Opened:
-    table = frames.as_table("X", X)
-    if table is None:
-        matrix = as_matrix(X, is_row=False)
-        return Opened(matrix, _array_names(names, matrix.shape[1]), names is not None)
-    if names is not None:
-        raise ValueError("names is for arrays. X is a data frame, so rename its columns instead.")
-    require_matrix((table.num_rows, len(table.keys)))
-    sources = _require_distinct(tuple(map(str, table.keys)))
-    if table.block:
-        return Opened(table.block(), sources, True)
-    return Opened([table.column(key, title(key)) for key in table.keys], sources, True)
-
-
 def infer_encoding(
-    opened: Opened,
-    counts: np.ndarray,
-    is_known: Any,
-    is_random: Callable[[str], bool],
-    has_intercept: bool,
+    frame: ModelFrame, counts: np.ndarray, is_random: Callable[[str], bool], has_intercept: bool
 ) -> Encoding:
     """From the rows that count, so that the others change nothing.
 
-    A label that occurs only where `is_known` is false is not even remembered.
+    A label that occurs only in absent rows is not even remembered.
     """
-    levels, unweighted = {}, []
-    table = opened.content if isinstance(opened.content, list) else ()
-    for source, column in zip(opened.sources, table, strict=False):
+    table, levels, unweighted = frame.X, {}, []
+    is_named = not isinstance(table.keys, range)
+    sources = tuple(str(key) if is_named else f"x{key}" for key in table.keys)
+    columns = [] if table.block else table.columns()
+    for source, column in zip(require_distinct(sources), columns, strict=False):
         if column.is_categorical and (own := _levels(column, counts)):
             levels[source] = own
-            unweighted += _unweighted(source, column, own, counts, is_known)
+            unweighted += _unweighted(source, column, own, counts, ~frame.is_absent)
     random = tuple(name for name, own in levels.items() if len(own) > 1 and is_random(name))
-    if not has_intercept and not any(_is_constant(x, counts > 0) for x in table):
+    if not has_intercept and not any(_is_constant(x, counts > 0) for x in columns):
         # As in R. Otherwise the mean of one level would be fixed at 0.
         others = [name for name, own in levels.items() if len(own) > 1 and name not in random]
         random += tuple(sorted(others, key=lambda name: name.count(":"))[:1])
-    encoding = Encoding(opened.sources, levels, opened.is_named, tuple(unweighted), random=random)
+    encoding = Encoding(sources, levels, is_named, tuple(unweighted), frame.terms, random)
     if levels:
-        _require_distinct(encoding.names)
+        require_distinct(encoding.names)
     return encoding
 
 
-def infer_epsilon(opened: Opened, encoding: Encoding) -> np.ndarray | float:
+def infer_epsilon(table: Table, encoding: Encoding) -> np.ndarray | float:
     """The rounding that each column of the design came with."""
-    if not isinstance(opened.content, list):
-        return columns.epsilon(opened.content.dtype)
-    each = [columns.epsilon(column.values.dtype) for column in opened.content]
+    if table.block:
+        return epsilon_of(table.block())
+    each = [epsilon_of(column.values) for column in table.columns()]
     return np.repeat(each, [len(span) for _, span in encoding.spans()])
 
 
@@ -152,18 +130,3 @@ def _unweighted(
     codes = column.codes(levels, counts > 0)
     totals = np.bincount(codes[codes >= 0], counts[codes >= 0], len(levels))
     return [Unweighted(source, others, tuple((totals / totals.sum()).tolist()))]
-
-
-def _array_names(names: Any, width: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"x{j}" for j in range(width))
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != width:
-        raise ValueError(f"names has {len(names)} entries, but X has {width} columns.")
-    return _require_distinct(names)
-
-
-def _require_distinct(names: tuple[str, ...]) -> tuple[str, ...]:
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise ValueError(f"Columns of X need distinct names, but {listed(repeated)} is repeated.")
-    return names

@@ -5,43 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.tables import frames
-from jbridge._src.tables.columns import Column, is_real
-from jbridge._src.tables.encoding import title
+from jbridge._src.tables.columns import Column, is_real, title
+from jbridge._src.tables.frames import Table
 
 _SCREENED_ROWS = 100  # with the commonest value, and as many without it
 _MIN_EVIDENCE = 10  # fewer rows than this without the commonest value could match by chance
 _CURVES = np.log, np.log1p, np.sqrt, np.reciprocal
 
 
-def own_column(values: Any, table: frames.Table) -> str | None:
+def own_column(values: Column, table: Table) -> str | None:
     """The name of a series that is one of the table's columns, unchanged."""
-    if (name := name_of(values, table)) is None:
-        return None
-    column, given = table.named(name), frames.read_column(name, values, table.num_rows)
-    return name if _are_equal(given, column) else None
+    name = values.series_name
+    return name if name and table.has(name) and _are_equal(values, table.named(name)) else None
 
 
-def name_of(values: Any, table: frames.Table) -> str | None:
-    """The column that a series is named after. Arithmetic keeps a name, so that is only a hint."""
-    names = getattr(values, "columns", [getattr(values, "name", None)])
-    if len(names) != 1 or names[0] is None or len(values) != table.num_rows:
-        return None
-    return str(names[0]) if table.has(str(names[0])) else None
-
-
-def source_of(
-    values: Column, name: str | None, table: frames.Table, used: np.ndarray, is_outcome: bool
-) -> Any:
+def source_of(values: Column, table: Table, used: np.ndarray, is_outcome: bool) -> Any:
     """The key of a column that determines the values, or None.
 
-    Without the hint of a `name`, an outcome must be a column in other units or under other labels,
-    and weights must equal one. Both may well rise with a true predictor.
+    Arithmetic keeps a series' name, which is then a hint. Without one, an outcome must be a column
+    in other units or under other labels, and weights must equal one. Both may well rise with a
+    true predictor.
     """
     rows = np.flatnonzero(used & ~values.is_missing)
     if not len(rows) or (numbers := _as_numbers(values, rows)) is None or not np.ptp(numbers):
         return None
-    if name is not None and table.has(name):
+    if (name := values.series_name) and table.has(name):
         own = _as_numbers(table.named(name), rows)
         if own is not None and (_is_step(numbers, own) or _are_curves(numbers, own[:, None])[0]):
             return table.key(name)
@@ -51,19 +39,31 @@ def source_of(
         return None
     few = np.sort(np.r_[rows[is_common][:_SCREENED_ROWS], rows[~is_common][:_SCREENED_ROWS]])
     for key in _matches(values, table, few):
-        column = table.column(key, title(key))
-        if is_outcome and _matches(values, frames.as_table("X", {key: column}), rows):  # type: ignore[arg-type]
+        if is_outcome and _matches(values, table.select([key]), rows):
             return key
-        if _are_equal(values.take(rows), column.take(rows)):
+        if _are_equal(values.take(rows), table.column(key).take(rows)):
             return key
     return None
 
 
-def _matches(values: Column, table: frames.Table, rows: np.ndarray) -> list[Any]:
+def error(name: str, key: Any, has_formula: bool) -> ValueError:
+    """That the input of that name is made from that column."""
+    column = key if str(key).isidentifier() else f"`{key}`"
+    remedy = f"Write . - {column}" if has_formula else "Drop it from X"
+    if name == "y":
+        remedy += "." if has_formula else f", or if it is y, pass y={key!r}."
+    else:
+        remedy += f'. If it is meant to be one, name it in a formula: "y ~ {column} + .".'
+    return ValueError(
+        f"{title(key)} would be a predictor, but the values of {name} are made from it. {remedy}"
+    )
+
+
+def _matches(values: Column, table: Table, rows: np.ndarray) -> list[Any]:
     if table.block:
         X = table.block()[rows]
     else:
-        each = (_as_numbers(table.column(key, title(key)), rows) for key in table.keys)
+        each = (_as_numbers(column, rows) for column in table.columns())
         X = np.column_stack([np.zeros(len(rows)) if x is None else x for x in each])
     if (numbers := _as_numbers(values, rows)) is None:
         return []
