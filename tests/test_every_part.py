@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import jbridge
+from jbridge._src.families.catalogue import FAMILIES
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src import capabilities, families, priors
 from jbridge._src.families.counts import CountFamily
 from jbridge._src.protocols.family import row_rules
@@ -20,10 +22,6 @@ from tests import joint
 
 # Large enough for the likelihood to matter beside the prior.
 X, OFFSET = 3 * joint.COLLINEAR, np.linspace(-1, 1, 5)
-for package in (families, priors):
-    for module in pkgutil.iter_modules(package.__path__):
-        importlib.import_module(f"{package.__name__}.{module.name}")
-FAMILIES, PRIORS = built_in(jbridge.Family), built_in(jbridge.Prior)
 # A partial likelihood has no law of y to simulate. A family with no augmentation has one sampler.
 PAIRS = [(name, "bridge", "tuned") for name, x in FAMILIES.items() if x.example().gives("simulate")]
 PAIRS += [(name, "bridge", None) for name, x in FAMILIES.items() if x.example().gives("augment")]

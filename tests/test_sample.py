@@ -174,9 +174,13 @@ def test_the_triangle_sampler_redraws_an_omega_that_went_stale():
     state, _ = kernel(KEY, jbridge.triangle.init({"beta": [1.0]}, model), model)
     moved = state._replace(position={"beta": jnp.array([500.0])})
     fresh = jbridge.triangle.init(moved.position, model)
-    assert kernel(KEY, moved, model)[0].omega == kernel(KEY, fresh, model)[0].omega
+
+    def omega_after(state):
+        return kernel(KEY, state, model)[1].latents["omega"]
+
+    assert omega_after(moved) == omega_after(fresh)
     restarted = jbridge.triangle.init(state.position, model)
-    assert kernel(KEY, state, model)[0].omega != kernel(KEY, restarted, model)[0].omega
+    assert omega_after(state) != omega_after(restarted)
 
 
 @pytest.mark.parametrize(

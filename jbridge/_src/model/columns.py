@@ -33,6 +33,7 @@ class Columns:
     flat: tuple[int, ...] = static()  # those of them whose prior is flat
     has_slab: bool = static()
     class_shape: tuple[int, ...] = static(default=())
+    is_softmax: bool = static(default=False)  # whether only differences between predictors matter
     scope: tuple[int, ...] = static(default=())  # if not empty, the only places seen as shrunk
 
     @classmethod
@@ -78,12 +79,13 @@ class Columns:
             has_slab=has_slab,
         )
 
-    def for_classes(self, count: int) -> "Columns":
+    def for_classes(self, count: int, is_softmax: bool) -> "Columns":
         def each(places: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(count * j + k for j in places for k in range(count))
 
         precision, mean = (jnp.repeat(x, count) for x in (self.precision, self.mean))
         changes: Any = {"unshrunk": each(self.unshrunk), "flat": each(self.flat)}
+        changes["is_softmax"] = is_softmax
         return dataclasses.replace(
             self, precision=precision, mean=mean, class_shape=(count,), **changes
         )
@@ -95,7 +97,7 @@ class Columns:
             name: tuple(j // count for j in getattr(self, name) if j % count == 0)
             for name in ("unshrunk", "flat")
         }
-        return dataclasses.replace(self, class_shape=(), **changes)
+        return dataclasses.replace(self, class_shape=(), is_softmax=False, **changes)
 
     def narrowed(self, among_shrunk: tuple[int, ...] | None) -> "Columns":
         """As one block of the prior sees them."""
@@ -141,7 +143,7 @@ class Columns:
 
     def centred(self, theta: Array) -> Array:
         """With flat coefficients summing to 0 over the classes. Nothing else can see that sum."""
-        if not (self.class_shape and self.flat):
+        if not (self.is_softmax and self.flat):
             return theta
         places = np.reshape(self.flat, (-1, *self.class_shape))
         return theta.at[places].add(-theta[places].mean(axis=1, keepdims=True))

@@ -16,12 +16,12 @@ from jbridge._src.tables.data import Rows, read_number
 def require_ratios(problem: Problem) -> str:
     """What e^β is a ratio of."""
     family = problem.present_family()
-    if capabilities.ratio_of(family) is None:
+    if (ratio := capabilities.ratio_of(family)) is None:
         raise ValueError(
             f'In family="{family.name}", exp(beta) is no odds, rate or hazard ratio. For a ratio '
             "of predictions, use contrast(first_rows, second_rows, ratio=True)."
         )
-    return capabilities.ratio_of(family)
+    return ratio
 
 
 def against(problem: Problem, reference: Any, beta: np.ndarray) -> tuple[np.ndarray, Any]:

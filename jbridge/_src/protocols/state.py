@@ -26,7 +26,7 @@ class Info:
         moves: For a sweep, each move's own `Info`, by the move's name.
     """
 
-    failure: Any = np.int32(Failure.NONE)  # noqa: RUF009
+    failure: Any = np.int32(Failure.NONE)
     acceptance_rate: dict[str, Array] = dataclasses.field(default_factory=dict)
     residual: Array | None = None
     latents: dict[str, Array] = dataclasses.field(default_factory=dict)

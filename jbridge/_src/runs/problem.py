@@ -82,9 +82,14 @@ class Problem:
         return self.for_classes(self.data.encoding.names)
 
     def for_classes(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if not capabilities.predictor_shape(self.family):
-            return names
-        return tuple(f"{name}[{label}]" for name in names for label in self.data.classes or ())
+        labels = self.predictor_labels
+        return tuple(f"{name}[{label}]" for name in names for label in labels) if labels else names
+
+    @property
+    def predictor_labels(self) -> tuple[Any, ...]:
+        """The classes of a softmax, or else the names of the family's predictors, if several."""
+        is_softmax = capabilities.is_softmax(self.family)
+        return (self.data.classes if is_softmax else None) or self.family.predictors
 
     def entries(self, columns: Any) -> np.ndarray:
         """The places of those columns' coefficients in the flattened `beta`."""
@@ -256,7 +261,7 @@ class Problem:
         if self.scaling.factors:
             hidden[FIRST_LEVELS] = self._swapped(firsts)
         if (
-            capabilities.predictor_shape(self.family)
+            capabilities.is_softmax(self.family)
             and self.column_priors.get("intercept_prior") == Flat()
         ):
             level = level - level.mean(axis=-1, keepdims=True)  # which X's centring had undone

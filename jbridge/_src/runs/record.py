@@ -43,7 +43,7 @@ class Record:
     def varying(self) -> list[Parameter]:
         """The parameters besides `beta` that were sampled, or follow from ones that were."""
         shape = capabilities.predictor_shape(self.problem.family)
-        labels: Any = self.problem.data.classes if shape else None
+        labels: Any = self.problem.predictor_labels or None
         intercept = Parameter("intercept", shape, labels=labels)
         declared = [*[intercept] * self.problem.intercept, *self.problem.parameters]
         return [each for each in declared if each.kind != "fixed"]
