@@ -10,7 +10,7 @@ from scipy import special
 
 import jbridge
 from benchmarks import measure
-from benchmarks.tuned import load
+from experiments.workloads import load
 
 FOLDS = 10
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -21,7 +21,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
 }
 # With `nu=None` these get the default, which is R2(1, 1) on all of them.
 PRIORS = (jbridge.Gamma(1, 0.1), None)
-fit = functools.partial(jbridge.fit, num_chains=2, num_samples=1000, progress=False)
+fit = functools.partial(jbridge.fit, num_chains=2, num_warmup=500, num_samples=1000, progress=False)
 
 
 def folds(num_rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,6 +1,6 @@
 """Survival, counts and several classes, beside OHDSI's bayesbridge and NumPyro's NUTS.
 
-The measure is that of `benchmarks.tuned`, on one core. srbct is a default fit on two.
+The measure is that of `benchmarks.tuned`, on one core. srbct is one whole fit, on two.
 """
 
 import functools
@@ -18,8 +18,9 @@ import numpy as np
 import scipy.sparse
 
 import jbridge
-from benchmarks import logistic, measure, peers
-from benchmarks.tuned import load, rates
+from benchmarks import measure, peers
+from benchmarks.tuned import rates
+from experiments.workloads import load
 
 SLAB, NU, NUTS_WARMUP = 2.5, (1.0, 0.1), 25
 PRIORS = {"nu": jbridge.Gamma(*NU), "slab": SLAB, "sampler": "auto"}
@@ -31,7 +32,7 @@ def survival_data(name: str, data_dir: Any) -> tuple[Any, np.ndarray, np.ndarray
     if name == "sorlie":
         X, y = load(name, data_dir)
         return X, y[:, 0] + 1e-6 * rng.random(len(y)), y[:, 1] > 0
-    X = logistic.sparse_workload()[0]
+    X = load(name, data_dir)[0]
     times = rng.exponential(np.exp(-X[:, :20] @ np.resize([1.0, -1.0], 20)))
     censoring = rng.exponential(size=len(times))
     return X, np.minimum(times, censoring), times < censoring
@@ -128,7 +129,7 @@ def srbct_row(data_dir: Any) -> list[Any]:
     X, y = load("srbct", data_dir)
     started = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        posterior = jbridge.fit(X, y, "multinomial")
+        posterior = jbridge.fit(X, y, "multinomial", num_warmup=500, num_samples=1000)
     seconds, summary = time.perf_counter() - started, posterior.summary().to_frame()
     mixing = sum(each.category is jbridge.MixingWarning for each in caught)
     return [seconds, mixing, summary.ess_bulk.min(), summary.r_hat.max()]

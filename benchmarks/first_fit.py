@@ -1,6 +1,7 @@
-"""What a newcomer waits for: a first fit of diabetes in a new process, beside its peers.
+"""What a newcomer waits for: a first fit of diabetes in a new process, beside NumPyro.
 
 All sample the same posterior in float64, with four chains of 500 + 1,000 sweeps, on one core.
+jbridge is given no lengths, as by a newcomer. These chains mix in that time, so it runs no longer.
 """
 
 import importlib.util
@@ -65,26 +66,21 @@ def run_program(program: str, data: Path, variables: dict[str, str]) -> list[flo
 
 
 def main() -> None:
-    parser = measure.parser(__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of an earlier release, as a peer")
-    release = parser.parse_args().release
+    measure.parser(__doc__).parse_args()
     measure.one_core()
     measure.describe_machine()
     with tempfile.TemporaryDirectory() as folder:
         data, ours = Path(folder) / "diabetes.npz", {"PYTHONPATH": str(Path(__file__).parents[1])}
         np.savez(data, *load("diabetes"))
-        programs = {"the release": {"PYTHONPATH": str(release.resolve())}} if release else {}
-        programs |= {"jbridge": ours, "with the cache": ours | {CACHE: f"{folder}/cache"}}
+        programs = {"jbridge": ours, "with the cache": ours | {CACHE: f"{folder}/cache"}}
         rounds = [{x: run_program(JBRIDGE, data, programs[x]) for x in programs} for _ in range(4)]
         rows = {name: min(each[name] for each in rounds) for name in programs}
         if importlib.util.find_spec("numpyro"):
             rows["NUTS"] = run_program(NUMPYRO, data, {})
         else:
             print("NumPyro is not installed: no comparison.")
-    peer = next(iter(rows.values()))
-    header = ["Program", "Seconds", "After imports", "Peak MB", "Mean of β₃", "× first row"]
-    table = [[name, *row, row[0] / peer[0], row[1] / peer[1]] for name, row in rows.items()]
-    measure.print_table([*header, "After imports"], table)
+    header = ["Program", "Seconds", "After imports", "Peak MB", "Mean of β₃"]
+    measure.print_table(header, [[name, *row] for name, row in rows.items()])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the guard against confounding adds to the time of a default fit, on one core."""
+"""What the guard against confounding adds to the time of a fit with default priors, on one core."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -7,23 +7,13 @@ gradients at a root mean square residual of 10⁻⁵ prior standard deviations.
 import functools
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from benchmarks import measure, peers
-from experiments.datasets import load
+from experiments.workloads import load
 
 SLAB = 2.5
 OPTIONS = {"family": "logistic", "intercept": True, "slab": SLAB}
-
-
-def sparse_workload() -> tuple[Any, np.ndarray]:
-    """20,000 × 2,000 binary columns at 1% density, of which 50 matter."""
-    rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((20_000, 2000), density=0.01, format="csr", rng=rng)
-    X.data[:] = 1
-    logit = X[:, :50] @ (2 * rng.standard_normal(50)) - 1
-    return X, (rng.logistic(size=len(logit)) < logit).astype(float)
 
 
 def compare(
@@ -51,7 +41,7 @@ def main() -> None:
     measure.describe_machine()
     has_peer = peers.announce_ohdsi()
     cases = [
-        ("sparse", *sparse_workload(), 40, 20),
+        ("sparse", *load("sparse", data_dir), 40, 20),
         ("sonar", *load("sonar", data_dir), 5000, 500),
     ]
     header = ["Workload", "Solver", "µs/sweep", "ESS/sweep", "Peak MB so far", "Peer µs/sweep"]

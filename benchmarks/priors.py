@@ -1,6 +1,6 @@
 """The horseshoe beside R's bayesreg, and the cost of groups and blocks beside a plain sweep.
 
-The measure is that of `benchmarks.tuned`, on one core, with `fit`'s defaults.
+The measure is that of `benchmarks.tuned`, on one core, with `fit`'s default priors.
 """
 
 import functools
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import measure, peers
-from benchmarks.tuned import load, rates
+from benchmarks.tuned import rates
+from experiments.workloads import load
 from jbridge.priors import Bridge, Horseshoe
 
 DEFAULTS = {"standardize": True, "intercept": True, "sampler": "auto"}

@@ -12,9 +12,8 @@ import jax
 
 import jbridge
 from benchmarks import measure
-from benchmarks.tuned import load as load_workload
 from benchmarks.tuned import options_for
-from experiments.datasets import load
+from experiments.workloads import load
 
 WORKLOADS = {"boston_x2": 10_000, "wheat": 1000}
 
@@ -22,7 +21,7 @@ WORKLOADS = {"boston_x2": 10_000, "wheat": 1000}
 def microseconds_on(cores: tuple[int, ...], name: str, data_dir: Any, barrier: Any = None) -> float:
     """Run in a new process, so that XLA sizes its thread pool to the cores."""
     os.sched_setaffinity(0, cores)
-    X, y = load_workload(name, data_dir)
+    X, y = load(name, data_dir)
     fit = measure.Fit(X, y, WORKLOADS[name], 200, sampler="auto", **options_for(name))
     if barrier:
         barrier.wait()
@@ -49,7 +48,7 @@ def core_rows(data_dir: Any) -> Iterator[list[Any]]:
 
 
 def many_rows() -> Iterator[list[Any]]:
-    X, y = load("diabetes")
+    X, y = load("diabetes", None)
     model, key = jbridge.linear_model(X, y), jax.random.key(0)
 
     def chains(count: int, sweeps: int) -> Any:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jbridge
-from benchmarks import logistic, measure, peers
-from experiments import datasets
+from benchmarks import measure, peers
+from experiments.workloads import LOGISTIC, WIDE, load
 from jbridge._src.posterior.diagnostics import diagnose
 
 
@@ -43,34 +43,12 @@ WORKLOADS = [
     Workload("ortho1000", 0.5, 3000),
     Workload("sparse", 0.5, 1000, rounds=1),
 ]
-CLASSES, WIDE = (
-    ("sonar", "caravan", "rare", "colon", "sparse"),
-    ("wheat", "mice", "riboflavin", "eye"),
-)
-
-
-def load(name: str, data_dir: Path | None) -> tuple[Any, np.ndarray]:
-    if name in datasets.NAMES:
-        return datasets.load(name, data_dir)
-    if name == "sparse":
-        return logistic.sparse_workload()
-    if name == "rare":  # 100 correlated columns, ten signals, 0.5% events
-        rng = np.random.RandomState(0)
-        X = rng.standard_normal((50_000, 100))
-        X = datasets.standardize(X + 0.7 * rng.standard_normal((50_000, 1)))
-        logit = X[:, :10] @ (0.4 * (-1) ** np.arange(10)) - 5.8
-        return X, 1.0 * (rng.rand(50_000) < 1 / (1 + np.exp(-logit)))
-    with np.load(Path(data_dir or ".", f"{name}.npz")) as file:
-        X, y = file["X"].astype(float), file["y"]
-    return datasets.standardize(X[:, X.std(axis=0) > 0]), datasets.standardize(
-        y
-    ) if name in WIDE else y
 
 
 def options_for(name: str) -> dict[str, Any]:
     """The paper's model on its own workloads. The rest are standardised, with conjugate priors."""
     common = {"standardize": True, "intercept": True, "nu": jbridge.Gamma(1, 0.1)}
-    if name in CLASSES:
+    if name in LOGISTIC:
         return common | {"family": "logistic"}
     if name in WIDE:
         return common | {"sigma2": jbridge.InverseGamma(1, 0.01)}

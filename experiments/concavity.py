@@ -22,6 +22,7 @@ def compute(settings: Settings) -> Results:
             intercept=False,
             standardize=False,
             num_samples=5000 if settings.quick else 25_000,
+            num_warmup=500,
         )
         for design in (X / np.sqrt(len(X)), X)
     ]

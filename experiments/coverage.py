@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import jbridge
-from benchmarks import measure
-from benchmarks.tuned import load
+from experiments import harness
+from experiments.workloads import load
 
 fit = functools.partial(jbridge.fit, num_chains=2, num_samples=400, num_warmup=200, progress=False)
 
@@ -46,13 +46,12 @@ def coverage_rows(X: np.ndarray, y: np.ndarray, count: int = 6) -> Iterator[list
 def main() -> None:
     import arviz
 
-    data_dir = measure.parser(__doc__).parse_args().data_dir
+    data_dir = harness.parser(__doc__).parse_args().data_dir
     warnings.simplefilter("ignore")  # τ mixes slowly in such short runs, and predictions do not
     header = ["Eye, over six splits", "Covered", "Least", "Most", "Error, in predictive sds"]
-    measure.print_table(header, coverage_rows(*load("eye", data_dir)))
-    shapes = arviz.loo(
-        jbridge.fit(*load("riboflavin", data_dir)).to_arviz(), pointwise=True
-    ).pareto_k
+    harness.print_table(header, coverage_rows(*load("eye", data_dir)))
+    posterior = jbridge.fit(*load("riboflavin", data_dir), num_warmup=500, num_samples=1000)
+    shapes = arviz.loo(posterior.to_arviz(), pointwise=True).pareto_k
     print(
         f"\nRiboflavin: Pareto k is over 0.7 for {int((shapes > 0.7).sum())} of {len(shapes)} rows."
     )

@@ -23,9 +23,8 @@ def compute(settings: Settings) -> Results:
     as_given = {"intercept": False, "standardize": False}
     candidates = np.geomspace(10, 10_000, 10 if settings.quick else 400)
     classical = [jbridge.classical(X, y, nu=candidates, num_starts=k, **as_given) for k in (1, 10)]
-    posterior = jbridge.fit(
-        X, y, num_samples=2000 if settings.quick else 50_000, sampler="stable", **as_given
-    )
+    lengths = {"num_warmup": 500, "num_samples": 2000 if settings.quick else 50_000}
+    posterior = jbridge.fit(X, y, sampler="stable", **lengths, **as_given)
     joint = jbridge.posterior_mode(jbridge.linear_model(X, y))
     if not joint.converged:
         raise RuntimeError("The search for the joint mode did not converge.")

@@ -26,8 +26,7 @@ import numpy as np
 from scipy import stats
 
 import jbridge
-from benchmarks import measure
-from experiments import random_designs
+from experiments import harness, random_designs
 from experiments.random_designs import Design
 from experiments.random_outcomes import OUTCOMES, Estimate, Observed, Outcome
 
@@ -237,7 +236,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if verdict.faults:
             print(report(model, verdict), end="\n\n", flush=True)
     header = ["Outcome", "Models", "Failed", "Well-determined effects", "Largest gap, in errors"]
-    measure.print_table([*header, "Median loss", "statsmodels'"], _rows(verdicts))
+    harness.print_table([*header, "Median loss", "statsmodels'"], _rows(verdicts))
     if any(x.faults for each in verdicts.values() for x in each):
         sys.exit(1)
 

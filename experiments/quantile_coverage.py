@@ -27,7 +27,7 @@ def coverage(quantile: float, noise: str, num_datasets: int, num_rows: int) -> n
         y = X @ [1, 0.4, 0] + (1 + fan * X[:, 0]) * law.rvs(num_rows, random_state=rng)
         with warnings.catch_warnings(action="ignore", category=jbridge.MixingWarning):
             posterior = jbridge.fit(
-                X, y, "quantile", quantile=quantile, num_chains=2, num_samples=600
+                X, y, "quantile", quantile=quantile, num_chains=2, num_warmup=500, num_samples=600
             )
         draws = posterior.summary().draws
         hits.append([0.05 < (draws[name] < x).mean() < 0.95 for name, x in truth.items()])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import jbridge
-from benchmarks import measure
+from experiments import harness
 from jbridge import families
 
 NUM_DRAWS = 19
@@ -98,7 +98,7 @@ def main() -> None:
         least = min(p_values, key=p_values.__getitem__)
         return [name, failed, len(p_values), p_values[least], least]
 
-    measure.print_table(["Sweep", "Failed", "Tests", "Least p-value", "Of"], map(row, CASES))
+    harness.print_table(["Sweep", "Failed", "Tests", "Least p-value", "Of"], map(row, CASES))
 
 
 if __name__ == "__main__":

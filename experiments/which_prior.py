@@ -1,4 +1,4 @@
-"""Which prior should I use? The bridge at α = ⅛, ½ and 1, and the horseshoe, with `fit`'s defaults.
+"""Which prior should I use? The bridge at α = ⅛, ½ and 1, and the horseshoe, in runs of one length.
 
 Run it with `python -m experiments.which_prior --data-dir DATA`. Real data are scored by five-fold
 cross validation, and are skipped if they are not in that folder. Each simulated truth has ten data
@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 import jbridge
-from benchmarks import measure
-from benchmarks.tuned import load
+from experiments import harness
+from experiments.workloads import load
 from jbridge.priors import Bridge, Horseshoe
 
 PRIORS = {
@@ -25,6 +25,8 @@ PRIORS = {
     "horseshoe": Horseshoe(),
 }
 REAL = {"eye": "gaussian", "riboflavin": "gaussian", "wheat": "gaussian", "colon": "logistic"}
+# Given, so that a prior that mixes slowly gets no longer a run than the others.
+LENGTHS = {"num_chains": 2, "num_warmup": 500, "num_samples": 1000}
 SIGNALS = {"sparse": 5, "medium": 30, "dense": 200}
 
 
@@ -55,11 +57,11 @@ def folds(X: np.ndarray, y: np.ndarray) -> Iterator[Trial]:
 
 
 def assess(trials: list[Trial], family: str, prior: jbridge.Prior) -> dict[str, np.ndarray]:
-    fit = functools.partial(jbridge.fit, family=family, prior=prior, num_chains=2, progress=False)
+    fit = functools.partial(jbridge.fit, family=family, prior=prior, progress=False, **LENGTHS)
     fit(*trials[0][:2], num_warmup=0, num_samples=1)  # to leave compilation out of the times
     results: dict[str, list[Any]] = {x: [] for x in ("score", "rows", "signals", "time", "ess")}
     for trial in trials:
-        posterior, seconds = measure.timed(functools.partial(fit, trial.X, trial.y))
+        posterior, seconds = harness.timed(functools.partial(fit, trial.X, trial.y))
         each = posterior.log_likelihood(trial.new_X, trial.new_y)
         results["score"] += list(special.logsumexp(each, axis=(0, 1)) - np.log(each[..., 0].size))
         results["time"].append(seconds)
@@ -100,12 +102,12 @@ def rows(data_dir: Any) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    data_dir = measure.parser(__doc__).parse_args().data_dir
-    measure.one_core()
-    measure.describe_machine()
+    data_dir = harness.parser(__doc__).parse_args().data_dir
+    harness.one_core()
+    harness.describe_machine()
     warnings.simplefilter("ignore", jbridge.MixingWarning)  # τ's ESS is reported
     header = ["Data", "Prior", "Log score", "Less α = ½", "New rows covered", "Signals covered"]
-    measure.print_table([*header, "Seconds", "τ's ESS"], rows(data_dir))
+    harness.print_table([*header, "Seconds", "τ's ESS"], rows(data_dir))
 
 
 if __name__ == "__main__":

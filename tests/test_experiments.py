@@ -1,6 +1,7 @@
 """The experiments run, and the pieces that their conclusions rest on are right."""
 
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -91,3 +92,10 @@ def test_simulated_data_has_the_papers_law():
     squares = (X**2).mean(axis=(1, 2))
     for values, expected in ((squares, 11), (products, 141)):
         assert abs(values.mean() - expected) < 4 * stats.sem(values)
+
+
+def test_no_experiment_imports_a_benchmark():
+    """The benchmarks import the experiments, so that would close a circle."""
+    files = list(Path(command.__file__).parent.glob("*.py"))
+    pattern = re.compile(r"^\s*(from|import) benchmarks\b", re.MULTILINE)
+    assert files and [x.name for x in files if pattern.search(x.read_text())] == []
