@@ -3,21 +3,17 @@
 Each has an `example()` with proper priors. A prior that cannot draw from itself is drawn on a grid.
 """
 
-import importlib
-import pkgutil
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jbridge
+from jbridge._src import capabilities
 from jbridge._src.families.catalogue import FAMILIES
-from jbridge._src.priors.catalogue import PRIORS
-from jbridge._src import capabilities, families, priors
 from jbridge._src.families.counts import CountFamily
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src.protocols.family import row_rules
-from jbridge._src.protocols.part import built_in
 from tests import joint
 
 # Large enough for the likelihood to matter beside the prior.
@@ -126,4 +122,5 @@ def test_a_wrong_augmentation_is_caught():
 
 def test_every_one_is_exported():
     for module, found in ((jbridge.families, FAMILIES), (jbridge.priors, PRIORS)):
-        assert {cls.__name__ for cls in found.values()} <= set(module.__all__)
+        classes = {name for name in module.__all__ if hasattr(getattr(module, name), "example")}
+        assert {cls.__name__ for cls in found.values()} == classes

@@ -146,11 +146,8 @@ def assemble(
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = rows.read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
-    every = (
-        columns.for_classes(*capabilities.predictor_shape(family))
-        if capabilities.predictor_shape(family)
-        else columns
-    )
+    count, is_softmax = len(family.predictors), capabilities.is_softmax(family)
+    every = columns.for_classes(count, is_softmax) if count else columns
     features = [j for j in columns.unshrunk if j < X.shape[1]]
     placement = placement or Placement.numbered(X.shape[1])
     placement = placement.shrinking(features, math.prod(capabilities.predictor_shape(family)))

@@ -268,7 +268,7 @@ def _walk_radially(
     away = columns.centred(theta - mode)
     image = once(_predict(model, away))
     count = columns.size - (
-        len(columns.flat) // columns.class_shape[0] if columns.class_shape else 0
+        len(columns.flat) // columns.class_shape[0] if columns.is_softmax else 0
     )
     change = _along(model, position, prior, (theta, predictor), (away, image))
     end = metropolis.walk_with_aux(
@@ -319,7 +319,9 @@ def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
     weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
     weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
     is_whole, slope = has_whole_hessian(model), model.solver.correlate(seen["slope"])
-    frozen = _whole_hessian(model, seen) if is_whole else metric.freeze(model.solver, weights)
+    frozen = (
+        _whole_hessian(model, seen, weights) if is_whole else metric.freeze(model.solver, weights)
+    )
     linear = slope + metric.multiply(model.solver, frozen, seen["theta"])
     return {"frozen": frozen, "centre": seen["theta"], "slope": slope, "linear": linear}
 
@@ -330,10 +332,16 @@ def has_whole_hessian(model: Model) -> bool:
     return model.likelihood.is_coupled and is_small
 
 
-def _whole_hessian(model: Model, seen: dict[str, Array]) -> dict[str, Array]:
+def _whole_hessian(model: Model, seen: dict[str, Array], weights: Array) -> dict[str, Array]:
     gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.solver.predict(x), {}).sum())
     identity = jnp.eye(model.columns.size, dtype=model.dtype)
-    gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
+    is_shift_free = model.columns.is_softmax or capabilities.compares_rows(model.family)
+    if is_shift_free and not model.family.sampled:
+        gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
+    else:  # which need not be concave, so each predictor has its own rows' curvatures alone
+        gram = lax.map(
+            lambda x: model.solver.correlate(weights * model.solver.predict(x)), identity
+        )
     # A flat coefficient's sum over the classes has no curvature. It is given some, and never moves.
     still = identity - jax.vmap(model.columns.centred)(identity)
     # Any H is exact, and this keeps it definite along what only the prior holds.

@@ -121,7 +121,7 @@ def _main_move(model: Model) -> Move:
     is_dense = isinstance(solver, DenseSolver)
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else NormalMixture()
-    if capabilities.predictor_shape(family) and not has_whole_hessian(model):
+    if model.columns.is_softmax and not has_whole_hessian(model):
         return EachClass()
     if not family.gives("augment") or (family.gives("augment_cost") and is_dense):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
