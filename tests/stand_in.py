@@ -32,13 +32,13 @@ def stand_in():
     with mock.patch.object(assembly, "assemble", wraps=assembly.assemble) as assemble:
 
         def run_chains(plan, model, **schedule):
-            return _outcome(assemble.call_args.args[0], model, **schedule)
+            yield _round(assemble.call_args.args[0], model, **schedule)
 
         with mock.patch.object(runner, "run_chains", run_chains):
             yield
 
 
-def _outcome(X, model, *, seed, num_chains, num_warmup, num_samples, thin, state, **_):
+def _round(X, model, *, seed, num_chains, num_warmup, num_samples, thin, start, **_):
     if not isinstance(X, np.ndarray):
         X = (X.matrix.toarray() - X.centre) / X.scale
     rows, own = jax.device_get(model.likelihood), model.prior.sampled
@@ -52,7 +52,8 @@ def _outcome(X, model, *, seed, num_chains, num_warmup, num_samples, thin, state
     # As with a sampler, other priors give other draws, so that equal draws still mean equal models.
     priors = jax.tree.leaves((model.prior, model.columns, model.family))
     mark = zlib.crc32(b"".join(np.float32(x).tobytes() for x in priors))
-    first, size = 0 if state is None else int(state.sweep[0]), num_chains * num_samples
+    first, total = start.sweeps if start else 0, num_warmup + thin * num_samples
+    size = num_chains * (num_samples - max(first - num_warmup, 0) // thin)
     rng = np.random.default_rng([seed, mark, first])
     position = _position(fitted, mode + rng.standard_normal((size, len(mode))) @ root)
     for name in own:
@@ -62,9 +63,11 @@ def _outcome(X, model, *, seed, num_chains, num_warmup, num_samples, thin, state
         return {k: np.array(x).reshape(num_chains, -1, *x.shape[1:]) for k, x in values.items()}
 
     last = {name: x[:, -1] for name, x in by_chain(position).items()}
-    sweep = np.full(num_chains, first + num_warmup + thin * num_samples, np.int32)
+    state = State(last, {}, np.full(num_chains, total, np.int32), {})
     draws = by_chain(jax.vmap(model.values)(position))
-    return runner.Outcome(State(last, {}, sweep, {}), draws, {}, interrupted=False)
+    return runner.Round(
+        total, draws, {}, lambda: runner.Bookmark(total, state, {}, {}), lambda: state
+    )
 
 
 def _position(parameters, z):

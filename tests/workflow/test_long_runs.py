@@ -224,8 +224,8 @@ def ctrl_c(monkeypatch):
     """Sends this process SIGINT at the end of the first round."""
 
     @contextlib.contextmanager
-    def bar(progress, num_sweeps):
-        yield lambda sweeps: signal.raise_signal(signal.SIGINT)
+    def bar(progress, first, total):
+        yield lambda done, total: done > first and signal.raise_signal(signal.SIGINT)
 
     @contextlib.contextmanager
     def pressed():

@@ -51,9 +51,9 @@ class _Bridge(BaseEstimator):
     sampler: Any = "auto"
     solver: str = "auto"
     num_chains: int = 4
-    num_samples: int = 1000
-    num_warmup: int = 500
-    thin: int = 1
+    num_samples: int | None = None
+    num_warmup: int | None = None
+    thin: int | None = None
     num_workers: int | None = None
     random_state: Any = 0
 
@@ -93,7 +93,8 @@ class _Bridge(BaseEstimator):
         is_named = hasattr(self, "feature_names_in_") or self._offset_column is not None
         X, offset = self._split(X, offset)
         seed = options.pop("random_state")
-        if self.prior is not None and isinstance(self.alpha, float) and self.alpha == 0.5:
+        has_other_prior = self.prior is not None or self.penalty is not None
+        if has_other_prior and isinstance(self.alpha, numbers.Real) and self.alpha == 0.5:
             del options["alpha"]  # an estimator always carries it
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)

@@ -1,6 +1,6 @@
 """`jbridge.fit`: from a table to a posterior, in one call."""
 
-import numbers
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +9,8 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jbridge._src import checks
+from jbridge._src.files import checkpoint as checkpoints
+from jbridge._src.files.archive import PathLike
 from jbridge._src.fit import limits
 from jbridge._src.fit.posing import pose
 from jbridge._src.fit.random_effects import random_factors
@@ -18,6 +20,7 @@ from jbridge._src.model import shorthand
 from jbridge._src.model.design import SOLVERS
 from jbridge._src.moves.samplers import require_sampler
 from jbridge._src.moves.sweep import Sampler
+from jbridge._src.posterior.mixing import has_mixed
 from jbridge._src.posterior.posterior import Posterior, carries_draws, conclude
 from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
 from jbridge._src.protocols.family import Family
@@ -25,13 +28,17 @@ from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import running
 from jbridge._src.runs.record import Schedule
 from jbridge._src.sampling import runner
+from jbridge._src.sampling.sample import DEFAULT_WARMUP
 from jbridge._src.tables.frames import Shaped
 from jbridge._src.tables.labels import Label
+from jbridge._src.tables.origin import FormulaCall
 
 Table = ArrayLike | Mapping[str, ArrayLike] | Shaped
 PerRow = ArrayLike | str
 Columns = str | int | Iterable[str | int]
 Function = Callable[[Array], Array]
+
+_DEFAULT_SAMPLES = 1000
 
 
 @carries_draws
@@ -51,7 +58,7 @@ def fit(
     missing: str = "error",
     positive: Label | None = None,
     prior: Prior | Mapping[str, tuple[Columns | slice | None, Prior]] | None = None,
-    alpha: float | Beta = shorthand.DEFAULT_ALPHA,
+    alpha: float | Beta | None = None,
     nu: float | Gamma | R2 | Function | None = None,
     tau: float | Function | None = None,
     penalty: Function | None = None,
@@ -67,11 +74,12 @@ def fit(
     sampler: str | Sampler = "auto",
     solver: str = "auto",
     num_chains: int = 4,
-    num_samples: int = 1000,
-    num_warmup: int = 500,
-    thin: int = 1,
+    num_samples: int | None = None,
+    num_warmup: int | None = None,
+    thin: int | None = None,
     seed: int = 0,
     record: Sequence[str] = (),
+    checkpoint: PathLike | None = None,
     num_workers: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -110,7 +118,8 @@ def fit(
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
             `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
             `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.
-        alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
+        alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it. By
+            default 0.5.
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `R2(1, 1)` if
             p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
@@ -140,11 +149,15 @@ def fit(
         sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.
         solver: "cholesky", "diagonal" (orthogonal X), "wide" (p > n), "cg" (sparse X), or "auto".
         num_chains: How many chains to run, from dispersed starts.
-        num_samples: The draws to keep for each chain.
-        num_warmup: The sweeps to discard first.
-        thin: The sweeps for each draw kept.
+        num_samples: The draws to keep for each chain. By default 1,000.
+        num_warmup: The sweeps to discard first. By default 500.
+        thin: The sweeps for each draw kept. By default 1. If none of these three is given, a run
+            that has not mixed is doubled in length, and `thin` with it, until it has or `thin` is
+            16. `posterior.thin` says where it stopped.
         seed: The same seed gives the same draws, whatever `num_workers` and `progress` are.
         record: Latents to add to the draws. The triangle sampler has "omega", "component".
+        checkpoint: A file to save the run in, now and then and at the end. If the process is
+            killed, the same call goes on from there to the draws of an unbroken run.
         num_workers: The most threads to run chains on. By default one for each core.
         mesh: A mesh with one axis, over whose devices the chains are shared out instead.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
@@ -153,12 +166,14 @@ def fit(
 
     Raises:
         ValueError, TypeError: For bad data or arguments, or an improper posterior.
+        FileExistsError: If `checkpoint` holds anything but this call's run. It is left as it is.
         MemoryError: If the design, its solver or the draws cannot fit in memory.
         SamplingError: If a sweep fails numerically.
         KeyboardInterrupt: On Ctrl-C. Its `posterior` holds the draws so far, or is None.
 
     Warns:
-        MixingWarning: If a parameter has under 100 effective draws, or an R-hat above 1.05.
+        MixingWarning: If a parameter has under 100 effective draws, or an R-hat above 1.05, at
+            the end.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -176,22 +191,25 @@ def fit(
         keywords.pop("_is_estimator", False),
         keywords.pop("_held_out", HeldOut()),
     )
+    if checkpoint is not None and held_out.rows is not None:
+        raise TypeError("cross_validate takes no checkpoint: a file holds one fit, not every fold.")
     keywords |= {"quantile": quantile, "power": power, "trials": trials, "precision": precision}
     family, per_row = shorthand.read_family(family, keywords | {"sigma2": sigma2, "scale": scale})
-    if prior is None and penalty is not None and isinstance(alpha, numbers.Real):
-        alpha = float(alpha)
     prior = shorthand.read_prior(prior, alpha=alpha, nu=nu, tau=tau, penalty=penalty)
     require_sampler(sampler)
     checks.require_choice("solver", solver, SOLVERS)
     if checks.require_count("seed", seed, 0) >= 2**63:
         raise ValueError(f"seed must be below 2**63, but is {seed}.")
     num_chains = checks.require_count("num_chains", num_chains, 1)
-    num_samples = checks.require_count("num_samples", num_samples, 1)
+    lengths = shorthand.given({"num_samples": num_samples, "num_warmup": num_warmup, "thin": thin})
+    num_samples = checks.require_count(
+        "num_samples", lengths.get("num_samples", _DEFAULT_SAMPLES), 1
+    )
     schedule = Schedule(
         sampler=sampler,  # type: ignore[arg-type]
         seed=int(seed),
-        num_warmup=checks.require_count("num_warmup", num_warmup, 0),
-        thin=checks.require_count("thin", thin, 1),
+        num_warmup=checks.require_count("num_warmup", lengths.get("num_warmup", DEFAULT_WARMUP), 0),
+        thin=checks.require_count("thin", lengths.get("thin", 1), 1),
         record=(record,) if isinstance(record, str) else tuple(record),
     )
     limits.require_room_for_sparse_draws(X, num_chains, num_samples)
@@ -207,22 +225,38 @@ def fit(
         intercept = False
     data = limits.within_limits(data, family, prior, sampler, solver)
     priors = {"slab": slab, "intercept_prior": intercept_prior, "unshrunk_prior": unshrunk_prior}
+    choices: dict[str, Any] = {
+        "intercept": intercept,
+        "standardize": standardize,
+        "unshrunk": () if unshrunk is None else data.encoding.places(unshrunk),
+        "confounded": None if confounded is None else data.encoding.places(confounded),
+        "solver": solver,
+    }
     with runner.numerics():  # so that the scaling's rounding does not depend on the core count
         problem = pose(
             data,
             family,
             prior,
             shorthand.given(priors),
-            intercept=intercept,
-            standardize=standardize,
-            unshrunk=() if unshrunk is None else data.encoding.places(unshrunk),
-            confounded=None if confounded is None else data.encoding.places(confounded),
-            solver=solver,
+            **choices,
             held_out=held_out,
             is_estimator=is_estimator,
         )
-    resources = runner.Resources(num_workers, mesh)
-    sizes = num_chains, num_samples
-    return conclude(
-        running.run(problem, schedule, *sizes, resources, progress, check=check_separation)
+    run = functools.partial(
+        running.run,
+        num_chains=num_chains,
+        num_samples=num_samples,
+        resources=runner.Resources(num_workers, mesh),
+        progress=progress,
+        check=check_separation,
+        has_mixed=None if lengths else has_mixed,
     )
+    if checkpoint is None:
+        return conclude(run(problem, schedule))
+    # The data are compared with the file's own copy. This is all else that the draws depend on.
+    call = {"family": family, "prior": prior, **priors, **choices, "weighting": weighting}
+    call |= {"sampler": sampler, "seed": seed, "record": schedule.record, "num_chains": num_chains}
+    call |= {"formula": y.text if isinstance(y, FormulaCall) else None}
+    if lengths:
+        call |= dict(num_samples=num_samples, num_warmup=schedule.num_warmup, thin=schedule.thin)
+    return conclude(checkpoints.run_with(checkpoint, call, run, problem, schedule, mesh))

@@ -133,6 +133,11 @@ class Posterior(Reporter):
         return self._record.schedule.sampler.name
 
     @property
+    def thin(self) -> int:
+        """The sweeps for each draw kept. A default `fit` raises it if the chains mix slowly."""
+        return self._record.schedule.thin
+
+    @property
     def solver(self) -> str:
         """The solver used: never "auto"."""
         return self._problem.solver
@@ -213,6 +218,7 @@ class Posterior(Reporter):
     ) -> "Posterior":
         """A new posterior, with `num_samples` more draws a chain. The keywords are as in `fit`.
 
+        It keeps `thin`, and never runs longer than it is asked to.
         Its draws are those of one unbroken run, bit for bit, on the same mesh and software.
         """
         resources = runner.Resources(num_workers, mesh)
@@ -242,17 +248,19 @@ class Posterior(Reporter):
 def conclude(result: running.Result) -> Posterior:
     """Return a finished run's posterior, or pass an interrupt on with the draws so far."""
     interrupt: Any = KeyboardInterrupt()
-    if result.record is not None and not result.interrupted:
+    record = result.snapshot.record if result.snapshot else None
+    if record and not result.interrupted:
         try:
-            check_mixing(result.record)
-            _check_fit(result.record)
-            return Posterior(result.record)
+            check_mixing(record, result.has_mixed)
+            _check_fit(record)
+            return Posterior(record)
         except KeyboardInterrupt as error:
             interrupt = error
-    interrupt.posterior = Posterior(result.record) if result.record else None
-    if result.record:
+    interrupt.posterior = None
+    if record and record.shape[1]:
+        interrupt.posterior = Posterior(record)
         interrupt.add_note(
-            f"The {result.record.shape[1]:,} draws a chain so far are in this exception's "
+            f"The {record.shape[1]:,} draws a chain so far are in this exception's "
             "`posterior`. At a prompt: import sys; posterior = sys.last_value.posterior"
         )
     raise interrupt

@@ -1,5 +1,6 @@
 """Starting a run and going on with one, from records and to records."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,10 +19,25 @@ from jbridge._src.sampling import runner
 from jbridge._src.sampling.chains import MAX_SWEEPS
 from jbridge._src.sampling.sample import make_plan, require_lengths, require_room_for_draws
 
+MAX_THIN = 16  # of a run that lengthens itself
+
+
+class Snapshot(NamedTuple):
+    """A run at any sweep. The record holds the draws so far, and the state at the last of them."""
+
+    record: Record
+    bookmark: runner.Bookmark
+
 
 class Result(NamedTuple):
-    record: Record | None  # None if it was interrupted before the first draw
+    snapshot: Snapshot | None  # None if it was interrupted before the chains had started
     interrupted: bool
+    has_mixed: bool | None = None  # None unless the run chose its own length
+
+
+def at_last_draw(record: Record) -> Snapshot:
+    sweeps = record.schedule.num_warmup + record.shape[1] * record.schedule.thin
+    return Snapshot(record, runner.Bookmark(sweeps, record.state, {}, {}))
 
 
 def extend(
@@ -29,19 +45,16 @@ def extend(
 ) -> Result:
     (num_chains, num_draws), schedule = record.shape, record.schedule
     num_samples = checks.require_count("num_samples", num_samples, 1)
-    # The parts and the whole are both held while they are joined.
-    _require_room(record.problem, schedule, num_chains, num_draws + num_samples, copies=2)
+    if not num_draws:
+        raise ValueError("This checkpoint has no draws yet. To go on, call fit with it again.")
+    sizes = num_chains, num_draws + num_samples
+    _require_room(record.problem, schedule, *sizes, copies=2)
     require_present(record.problem.family, record.problem.prior, schedule.sampler)
     if int(record.state.sweep.max()) + num_samples * schedule.thin > MAX_SWEEPS:
         raise ValueError(f"A run can have at most {MAX_SWEEPS:,} sweeps. Lower num_samples.")
-    more, interrupted = run(
-        record.problem, schedule, num_chains, num_samples, resources, progress, state=record.state
-    )
-    if more is None:
-        return Result(record, interrupted)
-    with deferred_interrupt() as presses:
-        draws, info = _join(record.draws, more.draws), _join(record.info, more.info)
-    return Result(dataclasses.replace(more, draws=draws, info=info), interrupted or bool(presses))
+    start = at_last_draw(record)
+    origin = start.bookmark.sweeps
+    return run(record.problem, schedule, *sizes, resources, progress, start=start, origin=origin)
 
 
 def run(
@@ -52,49 +65,111 @@ def run(
     resources: runner.Resources,
     progress: bool | None,
     *,
-    state: object = None,
+    start: Snapshot | None = None,
+    origin: int = 0,
     check: Callable[[Problem], None] = lambda problem: None,
+    has_mixed: Callable[[Record], bool] | None = None,
+    on_round: Callable[[runner.Round, Callable[[], Snapshot]], None] | None = None,
 ) -> Result:
-    """In the record, any "auto" has been resolved. `check` may count on a valid model."""
-    _require_room(problem, schedule, num_chains, num_samples)
+    """Run until each chain has `num_samples` draws, counting those of `start`.
+
+    Args:
+        origin: The sweep from which the progress bar counts.
+        check: It is called before sampling, and may count on a valid model.
+        has_mixed: With it, a run that has not is doubled in length and in `thin`, up to `MAX_THIN`.
+        on_round: It is given each round, and a function that copies the whole run as it stands.
+    """
+    _require_room(problem, schedule, num_chains, num_samples, copies=2 if on_round else 1)
     runner.require_resources(resources)
     if progress is not None:
         checks.require_flag("progress", progress)
-    num_warmup, thin = schedule.num_warmup if state is None else 0, schedule.thin
+    # The run so far is `start`, and then `latest`.
+    latest: runner.Round | None = None
+    verdict, interrupted = None, False
     with runner.numerics():
         try:
             is_own = not (isinstance(schedule.sampler, str) or is_built_in(schedule.sampler))
             model = problem.model(needs_rows=is_own)
             sampler = choose_sampler(schedule.sampler, model, is_faint=problem.is_faint)
             plan = make_plan(sampler, schedule.record, "draws")
-            require_lengths(plan, num_chains, num_samples, num_warmup, thin)
+            require_lengths(plan, num_chains, num_samples, schedule.num_warmup, schedule.thin)
             check(problem)
-            with progress_bar(progress, num_warmup + num_samples * thin) as on_progress:
-                outcome = runner.run_chains(
-                    plan,
-                    model,
-                    seed=schedule.seed,
-                    num_chains=num_chains,
-                    num_warmup=num_warmup,
-                    num_samples=num_samples,
-                    thin=thin,
-                    state=state,
-                    resources=resources,
-                    on_progress=on_progress,
-                )
-        except KeyboardInterrupt:  # while compiling; the runner catches one while sampling
-            return Result(None, interrupted=True)
-        if not outcome.draws["beta"].size:
-            return Result(None, interrupted=True)
-        with deferred_interrupt() as presses:
-            record = Record(
-                dataclasses.replace(problem, solver=model.solver.name),
-                dataclasses.replace(schedule, sampler=sampler),
-                outcome.state,
-                problem.unscale(outcome.draws),
-                outcome.info,
-            )
-    return Result(record, outcome.interrupted or bool(presses))
+            problem = dataclasses.replace(problem, solver=model.solver.name)
+            schedule = dataclasses.replace(schedule, sampler=sampler)
+
+            def snapshot() -> Snapshot:
+                assert latest is not None
+                return _joined(problem, schedule, start, latest, copy=True)
+
+            def total() -> int:
+                return schedule.num_warmup + num_samples * schedule.thin - origin
+
+            done = start.bookmark.sweeps if start else 0
+            with progress_bar(progress, done - origin, total()) as show:
+                while True:
+                    rounds = runner.run_chains(
+                        plan,
+                        model,
+                        seed=schedule.seed,
+                        num_chains=num_chains,
+                        num_warmup=schedule.num_warmup,
+                        num_samples=num_samples,
+                        thin=schedule.thin,
+                        start=start.bookmark if start else None,
+                        resources=resources,
+                    )
+                    with contextlib.closing(rounds):
+                        for latest in rounds:
+                            show(latest.sweeps - origin, total())
+                            if on_round:
+                                on_round(latest, snapshot)
+                    assert latest is not None
+                    with deferred_interrupt() as presses:
+                        start, latest = _joined(problem, schedule, start, latest), None
+                    interrupted = bool(presses)
+                    if interrupted or has_mixed is None:
+                        break
+                    if (verdict := has_mixed(start.record)) or schedule.thin >= MAX_THIN:
+                        break
+                    start = _thinned(start)
+                    schedule = start.record.schedule
+        except KeyboardInterrupt:
+            interrupted = True
+            with deferred_interrupt():
+                start = _joined(problem, schedule, start, latest) if latest else start
+    return Result(start, interrupted, verdict)
+
+
+def _joined(
+    problem: Problem,
+    schedule: Schedule,
+    start: Snapshot | None,
+    latest: runner.Round,
+    copy: bool = False,
+) -> Snapshot:
+    """Unless it is to `copy` them, this spoils the round's draws."""
+    draws, info = latest.draws, latest.info
+    draws = problem.unscale(draws | {"beta": draws["beta"].copy()} if copy else draws)
+    state = start.record.state if start and not draws["beta"].shape[1] else latest.last_state()
+    if start:
+        draws, info = _join(start.record.draws, draws), _join(start.record.info, info)
+    return Snapshot(Record(problem, schedule, state, draws, info), latest.bookmark())
+
+
+def _thinned(snapshot: Snapshot) -> Snapshot:
+    """What a run with twice the `thin` would hold by now. It must have an even number of draws."""
+
+    def alternate(arrays: Draws, first: int) -> Draws:
+        return {name: x[:, first::2].copy() for name, x in arrays.items()}
+
+    record = snapshot.record
+    thinned = dataclasses.replace(
+        record,
+        schedule=dataclasses.replace(record.schedule, thin=2 * record.schedule.thin),
+        draws=alternate(record.draws, 1),
+        info=runner.merged_info(alternate(record.info, 0), alternate(record.info, 1)),
+    )
+    return Snapshot(thinned, snapshot.bookmark)
 
 
 def _require_room(
@@ -108,4 +183,6 @@ def _require_room(
 
 
 def _join(earlier: Draws, later: Draws) -> Draws:
-    return {name: np.concatenate([values, later[name]], axis=1) for name, values in earlier.items()}
+    """Under another release the moves may report other things. Only what both have is kept."""
+    shared = (name for name in earlier if name in later)
+    return {name: np.concatenate([earlier[name], later[name]], axis=1) for name in shared}

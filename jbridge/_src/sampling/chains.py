@@ -15,12 +15,11 @@ from jbridge._src.moves import group
 from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import adaptation, moments
+from jbridge._src.sampling import adaptation, carry_over, moments
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1
 _START = 2**32 - 1
-_OPTIONAL = jax.tree_util.DictKey("data_mark")  # without one, a move takes the data to be its own
 
 
 class Chains(NamedTuple):
@@ -64,20 +63,13 @@ def begin(
             key = bits.fold_in(wrap_key(key_data), jnp.uint32(_START))
             position = dispersed_start(key, model, number % 2 == 1)
         state = sampler.init(position, model)
-    elif not _suits(state, jax.eval_shape(sampler.init, state.position, model)):
-        state = state._replace(memory=sampler.init(state.position, model).memory)
+    else:
+        state = carry_over.adapted(sampler, model, state)
     if not isinstance(state, State):
         raise TypeError(f"The sampler's init must return a state like stable's, not {state!r}.")
     num_warmup, state = jnp.asarray(num_warmup, jnp.int32), state._replace(custom=None)
     tuners = adaptation.init(state.step_size)
     return Chains(key_data, state, tuners, num_warmup, state.sweep + num_warmup)
-
-
-def _suits(state: State, fresh: State) -> bool:
-    """Whether it has all that the moves keep. One from another model may not."""
-    has, needs = (dict(jax.tree.leaves_with_path(each.memory)) for each in (state, fresh))
-    needs = {path: x for path, x in needs.items() if path in has or path[-1] != _OPTIONAL}
-    return all(path in has and has[path].shape == x.shape for path, x in needs.items())
 
 
 def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:

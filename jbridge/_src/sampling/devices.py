@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -53,6 +54,21 @@ def _num_teams(mesh: Mesh | None, splits_rows: bool) -> int:
 def replicated(mesh: Mesh) -> NamedSharding:
     # With automatic axes, callers need not be inside jax.set_mesh.
     return NamedSharding(residence.automatic(mesh), PartitionSpec())
+
+
+def is_first_process(mesh: Mesh | None) -> bool:
+    """Of those that share the mesh."""
+    return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
+
+
+def processes_agree(mesh: Mesh | None, number: int) -> bool:
+    """Whether all that share the mesh give this number. Each waits for the others."""
+    if mesh is None or not mesh.is_multi_process:
+        return True
+    split = replicated(mesh).update(spec=PartitionSpec(mesh.axis_names))
+    numbers = jax.make_array_from_callback((mesh.size,), split, lambda _: np.int32([number]))
+    spread = jax.jit(jnp.ptp, out_shardings=replicated(mesh))(numbers)
+    return not jax.device_get(spread)
 
 
 def call_on(mesh: Mesh | None, function: Callable[..., Any], *arrays: Any) -> Any:

@@ -1,11 +1,12 @@
-"""Running means and variances, by Welford's method, in place of stored draws."""
+"""Running means and variances, in place of stored draws."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
+
+from jbridge._src.moves.windows import track_variance
 
 
 class Moments(NamedTuple):
@@ -17,24 +18,28 @@ class Moments(NamedTuple):
 
 class Totals(NamedTuple):
     num_draws: Array
-    mean: dict[str, Array]
-    squares: dict[str, Array]
+    tracked: dict[str, dict[str, Array]]
 
 
 def init(shapes: dict[str, Any], dtype: DTypeLike) -> Totals:
     zeros = {name: jnp.zeros(x.shape, dtype) for name, x in shapes.items()}
-    return Totals(jnp.int32(0), zeros, zeros)
+    return Totals(jnp.int32(0), {name: {"mean": x, "variance": x} for name, x in zeros.items()})
 
 
 def update(totals: Totals, draw: dict[str, Array]) -> Totals:
-    count, means, squares = totals.num_draws + 1, {}, {}
-    for name, old in totals.mean.items():
-        x = draw[name].astype(old.dtype)
-        means[name] = old + (x - old) / count.astype(old.dtype)
-        squares[name] = totals.squares[name] + (x - old) * (x - means[name])
-    return Totals(count, means, squares)
+    count = totals.num_draws + 1
+    tracked = {
+        name: track_variance(x, draw[name].astype(x["mean"].dtype), count)
+        for name, x in totals.tracked.items()
+    }
+    return Totals(count, tracked)
 
 
 def final(totals: Totals) -> Moments:
-    variance = jax.tree.map(lambda x: x / (totals.num_draws - 1).astype(x.dtype), totals.squares)
-    return Moments(totals.mean, variance)
+    def unbiased(variance: Array) -> Array:
+        return variance + variance / (totals.num_draws - 1).astype(variance.dtype)
+
+    return Moments(
+        {name: x["mean"] for name, x in totals.tracked.items()},
+        {name: unbiased(x["variance"]) for name, x in totals.tracked.items()},
+    )

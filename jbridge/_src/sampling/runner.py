@@ -1,14 +1,14 @@
 """Running chains from Python, in short rounds, on every core.
 
-Between rounds it can report progress, raise a failure or be interrupted. How the sweeps are cut
-into rounds, and which thread runs a group of chains, changes no draw.
+The caller is handed each round, and may show progress, save or stop. How the sweeps are cut into
+rounds, and which thread runs a group of chains, changes no draw.
 """
 
 import contextlib
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -20,11 +20,13 @@ from jax.sharding import Mesh
 from jbridge._src import checks, failures, processes, programs
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import as_sampled
-from jbridge._src.sampling import chains, compiling, devices, grouping
+from jbridge._src.sampling import carry_over, chains, compiling, devices, grouping
 from jbridge._src.sampling.chains import Chains, Plan
 
 _ROUND_SECONDS = 0.25
 _BUFFER_VALUES = 2**20  # the most that a round keeps on the device, unless that is under 32 draws
+
+Arrays = dict[str, np.ndarray]
 
 
 class Resources(NamedTuple):
@@ -32,13 +34,24 @@ class Resources(NamedTuple):
     mesh: Mesh | None = None
 
 
-class Outcome(NamedTuple):
-    """NumPy throughout. After an interrupt it holds the draws of every finished round."""
+class Bookmark(NamedTuple):
+    """Where the chains stand after any sweep. Its arrays are NumPy's, with an axis of chains."""
 
-    state: Any  # each chain's state at its last kept draw
-    draws: dict[str, np.ndarray]
-    info: dict[str, np.ndarray]  # per draw: "<move>_acceptance", any counts, and any "residual"
-    interrupted: bool
+    sweeps: int  # since the run began, warm-up included
+    state: Any
+    tuners: dict[str, Arrays]  # of the step sizes. Empty once warm-up is over
+    info: Arrays  # of the sweeps since the last kept draw. Empty if there are none
+
+
+class Round(NamedTuple):
+    """All that one call of `run_chains` has made so far. Later rounds change none of it."""
+
+    sweeps: int
+    draws: Arrays  # (chain, draw, ...)
+    info: Arrays  # per draw: "<move>_acceptance", any counts, and any "residual"
+    # These are fetched on request, since a state can be large.
+    bookmark: Callable[[], Bookmark]
+    last_state: Callable[[], Any]  # at the last of the draws, if there are any
 
 
 @contextlib.contextmanager
@@ -72,13 +85,12 @@ def run_chains(
     num_warmup: int,
     num_samples: int,
     thin: int,
-    state: Any = None,
+    start: Bookmark | None = None,
     resources: Resources,
-    on_progress: Callable[[int], Any] = lambda sweeps: None,
-) -> Outcome:
-    """Run from dispersed starts, or go on from an `Outcome.state`. Call it inside `numerics`.
+) -> Generator[Round, None, None]:
+    """Run from dispersed starts, or go on from a bookmark. Iterate over it inside `numerics`.
 
-    `on_progress` is told how many sweeps of each chain a round has just finished.
+    The lengths are the whole run's, with what came before `start`. The first round has no sweeps.
     """
     rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
     model = as_sampled(plan.sampler, model).as_warmed_up()
@@ -88,103 +100,108 @@ def run_chains(
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]
+    done, state, tuners, pending = start or (0, None, {}, {})
     seed_words = np.array(divmod(seed, 2**32), np.uint32)
     begin = _compiled(_begin, (0,), compiling.for_start(device, model))
-    current = [
-        begin(
-            plan, model, seed_words, task, jax.tree.map(lambda x, i=task: x[i], state), num_warmup
-        )
-        for task in tasks
-    ]
+    current = []
+    for task in tasks:
+        saved = jax.tree.map(lambda x, i=task: x[i], (state, tuners))
+        begun, losses = begin(plan, model, seed_words, task, *saved, num_warmup, done)
+        current.append(begun)
+    losses.report()
     if mesh is not None:  # as every round leaves them, or the second would compile again
         model, current = jax.device_put(jax.device_get((model, current)), devices.replicated(mesh))
     capacity = int(np.clip(_BUFFER_VALUES // (num_chains * model.columns.size), 32, 1024))
-
+    advance = _compiled(_advance, (0, 4, 5), compiling.for_sweeps(device))
     default = jax.default_device.value
 
-    first_sweep = 0 if state is None else int(state.sweep[0])
-
-    def call(task: Chains, counts: np.ndarray, done: int) -> Any:
-        options = compiling.for_sweeps(device, model, first_sweep + done)
-        advance = _compiled(_advance, (0, 4, 5), options)
+    def call(task: Chains, counts: np.ndarray) -> Any:
         with jax.enable_x64(True), jax.default_device(default):  # threads inherit neither
             task, *results = advance(plan, model, task, counts, size, mesh)
             return task, *jax.device_get(results)
 
     # An empty round compiles once, before the threads can each try to, and gives the shapes.
-    blanks = call(current[0], np.zeros(capacity, np.int32), 0)[1:3]
-    kept = jax.tree.map(
-        lambda x: np.empty((num_chains, num_samples, *x.shape[2:]), x.dtype), blanks
+    blanks = call(current[0], np.zeros(capacity, np.int32))[1:3]
+    num_earlier = max(done - num_warmup, 0) // thin
+    draws, info = jax.tree.map(
+        lambda x: np.empty((num_chains, num_samples - num_earlier, *x.shape[2:]), x.dtype), blanks
     )
 
-    def run_task(number: int, task: Chains, piece: _Round) -> Chains:
-        task, *new, failure = call(task, piece.counts, done)
-        first = int(tasks[number][0])
+    def run_task(counts: np.ndarray, slots: slice, numbers: np.ndarray, task: Chains) -> Chains:
+        task, *new, failure = call(task, counts)
+        first = int(numbers[0])
         if error := failures.as_error(failure[: num_chains - first], model.dtype, first):
             raise error
-        for store, values in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
-            target = store[first : first + width, piece.first_draw : piece.end_draw]
+        for store, values in zip(jax.tree.leaves((draws, info)), jax.tree.leaves(new), strict=True):
+            target = store[first : first + width, slots]
             target[...] = values[: len(target), : target.shape[1]]
         return task
+
+    def fetch(parts: list[Any]) -> Any:
+        return jax.tree.map(lambda *x: np.concatenate(x)[:num_chains], *jax.device_get(parts))
+
+    def as_round(done: int, count: int, now: list[Chains], last: Any, pending: Arrays) -> Round:
+        def bookmark() -> Bookmark:
+            state, tuners = fetch([(task.state, task.tuners) for task in now])
+            tuners = {name: x._asdict() for name, x in tuners.items() if done < num_warmup}
+            return Bookmark(done, state, tuners, pending)
+
+        kept = [{name: x[:, :count] for name, x in each.items()} for each in (draws, info)]
+        return Round(done, kept[0], kept[1], bookmark, lambda: fetch([x.state for x in last]))
 
     workers = min(resources.num_workers or _num_cores(), len(tasks))
     # The first round must be short too, or Ctrl-C would wait for it.
     work = grouping.work(model) * int(model.family.augment_cost(*rows))
     length = int(np.clip(1e7 // (size * work * len(tasks) / workers), 1, 1000))
-    saved, done, total, interrupted = (0, current), 0, num_warmup + num_samples * thin, False
-    pool = ThreadPoolExecutor(workers, "jbridge")
+    count, last, pool = 0, current, ThreadPoolExecutor(workers, "jbridge")
+    mapper: Any = pool.map if workers > 1 else map
     try:
-        while done < total:
-            until_change = compiling.EARLY_SWEEPS - first_sweep - done
-            if until_change == 0:
-                call(current[0], np.zeros(capacity, np.int32), done)
-            most = min(length, until_change) if until_change > 0 else length
-            piece = _next_round(done, most, capacity, num_warmup, num_samples, thin)
-            started, run = time.perf_counter(), functools.partial(run_task, piece=piece)
-            mapper: Any = pool.map if workers > 1 else map
-            current = list(mapper(run, range(len(tasks)), current))
-            if piece.end_draw > piece.first_draw:
-                saved = (piece.end_draw, current)
-            sweeps = int(piece.counts.sum())
-            done += sweeps
-            on_progress(sweeps)
+        yield as_round(done, count, current, last, pending)
+        while done < num_warmup + num_samples * thin:
+            started = time.perf_counter()
+            counts, num_new = _next_round(done, length, capacity, num_warmup, num_samples, thin)
+            # A round that keeps no draw borrows the next one's slot for its info.
+            slots = slice(count, count + max(num_new, 1))
+            current = list(mapper(functools.partial(run_task, counts, slots), tasks, current))
+            pending = merged_info(pending, {name: x[:, count].copy() for name, x in info.items()})
+            if num_new:
+                for name, x in pending.items():
+                    info[name][:, count] = x
+                count, last, pending = count + num_new, current, {}
+            done += int(counts.sum())
             if jax.process_count() == 1:  # processes must all make the same calls
-                pace = sweeps / (time.perf_counter() - started)
+                pace = counts.sum() / (time.perf_counter() - started)
                 length = max(1, min(4 * length, int(pace * _ROUND_SECONDS)))
-    except KeyboardInterrupt:
-        interrupted = True
-    except BaseException:
+            yield as_round(done, count, current, last, pending)
+    finally:
         pool.shutdown(cancel_futures=True)
-        raise
-
-    with processes.deferred_interrupt() as presses:
-        pool.shutdown(cancel_futures=True)
-        count, last = saved
-        states = jax.device_get([task.state for task in last])
-        state = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *states)
-        draws, info = jax.tree.map(lambda x: x[:, :count], kept)
-    return Outcome(state, draws, info, interrupted or bool(presses))
 
 
-class _Round(NamedTuple):
-    counts: np.ndarray  # sweeps before each slot of the buffer
-    first_draw: int
-    end_draw: int
+def merged_info(earlier: Arrays, later: Arrays) -> Arrays:
+    """The info of two spans of sweeps as one: the last rate, the worst residual, all the counts."""
+    return later | {
+        name: (np.maximum if name == "residual" else np.add)(x, later[name])
+        for name, x in earlier.items()
+        if name in later and not name.endswith("_acceptance")
+    }
 
 
 def _next_round(
     done: int, length: int, capacity: int, num_warmup: int, num_samples: int, thin: int
-) -> _Round:
-    """About `length` more sweeps. A round that keeps any draw ends on one, so it can be resumed."""
-    first_draw = max(done - num_warmup, 0) // thin
-    until_draw = num_warmup + (first_draw + 1) * thin - done
+) -> tuple[np.ndarray, int]:
+    """About `length` more sweeps, as a count before each slot of the buffer; and the draws kept.
+
+    A round that keeps any draw ends on one, so that the run can be extended from there.
+    """
+    num_kept = max(done - num_warmup, 0) // thin
+    until_draw = num_warmup + (num_kept + 1) * thin - done
     counts = np.zeros(capacity, np.int32)
     counts[0] = min(until_draw, length)
     if until_draw > length:
-        return _Round(counts, first_draw, first_draw)
-    num_draws = min(1 + (length - until_draw) // thin, capacity, num_samples - first_draw)
+        return counts, 0
+    num_draws = min(1 + (length - until_draw) // thin, capacity, num_samples - num_kept)
     counts[1:num_draws] = thin
-    return _Round(counts, first_draw, first_draw + num_draws)
+    return counts, num_draws
 
 
 def _num_cores() -> int:
@@ -197,11 +214,23 @@ def _compiled(function: Any, static: tuple[int, ...], options: compiling.Options
 
 
 def _begin(
-    plan: Plan, model: Model, seed_words: Array, indices: Array, state: Any, num_warmup: Array
-) -> Chains:
+    plan: Plan,
+    model: Model,
+    seed_words: Array,
+    indices: Array,
+    state: Any,
+    tuners: dict[str, Any],
+    num_warmup: Array,
+    done: Array,
+) -> tuple[Chains, carry_over.Losses]:
     begin = functools.partial(chains.begin, plan.sampler, model, num_warmup)
     keys = chains.chain_keys(chains.wrap_key(seed_words), indices)
-    return chains.over_chains(begin)(indices, keys, state, None)
+    task = chains.over_chains(begin)(indices, keys, state, None)
+    task = task._replace(
+        tuners={name: x._replace(**tuners.get(name, {})) for name, x in task.tuners.items()},
+        warmup_end=task.warmup_end - done,
+    )
+    return task, carry_over.losses(plan.sampler, model, state)
 
 
 def _advance(

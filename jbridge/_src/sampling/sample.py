@@ -18,7 +18,7 @@ from jbridge._src.moves.sweep import Sampler
 from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
-from jbridge._src.sampling import chains, devices, flattening, grouping, rows
+from jbridge._src.sampling import carry_over, chains, devices, flattening, grouping, rows
 from jbridge._src.sampling.moments import Moments
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
@@ -270,14 +270,17 @@ def _run(
     layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
     run = functools.partial(_sample, layout)
     if mesh is None and checks.is_traced(arrays):
-        return flattening.call(run, *arrays)
-    return devices.call_on(mesh, run, *arrays)
+        result, losses = flattening.call(run, *arrays)
+    else:
+        result, losses = devices.call_on(mesh, run, *arrays)
+    losses.report()
+    return result
 
 
 @programs.with_static(0)
 def _sample(
     layout: _Layout, key: Array, model: Model, state: Any, position: Any, *lengths: Array
-) -> Run:
+) -> tuple[Run, carry_over.Losses]:
     plan, mesh = layout.plan, layout.mesh
     model = rows.split(model, mesh) if mesh and layout.splits_rows else model
 
@@ -297,12 +300,14 @@ def _sample(
     numbers = jnp.arange(layout.num_chains)
     items = numbers, chains.chain_keys(key, numbers), state, position
     if mesh and layout.splits_rows:
-        return _gathered(in_groups(layout.cpu_group)(), mesh)
-    if layout.cpu_group == layout.accelerator_group:
-        return in_groups(layout.cpu_group)()
-    return lax.platform_dependent(
-        cpu=in_groups(layout.cpu_group), default=in_groups(layout.accelerator_group)
-    )
+        run = _gathered(in_groups(layout.cpu_group)(), mesh)
+    elif layout.cpu_group == layout.accelerator_group:
+        run = in_groups(layout.cpu_group)()
+    else:
+        run = lax.platform_dependent(
+            cpu=in_groups(layout.cpu_group), default=in_groups(layout.accelerator_group)
+        )
+    return run, carry_over.losses(plan.sampler, shared[0], state)
 
 
 def _gathered(run: Run, mesh: Mesh) -> Run:
