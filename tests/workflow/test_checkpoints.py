@@ -148,7 +148,7 @@ def test_a_lengthened_fit_is_the_fit_with_that_thin_even_if_it_is_broken(path):
 
 def test_a_slow_fit_runs_until_it_has_mixed_and_no_longer():
     X = np.random.default_rng(0).normal(size=(200, 4))
-    X[:, 1] = X[:, 0] + 0.15 * X[:, 1]
+    X[:, 1] = X[:, 0] + 0.03 * X[:, 1]
     y = X[:, 0] + X[:, 1] + np.random.default_rng(1).normal(size=200)
     with warnings.catch_warnings(action="error"):
         posterior = jbridge.fit(X, y, sampler="triangle")
@@ -259,6 +259,7 @@ def test_another_calls_checkpoint_is_refused_and_the_same_calls_returns_at_once(
     assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 4")
 def test_formulas_blocks_sparse_designs_and_gaps_are_recognised(no_sampler, tmp_path):
     frame = clinic()[0].assign(y=Y)
     holed = pd.DataFrame(np.where(np.eye(200, 4), np.nan, X))
@@ -307,9 +308,9 @@ def test_a_path_that_cannot_be_used_fails_before_sampling(path):
             jbridge.fit(X, Y, checkpoint=path / "run.npz")
         with pytest.raises(FileExistsError, match="not a regular file"):
             jbridge.fit(X, Y, checkpoint=path.parent)
-        with mock.patch.object(os, "access", return_value=False):
-            with pytest.raises(PermissionError, match="read-only"):
-                jbridge.fit(X, Y, checkpoint=path)
+        forbidden = mock.patch.object(os, "access", return_value=False)
+        with forbidden, pytest.raises(PermissionError, match="read-only"):
+            jbridge.fit(X, Y, checkpoint=path)
         with pytest.raises(TypeError, match="path of a file"):
             jbridge.fit(X, Y, checkpoint=True)
         with pytest.raises(TypeError, match="cross_validate takes no checkpoint"):
@@ -362,6 +363,7 @@ def test_a_process_that_is_killed_again_and_again_ends_with_the_same_draws(path)
     keywords = {"alpha": jbridge.Beta(1, 1), "thin": 7}
     whole = jbridge.fit(X, Y, **keywords)
     for sweeps, how in ((100, signal.SIGKILL), (520, signal.SIGTERM), (600, signal.SIGKILL)):
+        sweeps = max(sweeps, sweeps_in(path) + 1) if path.exists() else sweeps
         with subprocess.Popen([sys.executable, "-c", KILLED, path], cwd=ROOT) as child:
             try:
                 while not (path.exists() and sweeps_in(path) >= sweeps):

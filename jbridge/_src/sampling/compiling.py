@@ -20,7 +20,7 @@ _EMITTERS = "xla_cpu_use_fusion_emitters"
 
 def for_start(device: Any, model: Model) -> Options:
     """It runs once, so a small one is not optimised at all. This is for every version of JAX."""
-    is_small = device.platform == "cpu" and math.prod(model.solver.shape) < _SMALL_ENTRIES
+    is_small = device.platform == "cpu" and math.prod(model.design.shape) < _SMALL_ENTRIES
     return for_sweeps(device) + (("xla_backend_optimization_level", 0),) * is_small
 
 
