@@ -5,6 +5,7 @@ import io
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -146,17 +148,38 @@ def test_a_lengthened_fit_is_the_fit_with_that_thin_even_if_it_is_broken(path):
     assert_same_draws(lengthened.extend(5), whole.extend(5))
 
 
+class Sticky(jbridge.Move):
+    """A new draw every 200 sweeps, so that a fit has 20 effective draws for each `thin`."""
+
+    def step(self, key, state, model):
+        beta = state.position["beta"]
+        beta = jnp.where(state.sweep % 200 == 0, jax.random.normal(key, beta.shape), beta)
+        return state._replace(position={"beta": beta}), jbridge.Info()
+
+
 def test_a_slow_fit_runs_until_it_has_mixed_and_no_longer():
-    X = np.random.default_rng(0).normal(size=(200, 4))
-    X[:, 1] = X[:, 0] + 0.03 * X[:, 1]
-    y = X[:, 0] + X[:, 1] + np.random.default_rng(1).normal(size=200)
+    keywords = {"sampler": jbridge.sweep(Sticky()), "tau": 1, "sigma2": 1, "intercept": False}
     with warnings.catch_warnings(action="error"):
-        posterior = jbridge.fit(X, y, sampler="triangle")
-    assert 1 < posterior.thin <= 16 and posterior.draws["beta"].shape == (4, 1000, 4)
-    assert_same_draws(posterior, jbridge.fit(X, y, sampler="triangle", thin=posterior.thin))
-    with pytest.warns(MixingWarning, match="Run longer"):
-        jbridge.fit(X, y, sampler="triangle", thin=posterior.thin // 2)
+        posterior = jbridge.fit(X, Y, **keywords)
+    assert posterior.thin in (8, 16) and posterior.draws["beta"].shape == (4, 1000, 4)
+    assert_same_draws(posterior, jbridge.fit(X, Y, **keywords, thin=posterior.thin))
+    with pytest.warns(MixingWarning, match="Run longer") as caught:
+        shorter = jbridge.fit(X, Y, **keywords, thin=posterior.thin // 2)
+    # The warning quotes the summary.
+    message = str(caught[0].message)
+    row = shorter.summary()[message.split("'")[1]]
+    ess = min(row["ess_bulk"], row["ess_tail"])
+    assert f"{ess:.0f} effective draws and an R-hat of {row['r_hat']:.2f}" in message
     assert fitted().thin == 1
+
+
+def test_chains_that_differ_only_in_spread_have_not_mixed(no_sampler):
+    posterior = jbridge.fit(X, Y)
+    assert mixing.has_mixed(posterior._record)
+    noise = np.random.default_rng(0).normal(size=(4, 1000))
+    posterior.draws["beta"][..., 1] = noise * [[1], [1], [1], [4]]
+    assert posterior.summary()["x1"]["r_hat"] > 1.05
+    assert not mixing.has_mixed(posterior._record)
 
 
 def test_only_a_fit_with_no_length_given_runs_longer(monkeypatch, path):
@@ -376,3 +399,53 @@ def test_a_process_that_is_killed_again_and_again_ends_with_the_same_draws(path)
         assert child.returncode == -how
     assert_same_draws(jbridge.fit(X, Y, **keywords, checkpoint=path), whole)
     assert list(path.parent.iterdir()) == [path]
+
+
+HOST = """
+import os, sys
+import jax
+import numpy as np
+port, rank, path = sys.argv[1:]
+jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(rank))
+import jbridge
+from jbridge._src.files import archive
+from jbridge._src.runs import running
+from tests.workflow.common import assert_same_draws, simulate
+from unittest import mock
+
+mesh = jax.make_mesh((2,), ("chain",))
+def fit(**keywords):
+    return jbridge.fit(*simulate(), num_samples=2000, sampler="stable", mesh=mesh, **keywords)
+def press(done, total):
+    if done:
+        raise KeyboardInterrupt
+
+whole = fit()
+with mock.patch.object(archive, "write", wraps=archive.write) as write:
+    try:
+        with mock.patch.object(running, "progress_bar") as bar:
+            bar.return_value.__enter__.return_value = press
+            fit(checkpoint=path)
+    except KeyboardInterrupt:
+        fit()  # which the others cannot finish until the first has saved
+    assert_same_draws(fit(checkpoint=path), whole)
+assert write.call_count == (2 if rank == "0" else 0)
+try:
+    fit(checkpoint=path + "x" * int(rank))
+except ValueError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="JAX's CPU collectives")
+def test_of_several_processes_one_writes_and_all_go_on(path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = str(server.getsockname()[1])
+    commands = [[sys.executable, "-c", HOST, port, rank, path] for rank in "01"]
+    hosts = [subprocess.Popen(x, cwd=ROOT, stdout=subprocess.PIPE, text=True) for x in commands]
+    try:
+        for host in hosts:
+            assert "see different files" in host.communicate(timeout=300)[0]
+    finally:
+        for host in hosts:
+            host.kill()
