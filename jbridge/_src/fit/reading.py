@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.fit import limits
 from jbridge._src.fit.weighting import as_counts
-from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.family import Family, row_rules
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, encode
 from jbridge._src.tables.frames import open_table
@@ -41,26 +42,28 @@ def read_table(
 ) -> Data:
     if held_out.data is not None:
         return held_out.data
-    table, rules = open_table(X, names), family.per_row()
+    table, rules = open_table(X, names), row_rules(family)
     inputs = {"y": y, "weights": weights, "offset": offset} | per_row
     frame = gather(
         table, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
     )
-    labels = family.takes_labels(frame.inputs.keys() & rules.keys())
-    if positive is not None and (not labels or family.class_kind):
+    labels = capabilities.takes_labels(family, frame.inputs.keys() & rules.keys())
+    class_kind, has_own = capabilities.class_kind(family), capabilities.has_own_intercept(family)
+    if positive is not None and (not labels or class_kind):
         raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
     data = encode(
         frame,
         rules,
         labels=labels,
-        class_kind=family.class_kind,
+        class_kind=class_kind,
         positive=positive,
         copies=limits.design_copies(family),
         is_random=is_random,
-        has_intercept=family.has_own_intercept or (intercept and frame.origin.has_intercept),
+        has_intercept=has_own or (intercept and frame.origin.has_intercept),
     )
     given = {name: x for name, x in frame.inputs.items() if name not in frame.origin.supplies}
-    return as_counts(with_ties(data, family.times, frame.origin, table, given), weighting)
+    data = with_ties(data, capabilities.times(family), frame.origin, table, given)
+    return as_counts(data, weighting)
 
 
 def padded(problem: Problem, held_out: HeldOut) -> Problem:
