@@ -11,7 +11,7 @@ from jbridge._src.memory import require_room
 _BYTES_A_ROW, _BYTES_A_COLUMN = 60, 300
 
 
-class SparseDesign(NamedTuple):
+class ScaledSparse(NamedTuple):
     """The matrix (matrix − centre) / scale, which would not be sparse if it were formed."""
 
     matrix: Any  # a SciPy CSR array, or a traced BCOO
@@ -27,11 +27,11 @@ class SparseDesign(NamedTuple):
         return self.matrix.dtype
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """A float64 array that JAX's CPU backend reads in place. Any other it copies first."""
-    size = math.prod(shape)
-    spare = np.empty(size + 8)
-    start = -spare.ctypes.data % 64 // 8
+def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array that JAX's CPU backend reads in place. Any other it copies first."""
+    size, itemsize = math.prod(shape), np.dtype(dtype).itemsize
+    spare = np.empty(size + 64 // itemsize, dtype)
+    start = -spare.ctypes.data % 64 // itemsize
     return spare[start : start + size].reshape(shape)
 
 
@@ -100,32 +100,32 @@ def first_bad_entry(X: Any) -> tuple[int, int, float] | None:
 
 
 def times(X: Any, beta: np.ndarray) -> np.ndarray:
-    if not isinstance(X, SparseDesign):
+    if not isinstance(X, ScaledSparse):
         return X @ beta
     return X.matrix @ (beta / X.scale) - np.sum(X.centre * beta / X.scale)
 
 
 def take_rows(X: Any, rows: slice) -> Any:
-    return X._replace(matrix=X.matrix[rows]) if isinstance(X, SparseDesign) else X[rows]
+    return X._replace(matrix=X.matrix[rows]) if isinstance(X, ScaledSparse) else X[rows]
 
 
 def with_columns(X: Any, more: np.ndarray) -> Any:
     """A concrete design, with dense columns after its own."""
-    if not isinstance(X, SparseDesign):
+    if not isinstance(X, ScaledSparse):
         shape = len(X), X.shape[1] + more.shape[1]
         return np.concatenate([X, more], axis=1, out=aligned_empty(shape))
     from scipy.sparse import csr_array, hstack
 
     zeros = np.zeros(more.shape[1])
     matrix = hstack([X.matrix, csr_array(more)], "csr")
-    return SparseDesign(matrix, np.append(X.centre, zeros), np.append(X.scale, zeros + 1))
+    return ScaledSparse(matrix, np.append(X.centre, zeros), np.append(X.scale, zeros + 1))
 
 
 def dense_columns(X: Any, places: Any) -> np.ndarray:
     """Some columns of a concrete design. The place after the last is the intercept's."""
     places = np.asarray(places, dtype=int)
     features = places[places < X.shape[1]]
-    if isinstance(X, SparseDesign):
+    if isinstance(X, ScaledSparse):
         centre, scale = (np.broadcast_to(v, X.shape[1])[features] for v in (X.centre, X.scale))
         chosen = (X.matrix[:, features].toarray() - centre) / scale
     else:

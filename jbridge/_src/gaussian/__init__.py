@@ -1,1 +1,3 @@
 """Ways of drawing from the Gaussian conditional of the coefficients, one to a file."""
+
+from jbridge._src import lapack as lapack

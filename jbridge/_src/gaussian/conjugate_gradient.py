@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import failures, loops
+from jbridge._src.design.base import Design
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
-from jbridge._src.gaussian.sparse import ChunkedRows
-from jbridge._src.pytree import pytree, static
+from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution
+from jbridge._src.linalg import matmul
+from jbridge._src.pytree import pytree
 
 # The root mean square residual, in prior sds. That bounds the error in posterior sds.
 TOLERANCE = {"float64": 1e-5, "float32": 1e-3}
@@ -31,82 +32,51 @@ class _Iterate(NamedTuple):
 
 @pytree
 class ConjugateGradient(base.Solver):
-    """The design diag(row_scale) [(X − centre) / scale, 1], with X left sparse."""
+    name, is_iterative = "cg", True
 
-    name = "cg"
+    def num_normals(self, design: Design) -> int:
+        return sum(design.shape)
 
-    matrix: ChunkedRows
-    transpose: ChunkedRows
-    row_scale: Array
-    centre: Array
-    scale: Array
-    has_intercept: bool = static()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.num_rows, self.transpose.num_rows + self.has_intercept
-
-    @property
-    def num_normals(self) -> int:
-        return sum(self.shape)
-
-    @property
-    def work(self) -> int:
-        return 500 * self.matrix.size
-
-    @property
-    def scratch(self) -> int:
-        return super().scratch + 4 * (len(self.matrix.rows) + len(self.transpose.rows))
-
-    def predict(self, coefficients: Array) -> Array:
-        slopes = coefficients[: len(self.scale)] / self.scale
-        level = (coefficients[-1] if self.has_intercept else 0) - matmul(self.centre, slopes)
-        return self.row_scale * (self.matrix.multiply(slopes) + level)
-
-    def correlate(self, rows: Array) -> Array:
-        rows = self.row_scale * rows
-        total = rows.sum()
-        return self._append(
-            (self.transpose.multiply(rows) - self.centre * total) / self.scale, total
-        )
-
-    def information(self, weights: Array) -> Array:
-        weights = weights * self.row_scale**2
-        total, first = weights.sum(), self.transpose.multiply(weights)
-        second = self.transpose.multiply(weights, squared=True)
-        about_centre = second - self.centre * (2 * first - self.centre * total)
-        return self._append(abs(about_centre) / self.scale**2, total)
+    def work(self, design: Design) -> int:
+        return 500 * design.size
 
     def solve(
-        self, likelihood: Quadratic, prior: DiagonalPrior, normals: Array, guess: Array
+        self,
+        design: Design,
+        likelihood: Quadratic,
+        prior: DiagonalPrior,
+        normals: Array,
+        guess: Array,
     ) -> Solution:
-        column_normals, row_normals = jnp.split(normals, [self.shape[1]])
+        column_normals, row_normals = jnp.split(normals, [design.shape[1]])
         weights = likelihood.weights
         perturbed = weights * likelihood.response + jnp.sqrt(weights) * row_normals
         prior_part = prior.linear + jnp.sqrt(prior.precision) * column_normals
 
         def residual_at(theta: Array) -> Array:
-            misfit = perturbed - weights * self.predict(theta)
-            return self.correlate(misfit) + prior_part - prior.precision * theta
+            misfit = perturbed - weights * design.predict(theta)
+            return design.correlate(misfit) + prior_part - prior.precision * theta
 
-        information = self.information(weights)
+        information = design.information(weights)
         # The prior alone is the usual preconditioner. Adding X′WX's diagonal costs two more
         # products, and saves many whenever the data outweigh the prior on most columns.
         preconditioner = once(1 / (prior.precision + information))
         # A flat prior has no sd, and rounding cannot meet a tolerance in the sds of a nearly
         # flat one. For those, a small share of the column's information stands in.
         eps, tolerance = float(jnp.finfo(guess.dtype).eps), TOLERANCE[guess.dtype.name]
-        yardstick = jnp.maximum(prior.precision, information * eps**0.5)
-        yardstick = once(1 / jnp.where(prior.precision > 0, yardstick, information / 100))
+        norm_weights = jnp.maximum(prior.precision, information * eps**0.5)
+        norm_weights = once(1 / jnp.where(prior.precision > 0, norm_weights, information / 100))
 
         def size_of(residual: Array) -> Array:
-            return jnp.sqrt(jnp.mean(yardstick * residual**2))
+            return jnp.sqrt(jnp.mean(norm_weights * residual**2))
 
         def is_open(now: _Iterate) -> Array:
-            return (size_of(now.residual) > tolerance) & (now.number < 1000 + 10 * min(self.shape))
+            return (size_of(now.residual) > tolerance) & (
+                now.number < 1000 + 10 * min(design.shape)
+            )
 
         def improve(now: _Iterate) -> _Iterate:
-            image = self.correlate(weights * self.predict(now.direction))
+            image = design.correlate(weights * design.predict(now.direction))
             image += prior.precision * now.direction
             length = now.energy / matmul(now.direction, image)
             residual = now.residual - length * image
@@ -131,6 +101,3 @@ class ConjugateGradient(base.Solver):
             base.precision_failure(base.is_resolved(solution, information + prior.precision)),
         )
         return Solution(solution, failure, size)
-
-    def _append(self, features: Array, intercept: Array) -> Array:
-        return jnp.append(features, intercept) if self.has_intercept else features

@@ -4,29 +4,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import loops
+from jbridge._src.design.base import Design, Explicit
 from jbridge._src.gaussian import base
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
-from jbridge._src.gaussian.cholesky import Cholesky
-from jbridge._src.gaussian.diagonal import Diagonal
+from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution
 from jbridge._src.random import bits
 from jbridge._src.random.truncated_normal import truncated_gaussian
 
 
 def update_in_box(
     key: Array,
-    solver: Cholesky | Diagonal,
+    design: Design,
     likelihood: Quadratic,
     prior: DiagonalPrior,
     bound: Array,
     current: Array,
 ) -> Solution:
     """One exact draw if the design is orthogonal; otherwise one Gibbs pass over its axes."""
-    precision = solver.information(likelihood.weights) + prior.precision
-    if isinstance(solver, Diagonal):
-        linear = solver.linear_term(likelihood, prior)
+    precision = design.information(likelihood.weights) + prior.precision
+    if design.is_orthogonal:
+        linear = base.linear_term(design, likelihood, prior)
         theta = truncated_gaussian(key, precision, linear, -bound, bound)
     else:
-        theta = _sweep_axes(key, solver, likelihood, prior, bound, current)
+        theta = _sweep_axes(key, design.with_axes().explicit, likelihood, prior, bound, current)
     return Solution(theta, base.precision_failure(base.is_resolved(theta, precision)))
 
 
@@ -39,7 +38,7 @@ def room_along(axis: Array, theta: Array, bound: Array) -> Array:
 
 def _sweep_axes(
     key: Array,
-    solver: Cholesky,
+    design: Explicit,
     likelihood: Quadratic,
     prior: DiagonalPrior,
     bound: Array,
@@ -49,8 +48,6 @@ def _sweep_axes(
 
     Each move is drawn from its exact conditional, so the axes affect only how well this mixes.
     """
-    images = solver.axis_images
-    images = matmul(solver.axes, solver.matrix.T) if images is None else images
 
     def move(
         carry: tuple[Array, Array], inputs: tuple[Array, ...]
@@ -66,6 +63,8 @@ def _sweep_axes(
         # The clip undoes rounding only.
         return (jnp.clip(theta + distance * axis, -bound, bound), misfit - distance * image), None
 
-    start = (current, likelihood.response - solver.predict(current))
-    (theta, _), _ = loops.scan(move, start, (bits.split(key, len(current)), solver.axes, images))
+    start = (current, likelihood.response - design.predict(current))
+    (theta, _), _ = loops.scan(
+        move, start, (bits.split(key, len(current)), design.axes, design.axis_images)
+    )
     return theta

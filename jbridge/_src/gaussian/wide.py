@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import failures
+from jbridge._src import failures, lapack, linalg
+from jbridge._src.design.base import Design
 from jbridge._src.fusion import once
-from jbridge._src.gaussian import base, lapack
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, matmul
+from jbridge._src.gaussian import base
+from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution
 from jbridge._src.gaussian.cholesky import draw_bordered
+from jbridge._src.linalg import matmul
 from jbridge._src.pytree import pytree, static
 
 
@@ -28,85 +30,64 @@ class _Whitened(NamedTuple):
 
 
 @pytree
-class Wide(base.DenseSolver):
-    name = "wide"
+class Wide(base.Solver):
+    name, gives_evidence = "wide", True
 
-    stored: Array
     unshrunk: tuple[int, ...] = static()
-    is_by_column: bool = static(default=False)  # whether `stored` is X′
 
-    @classmethod
-    def build(cls, matrix: Array, unshrunk: tuple[int, ...], equal_weights: bool) -> "Wide":
-        # A sweep of blocks needs X′, and would otherwise keep a second copy of a large X.
-        is_by_column = equal_weights and base.is_large(matrix)
-        return cls(matrix.T if is_by_column else matrix, unshrunk, is_by_column)
+    def num_normals(self, design: Design) -> int:
+        return sum(design.shape)
 
-    @property
-    def matrix(self) -> Array:  # type: ignore[override]
-        return self.stored.mT if self.is_by_column else self.stored
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        first, second = self.stored.shape[-2:]
-        return (second, first) if self.is_by_column else (first, second)
-
-    def predict(self, coefficients: Array) -> Array:
-        if self.is_by_column:
-            return matmul(coefficients, self.stored)
-        return super().predict(coefficients)
-
-    def correlate(self, rows: Array) -> Array:
-        return matmul(self.stored, rows) if self.is_by_column else super().correlate(rows)
-
-    def columns_at(self, index: np.ndarray) -> Array:
-        return self.stored[index].T if self.is_by_column else super().columns_at(index)
-
-    def information(self, weights: Array) -> Array:
-        if self.is_by_column:
-            return lax.map(lambda column: (weights * column**2).sum(), self.stored)
-        return super().information(weights)
-
-    @property
-    def num_normals(self) -> int:
-        return sum(self.shape)
-
-    @property
-    def work(self) -> int:
-        rows, columns = self.shape
+    def work(self, design: Design) -> int:
+        rows, columns = design.shape
         return rows**2 * columns + rows**3
 
-    @property
-    def scratch(self) -> int:
-        rows, columns = self.shape
-        return super().scratch + 2 * rows * columns + 10 * rows**2
+    def scratch(self, design: Design) -> int:
+        rows, columns = design.shape
+        return super().scratch(design) + 2 * rows * columns + 10 * rows**2
+
+    def freeze(self, design: Design, weights: Array) -> dict[str, Array]:
+        # The Woodbury identity needs finite variances, so flat columns get a faint ridge.
+        is_unshrunk = np.isin(np.arange(design.shape[1]), self.unshrunk)
+        faint = float(jnp.finfo(weights.dtype).eps) ** 0.25 * design.information(weights)
+        return {"weights": weights, "diagonal": jnp.where(is_unshrunk, faint, 0)}
 
     def solve(
-        self, likelihood: Quadratic, prior: DiagonalPrior, normals: Array, guess: Array
+        self,
+        design: Design,
+        likelihood: Quadratic,
+        prior: DiagonalPrior,
+        normals: Array,
+        guess: Array,
     ) -> Solution:
-        return self.solve_given(self.row_covariance(prior), likelihood, prior, normals)
+        covariance = self.row_covariance(design, prior)
+        return self.solve_given(design, covariance, likelihood, prior, normals)
 
-    def row_covariance(self, prior: DiagonalPrior, index: Any = None) -> Array:
+    def row_covariance(self, design: Design, prior: DiagonalPrior, index: Any = None) -> Array:
         """The upper triangle of Xθ's prior covariance from the shrunk columns: the O(n²p) part.
 
         With an `index`, from those columns alone.
         """
         if index is None:
-            return self.outer_gram(self._variance(prior))
-        return base.upper_gram(self.columns_at(index), self._variance(prior)[index])
-
-    def outer_gram(self, variance: Array) -> Array:
-        """The upper triangle of X diag(variance) X′."""
-        return base.upper_gram(self.stored, variance, is_transposed=self.is_by_column)
+            return design.explicit.outer_gram(self._variance(prior))
+        return linalg.upper_gram(design.explicit.columns_at(index), self._variance(prior)[index])
 
     def solve_given(
-        self, covariance: Array, likelihood: Quadratic, prior: DiagonalPrior, normals: Array
+        self,
+        design: Design,
+        covariance: Array,
+        likelihood: Quadratic,
+        prior: DiagonalPrior,
+        normals: Array,
     ) -> Solution:
         """`solve`, given the prior's `row_covariance`."""
-        column_normals, row_normals = jnp.split(normals, [self.shape[1]])
-        variance, root_weights = self._variance(prior), self._root_weights(likelihood)
+        column_normals, row_normals = jnp.split(normals, [design.shape[1]])
+        variance, root_weights = self._variance(prior), _root_weights(design, likelihood)
         draw = variance * prior.linear
         whitened = self._whiten(
-            covariance, likelihood._replace(response=likelihood.response - self.predict(draw))
+            design,
+            covariance,
+            likelihood._replace(response=likelihood.response - design.predict(draw)),
         )
         failure = base.precision_failure(whitened.is_sound)
 
@@ -120,17 +101,19 @@ class Wide(base.DenseSolver):
             draw = draw.at[index].set(unshrunk.coefficients)
             failure = failures.first(failure, unshrunk.failure)
 
-        misfit = root_weights * (likelihood.response - self.predict(draw)) - row_normals
+        misfit = root_weights * (likelihood.response - design.predict(draw)) - row_normals
         half = lapack.solve(whitened.factor, misfit)
         dual = lapack.solve(whitened.factor, half, transpose=True)
-        return Solution(draw + variance * self.correlate(root_weights * dual), failure)
+        return Solution(draw + variance * design.correlate(root_weights * dual), failure)
 
-    def log_evidence(self, covariance: Array, likelihood: Quadratic, prior: DiagonalPrior) -> Array:
+    def log_evidence(
+        self, design: Design, covariance: Array, likelihood: Quadratic, prior: DiagonalPrior
+    ) -> Array:
         """log ∫ likelihood × prior dθ, up to terms that depend on the unshrunk prior alone.
 
         The prior on the shrunk columns must have mean zero, and is taken as normalised.
         """
-        whitened = self._whiten(covariance, likelihood)
+        whitened = self._whiten(design, covariance, likelihood)
         log_root_determinant = jnp.log(jnp.diagonal(whitened.factor)).sum()
         misfit = matmul(whitened.response, whitened.response)
         if self.unshrunk:
@@ -148,18 +131,21 @@ class Wide(base.DenseSolver):
     def _variance(self, prior: DiagonalPrior) -> Array:
         return once((1 / prior.precision).at[self._unshrunk_index].set(0))
 
-    def _root_weights(self, likelihood: Quadratic) -> Array:
-        return jnp.broadcast_to(jnp.sqrt(likelihood.weights), self.shape[:1])
-
-    def _whiten(self, covariance: Array, likelihood: Quadratic) -> _Whitened:
-        root_weights, rows = self._root_weights(likelihood), np.arange(self.shape[0])
+    def _whiten(self, design: Design, covariance: Array, likelihood: Quadratic) -> _Whitened:
+        root_weights, rows = _root_weights(design, likelihood), np.arange(design.shape[0])
         total = (covariance * jnp.outer(root_weights, root_weights)).at[rows, rows].add(1)
         factor = lapack.cholesky(total.T)
-        is_sound = base.is_sound_pivot(jnp.diagonal(factor), jnp.diagonal(total))
-        right = jnp.column_stack([self.columns_at(self._unshrunk_index), likelihood.response])
+        is_sound = linalg.is_sound_pivot(jnp.diagonal(factor), jnp.diagonal(total))
+        right = jnp.column_stack(
+            [design.explicit.columns_at(self._unshrunk_index), likelihood.response]
+        )
         solved = lapack.solve(factor, root_weights[:, None] * right)
         return _Whitened(factor, is_sound, solved[:, :-1], solved[:, -1])
 
     def _unshrunk_terms(self, whitened: _Whitened, prior: DiagonalPrior) -> tuple[Array, Array]:
         linear = matmul(whitened.response, whitened.columns) + prior.linear[self._unshrunk_index]
         return matmul(whitened.columns.T, whitened.columns), linear
+
+
+def _root_weights(design: Design, likelihood: Quadratic) -> Array:
+    return jnp.broadcast_to(jnp.sqrt(likelihood.weights), design.shape[:1])

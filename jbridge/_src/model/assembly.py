@@ -10,8 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jbridge._src import alignment, checks, processes, residence
-from jbridge._src.gaussian.stacked import Stacked
-from jbridge._src.model import design, propriety, rows, shorthand
+from jbridge._src.model import design, matrix, propriety, rows, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
@@ -126,10 +125,10 @@ def assemble(
     `spread` as y's sd if that is given. `with_data` needs it to keep the design. `extra` are
     more unshrunk columns, and their own prior. `num_condensed` counts any rows that X stands for.
     """
-    inputs, X = Inputs(common_dtype(X, y)), design.as_design(X)
+    inputs, X = Inputs(common_dtype(X, y)), matrix.as_matrix(X)
     weights, rules = rows.read_weights(inputs, weights, X.shape[0]), family.per_row()
     given = {"X": X, "y": y, "offset": offset} | {name: per_row.get(name) for name in rules}
-    X = design.read_design(inputs, X, weights)
+    X = matrix.read_matrix(inputs, X, weights)
     offset = rows.read_rows(inputs, "offset", offset, RowKeyword(0), weights)
     per_row = {
         name: rows.read_rows(inputs, name, per_row.get(name), rule, weights)
@@ -166,16 +165,26 @@ def assemble(
     propriety.require_residual(inputs, family, prior, X, y - offset, weights, columns, has_basis)
     propriety.require_enough_weight(inputs, family, weights, columns)
 
-    stored, basis = design.build_solver(solver, X, columns, row_scale)
-    stored = Stacked(stored, *family.class_shape) if family.class_shape else stored
+    built = design.for_predictors(design.build(solver, X, columns, row_scale), family.class_shape)
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     arrays = residence.as_rows_of(X, (y, weights, offset, per_row))
     blanks = {name: rows.blank_rows(each, weights) for name, each in given.items()}
     source = rows.Source(
-        design.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
+        matrix.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
     )
-    likelihood = checked_family.bind(*arrays, basis=basis)
-    result = Model(likelihood, checked_prior, every, stored, valid, valid, source=source)
+    stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
+    likelihood = checked_family.bind(*arrays, basis=built.basis)
+    result = Model(
+        likelihood,
+        checked_prior,
+        every,
+        built.design,
+        built.solver,
+        stamps,
+        valid,
+        valid,
+        source=source,
+    )
     return result.with_response_of_same_rows(y)
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jbridge._src import loops
-from jbridge._src.gaussian import lapack
-from jbridge._src.gaussian.base import matmul
+from jbridge._src import lapack, loops
+from jbridge._src.gaussian.base import linear_term
+from jbridge._src.linalg import matmul
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_family
 
@@ -41,9 +41,9 @@ def peak(model: Model) -> Peak:
         theta, free = unravel(point)
         return theta, first | {name: domains[name].constrain(x) for name, x in free.items()}
 
-    def height(point: Array) -> Array:
+    def objective(point: Array) -> Array:
         theta, position = unpack(point)
-        predictor, total = model.solver.predict(theta), model.columns.log_density(theta)
+        predictor, total = model.design.predict(theta), model.columns.log_density(theta)
         if not domains:
             return total + likelihood.row_heights(predictor, position).sum()
         total += sum(domains[name].log_jacobian(position[name]).sum() for name in domains)
@@ -51,16 +51,16 @@ def peak(model: Model) -> Peak:
 
     def newton(state: Any) -> Any:
         point, _, _, count = state
-        (level, slope), bend = jax.linearize(jax.value_and_grad(height), point)
+        (level, slope), bend = jax.linearize(jax.value_and_grad(objective), point)
         precision = -_as_matrix(lambda x: bend(x)[1], point)
         if likelihood.has_kinks:  # which hide their curvature from derivatives
             theta, position = unpack(point)
-            weights = likelihood.slope_and_curvature(model.solver.predict(theta), position)[1]
+            weights = likelihood.slope_and_curvature(model.design.predict(theta), position)[1]
             precision = precision.at[:size, :size].set(_gram(model, weights))
         step = solve(precision, slope)
 
         def is_too_long(step: Array) -> Array:
-            return ~(height(point + step) >= level) & (matmul(step, slope) > _TOLERANCE / 100)
+            return ~(objective(point + step) >= level) & (matmul(step, slope) > _TOLERANCE / 100)
 
         step = loops.while_loop(is_too_long, lambda step: step / 2, step)
         return point + step, precision, matmul(step, slope), count + 1
@@ -76,8 +76,8 @@ def pilot_fit(model: Model) -> Peak:
     """Least squares on the family's rough Gaussian stand-in, which needs no iteration."""
     pilot = model.likelihood.pilot()
     gram = _gram(model, pilot.weights)
-    theta = solve(gram, model.solver.linear_term(pilot, model.columns.gaussian_prior()))
-    weights = model.likelihood.curvature(model.solver.predict(theta))[0]
+    theta = solve(gram, linear_term(model.design, pilot, model.columns.gaussian_prior()))
+    weights = model.likelihood.curvature(model.design.predict(theta))[0]
     return Peak(theta, gram * (jnp.mean(weights) / jnp.mean(pilot.weights)))
 
 
@@ -105,8 +105,8 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def _gram(model: Model, weights: Array) -> Array:
-    solver, fixed = model.solver, model.columns.precision
-    return _as_matrix(lambda x: solver.correlate(weights * solver.predict(x)) + fixed * x, fixed)
+    design, fixed = model.design, model.columns.precision
+    return _as_matrix(lambda x: design.correlate(weights * design.predict(x)) + fixed * x, fixed)
 
 
 def _as_matrix(linear_map: Callable[[Array], Array], like: Array) -> Array:

@@ -1,7 +1,7 @@
 """The model: a family, a prior and a design, as one pytree."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jbridge._src import checks, programs, residence
-from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.design.base import Design
+from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, Solver
 from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family
@@ -45,12 +46,13 @@ class Model:
     likelihood: Likelihood
     prior: Prior
     columns: Columns
+    design: Design
     solver: Solver
+    stamps: rows.Stamps
     # Whether the traced inputs passed their checks. A new response replaces the second.
     valid_inputs: Array
     valid_response: Array
     temperature: Array | None = None  # the power on the likelihood, if it is not 1
-    prepared: dict[str, Any] = dataclasses.field(default_factory=dict)  # by moves, from X alone
     memo: Memo | None = static(default=None)
     source: rows.Source | None = None  # None if it was given only statistics, or only samples
     # Whether the state is sure to have learnt from these very data, so that no move need check.
@@ -92,7 +94,8 @@ class Model:
         """
         self._require_rows()
         given = {"X": X, "y": y, "weights": weights, "offset": offset, **per_row}
-        return new_data.replace_data(self, {name: x for name, x in given.items() if x is not None})
+        fields, y = new_data.changes(self, {name: x for name, x in given.items() if x is not None})
+        return dataclasses.replace(self, **fields).with_response_of_same_rows(y)
 
     def with_response_of_same_rows(self, y: Any) -> "Model":
         self._require_rows()
@@ -105,7 +108,11 @@ class Model:
         reason = f"X fits y exactly, to {self.dtype} precision"
         inputs.require(is_proper, self.family.exact_fit_message(reason))
         return dataclasses.replace(
-            self, likelihood=likelihood, valid_response=is_valid, is_as_warmed_up=False
+            self,
+            likelihood=likelihood,
+            stamps=self.stamps.with_response(y),
+            valid_response=is_valid,
+            is_as_warmed_up=False,
         )
 
     def as_warmed_up(self) -> "Model":
@@ -125,8 +132,9 @@ class Model:
         return self.likelihood.family
 
     @property
-    def design(self) -> Solver:
-        return self.solver
+    def stamp(self) -> Array:
+        """Of all its data. What a chain has learnt from other data may not suit."""
+        return self.stamps.X + self.stamps.y + self.stamps.others
 
     @property
     def dtype(self) -> np.dtype:
@@ -155,7 +163,7 @@ class Model:
 
     def predictor(self, position: Position) -> Array:
         known = self.recall(position)
-        return self.solver.predict(self.columns.join(position)) if known is None else known
+        return self.design.predict(self.columns.join(position)) if known is None else known
 
     def recall(self, position: Position) -> Array | None:
         for beta, intercept, predictor in self.memo or ():
@@ -168,10 +176,19 @@ class Model:
         if self.memo is not None:
             self.memo.append((position["beta"], position.get("intercept"), predictor))
 
-    def with_prepared(self, name: str, make: Callable[[], Any]) -> "Model":
-        if name in self.prepared:
-            return self
-        return dataclasses.replace(self, prepared=self.prepared | {name: make()})
+    def with_design(self, design: Design) -> "Model":
+        """For the same design with more in its cache."""
+        return dataclasses.replace(self, design=design)
+
+    @property
+    def num_normals(self) -> int:
+        return self.solver.num_normals(self.design)
+
+    def solve(
+        self, likelihood: Quadratic, prior: DiagonalPrior, normals: Array, guess: Array
+    ) -> Solution:
+        """Turn `num_normals` standard normals into a draw of θ. Zeros give its mean."""
+        return self.solver.solve(self.design, likelihood, prior, normals, guess)
 
     def at_temperature(self, temperature: Any) -> "Model":
         if temperature is None:
@@ -246,9 +263,9 @@ def require_single(model: Any) -> None:
 
 
 def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
-    arguments = dataclasses.replace(model, source=None, prepared={}), y, is_valid
+    arguments = dataclasses.replace(model, source=None), y, is_valid
     is_plain = (
-        model.family.is_least_squares and model.family.is_built_in and model.solver.name != "cg"
+        model.family.is_least_squares and model.family.is_built_in and not model.solver.is_iterative
     )
     if is_plain and all(map(residence.is_on_host, jax.tree.leaves(arguments))):
         with np.errstate(all="ignore"):  # NumPy compiles nothing
@@ -259,8 +276,8 @@ def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Arr
 
 def _read_into(model: Model, y: Array, is_valid: Array) -> tuple[Likelihood, Array, Any]:
     """It returns no model, since a compiled function copies whatever it passes through."""
-    likelihood = model.likelihood.with_response(y, model.solver)
-    excess = likelihood.weights.sum() - min(model.solver.shape)
+    likelihood = model.likelihood.with_response(y, model.design)
+    excess = likelihood.weights.sum() - min(model.design.shape)
     is_at_risk = model.family.is_improper_if_exact(excess, model.prior.noise_repulsion)
     is_proper = ~(np.True_ & is_at_risk & likelihood.fits_exactly())
     return likelihood, is_valid & is_proper, is_proper

@@ -1,27 +1,20 @@
 """`Model.with_data`, which is called once a sweep and so does as little as it can."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
 from jbridge._src import checks, residence
-from jbridge._src.gaussian.base import DenseSolver, Solver
-from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
-from jbridge._src.gaussian.stacked import Stacked
-from jbridge._src.matrices import SparseDesign
-from jbridge._src.model import design, propriety, rows
+from jbridge._src.matrices import ScaledSparse
+from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import RowKeyword
 from jbridge._src.protocols.inputs import Inputs, tie_times
 
-if TYPE_CHECKING:
-    from jbridge._src.model.model import Model
 
-
-def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
+def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The fields of a `Model` that those data replace; and the response, still unread."""
     old, family, source, inputs = model.likelihood, model.family, model.source, Inputs(model.dtype)
-    assert source is not None
     rules = {"offset": RowKeyword(0)} | family.per_row()
     for name in given.keys() - {"X", "y", "weights", *rules}:
         raise TypeError(
@@ -45,7 +38,7 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
     y = rows.read_response(
         Inputs(model.dtype), family, given.get("y", old.y), weights, per_row, model.columns
     )
-    X = _read_design(inputs, model, given["X"], weights) if "X" in given else None
+    X = _read_matrix(inputs, model, given["X"], weights) if "X" in given else None
     blanks = source.blanks | {
         name: rows.blank_rows(each, weights) for name, each in given.items() if name != "weights"
     }
@@ -53,44 +46,44 @@ def replace_data(model: "Model", given: dict[str, Any]) -> "Model":
         _require_filled(inputs, {x: blanks[x] for x in blanks.keys() - given.keys()}, weights)
         propriety.require_enough_weight(inputs, family, weights, model.columns.of_one_class())
 
-    solver, basis = model.solver, getattr(old, "basis", None)
+    built = design.Built(model.solver, model.design, model.stamps.X, getattr(old, "basis", None))
     kept = source.X if X is None or source.X is None else X
     is_rescaled = family.is_least_squares and bool(given.keys() - {"y", "offset"})
     columns = model.columns.of_one_class()
     if X is not None or "weights" in given:
-        whole = _stored_design(model, columns) if X is None else X
+        whole = _stored_matrix(model, columns) if X is None else X
         if whole is not None:
             propriety.require_flat_independent(inputs, family, whole, weights, columns)
             target = y - offset
             propriety.require_residual(
                 inputs, family, model.prior, whole, target, weights, columns, has_basis=False
             )
-    if is_rescaled and X is None and kept is None and solver.name != "cg":
+    if is_rescaled and X is None and kept is None and not model.solver.is_iterative:
         raise ValueError("fit does not keep X, so new weights or precisions need X as well.")
     if X is not None or is_rescaled:
         row_scale = family.row_scale(weights, per_row)
-        solver, basis = _rebuilt(solver, kept if X is None else X, columns, row_scale), None
+        built = design.rebuild(built, kept if X is None else X, columns, row_scale, X is not None)
+        built = design.for_predictors(built, model.columns.class_shape)
     arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
-    return dataclasses.replace(
-        model,
-        likelihood=family.bind(*arrays, basis=basis),
-        solver=solver,
-        valid_inputs=model.valid_inputs & inputs.valid,
-        prepared=model.prepared if solver is model.solver else {},
-        source=rows.Source(
-            kept if kept is source.X else design.copied(kept), jax.device_put(blanks)
-        ),
-    ).with_response_of_same_rows(given.get("y", old.y))
+    kept = kept if kept is source.X else matrix.copied(kept)
+    return {
+        "likelihood": family.bind(*arrays, basis=built.basis),
+        "design": built.design,
+        "solver": built.solver,
+        "stamps": rows.Stamps.of(built.stamp, weights, offset, per_row),
+        "valid_inputs": model.valid_inputs & inputs.valid,
+        "source": rows.Source(kept, jax.device_put(blanks)),
+    }, given.get("y", old.y)
 
 
-def _read_design(inputs: Inputs, model: "Model", X: Any, weights: Any) -> Any:
-    X, shape = design.as_design(X), (len(weights), model.columns.num_features)
+def _read_matrix(inputs: Inputs, model: Any, X: Any, weights: Any) -> Any:
+    X, shape = matrix.as_matrix(X), (len(weights), model.columns.num_features)
     if X.shape != shape:
         raise ValueError(
             f"X must keep its shape, {shape}, but has {X.shape}. A weight of 0 leaves a row out."
         )
-    X = design.read_design(inputs, X, weights)
-    if isinstance(X, SparseDesign) and model.solver.name != "cg":
+    X = matrix.read_matrix(inputs, X, weights)
+    if isinstance(X, ScaledSparse) and model.solver.name != "cg":
         raise ValueError(
             'This model\'s X is dense. Pass a dense one, or build it with solver="cg".'
         )
@@ -106,23 +99,11 @@ def _require_filled(inputs: Inputs, blanks: dict[str, Any], weights: Any) -> Non
         )
 
 
-def _stored_design(model: "Model", columns: Columns) -> Any:
+def _stored_matrix(model: Any, columns: Columns) -> Any:
     """Its dense X, as the checks take it."""
-    solver = model.solver.inner if isinstance(model.solver, Stacked) else model.solver
-    if model.source is not None and model.source.X is not None:
-        return design.as_design(model.source.X)
-    if not isinstance(solver, DenseSolver):
+    if model.source.X is not None:
+        return matrix.as_matrix(model.source.X)
+    stored = model.design.of_one_predictor
+    if not stored.is_explicit:
         return None
-    return design.as_design(solver.matrix)[:, : columns.num_features]
-
-
-def _rebuilt(solver: Solver, X: Any, columns: Columns, row_scale: Any) -> Solver:
-    if isinstance(solver, Stacked):
-        return Stacked(_rebuilt(solver.inner, X, columns, row_scale), solver.count)
-    if isinstance(solver, ConjugateGradient) and X is None:
-        return dataclasses.replace(solver, row_scale=jax.device_put(row_scale))
-    if isinstance(solver, ConjugateGradient):
-        return design.build_solver("cg", X, columns, row_scale)[0]
-    return design.build_for_one_sweep(
-        "wide" if solver.name == "wide" else "cholesky", X, columns, row_scale
-    )
+    return matrix.as_matrix(stored.to_array())[:, : columns.num_features]

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import checks, matrices, residence
-from jbridge._src.matrices import SparseDesign
+from jbridge._src.matrices import ScaledSparse
 from jbridge._src.messages import warn
-from jbridge._src.model import design, resident
+from jbridge._src.model import on_device
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
@@ -37,7 +37,7 @@ def require_flat_independent(
         return
     places = columns.flat + (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
     if residence.is_concrete(X):
-        flat = resident.condensed(X, places, weights > 0)
+        flat = on_device.condensed(X, places, weights > 0)
     else:
         flat = matrices.dense_columns(X, places)[weights > 0]
     num_rows = num_condensed or (weights > 0).sum()
@@ -105,12 +105,12 @@ def require_residual(
 def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> int | None:
     """If a concrete design can reproduce y on the chosen rows, its rank there."""
     num_rows, width = int(rows.sum()), X.shape[1] + has_intercept
-    is_sparse = isinstance(X, SparseDesign)
+    is_sparse = isinstance(X, ScaledSparse)
     if residence.is_concrete(X) and len(X) > width:
-        few = resident.condensed(X, tuple(range(width)), rows, y)
+        few = on_device.condensed(X, tuple(range(width)), rows, y)
         return rank_if_exact(few[:, :-1], False, few[:, -1], np.ones(len(few), bool))
     if num_rows > width or (is_sparse and num_rows > _MAX_SPARSE_ROWS):
-        if not design.fits_exactly(X, has_intercept, y, rows):
+        if not _fits_exactly(X, has_intercept, y, rows):
             return None
         return _sparse_rank(X.matrix[rows], y[rows], width) if is_sparse else _rank(X, rows, width)
     gram = _row_gram(X, rows) + has_intercept
@@ -126,14 +126,34 @@ def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) 
     return num_rows - len(missed) if is_exact else None
 
 
+def _fits_exactly(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether some coefficients reproduce y on the chosen rows of a concrete design."""
+    if isinstance(X, ScaledSparse):
+        import scipy.sparse.linalg
+
+        parts = [X.matrix, np.ones((len(y), int(has_intercept)))]
+        matrix = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(p, dtype=float) for p in parts]
+        ).tocsr()
+        matrix, norms = matrix[rows], scipy.sparse.linalg.norm(matrix, axis=0)
+        matrix = matrix.multiply(1 / np.where(norms > 0, norms, 1)).tocsr()
+        # A residual orthogonal to X stops this early, long before the limit.
+        best = scipy.sparse.linalg.lsmr(matrix, y[rows], atol=1e-15, btol=1e-15, maxiter=200)[0]
+    else:
+        matrix = np.column_stack([X[rows], np.ones((rows.sum(), int(has_intercept)))])
+        best = np.linalg.lstsq(matrix, y[rows])[0]
+    misfit = ((y[rows] - matrix @ best) ** 2).sum().astype(y.dtype)
+    return bool(checks.is_rounding_error(misfit, y[rows]))
+
+
 def _row_gram(X: Any, rows: np.ndarray) -> np.ndarray:
     """XX′, with every column scaled to at most 1, which leaves its rank alone."""
-    if isinstance(X, SparseDesign):
+    if isinstance(X, ScaledSparse):
         matrix = X.matrix[rows].astype(float)
         matrix = matrix.multiply(1 / abs(matrix).max(axis=0).toarray().clip(min=1e-300))
         return (matrix @ matrix.T).toarray()
     if residence.is_concrete(X):
-        return resident.row_gram(X)[np.ix_(rows, rows)]
+        return on_device.row_gram(X)[np.ix_(rows, rows)]
     gram = np.zeros((rows.sum(),) * 2)
     for start in range(0, X.shape[1], 1024):  # in pieces, to spare a copy of X
         part = np.asarray(X[rows, start : start + 1024], float)

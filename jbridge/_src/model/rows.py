@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jbridge._src import checks, residence
-from jbridge._src.matrices import SparseDesign, as_csr, is_sparse
+from jbridge._src.design import stamps
+from jbridge._src.matrices import ScaledSparse, as_csr, is_sparse
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family, RowKeyword
 from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
@@ -16,10 +18,28 @@ from jbridge._src.pytree import pytree
 
 @pytree
 class Source:
-    """What `with_data` needs, and neither the solver nor the likelihood has kept."""
+    """What `with_data` needs, and neither the design nor the likelihood has kept."""
 
-    X: Array | None  # if the solver holds it only scaled or rotated
+    X: Array | None  # if the design holds it only scaled or rotated
     blanks: dict[str, Any]  # for each input, the rows where it had no number
+
+
+@pytree
+class Stamps:
+    """Those of the inputs as they were given, in the parts that can be replaced alone."""
+
+    X: Array
+    y: Array
+    others: Array
+
+    @classmethod
+    def of(cls, stamp_of_X: Array, weights: Any, offset: Any, per_row: dict[str, Any]) -> "Stamps":
+        """With no response yet."""
+        others = stamps.of(weights=weights, offset=offset, **per_row)
+        return cls(*jax.device_put((stamp_of_X, stamps.blank(), others)))
+
+    def with_response(self, y: Any) -> "Stamps":
+        return Stamps(self.X, jax.device_put(stamps.of(y=y)), self.others)
 
 
 def read_weights(inputs: Inputs, weights: Any, num_rows: int) -> Any:
@@ -49,7 +69,7 @@ def blank_rows(values: Any, weights: Any) -> Any:
     blank = np.zeros(weights.shape, bool)
     if (
         values is None
-        or isinstance(values, SparseDesign)
+        or isinstance(values, ScaledSparse)
         or (not checks.is_traced(weights) and weights.all())
     ):
         return blank

@@ -37,7 +37,7 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
     Collinear columns can make one mode there and one near zero. With chains at both, R-hat sees it.
     """
     # The built-in family and prior each take their own of the first four.
-    uniforms = bits.uniform(key, (4 + model.solver.num_normals,), model.dtype)
+    uniforms = bits.uniform(key, (4 + model.num_normals,), model.dtype)
     ridge_factor = jnp.exp(2 * uniforms[:3] - 1)[0]  # between 1/e and e
     normals, columns = elementary.normal_quantile(uniforms[4:]), model.columns
     # A prior under which each shrunk column explains an equal share of the variance.
@@ -84,8 +84,8 @@ def _ridge_draw(model: Model, ridge: Array, normals: Array) -> dict[str, Array]:
     """`ridge` is each shrunk coefficient's prior precision, over what its column alone gives."""
     pilot = model.likelihood.pilot()
     pilot = pilot._replace(weights=pilot.weights / 4)
-    information = model.solver.information(pilot.weights)[model.columns.shrunk]
+    information = model.design.information(pilot.weights)[model.columns.shrunk]
     ridge *= jnp.where(information > 0, information, 1)
     origin = jnp.zeros(model.columns.size, model.dtype)
-    solution = model.solver.solve(pilot, model.columns.gaussian_prior(ridge), normals, origin)
+    solution = model.solve(pilot, model.columns.gaussian_prior(ridge), normals, origin)
     return model.columns.split(solution.coefficients)

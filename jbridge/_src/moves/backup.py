@@ -3,10 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jbridge._src.gaussian.base import DenseSolver
+from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
 from jbridge._src.moves.branching import rarely
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -33,7 +32,7 @@ class Backup(Move):
         walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
         likelihood = model.likelihood
         period = jnp.int32(model.family.augment_cost(likelihood.weights, likelihood.per_row))
-        return {"period": period, "data": _glance(model), **walks} if self.is_armed else {}
+        return {"period": period, "stamp": model.stamp, **walks} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         if not state.memory:
@@ -42,8 +41,8 @@ class Backup(Move):
         period, walks = state.memory["period"], _walks(state)
         # Never on the first sweep, after which warm-up will usually have turned it off.
         is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0) & (state.sweep > 0)
-        if not model.is_as_warmed_up:
-            is_due |= ~jnp.isclose(state.memory["data"], _glance(model), atol=0).all()
+        if not model.is_as_warmed_up and "stamp" in state.memory:
+            is_due |= ~stamps.are_equal(state.memory["stamp"], model.stamp)
         skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
 
         def run() -> Any:
@@ -67,17 +66,9 @@ class Backup(Move):
             name: walk | {"size": walk["size"] * jnp.exp(gain * (walk["acceptance"] - 0.44))}
             for name, walk in _walks(state).items()
         }
-        return state._replace(memory=state.memory | walks | {"data": _glance(model)})
-
-
-def _glance(model: Model) -> Array:
-    """A few of the data, which nearly any change alters. A missed one costs speed alone."""
-    likelihood, solver = model.likelihood, model.solver
-    assert isinstance(solver, DenseSolver)
-    arrays = *likelihood.row_data(), solver.columns_at(np.array([0]))[:, 0]
-    picks = [x[np.linspace(0, len(x) - 1, 32).astype(int)] for x in arrays]
-    return jnp.append(jnp.concatenate(picks), abs(arrays[0]).sum())
+        stamp = {"stamp": model.stamp} if "stamp" in state.memory else {}
+        return state._replace(memory=state.memory | walks | stamp)
 
 
 def _walks(state: State) -> dict[str, Any]:
-    return {name: walk for name, walk in state.memory.items() if name not in ("period", "data")}
+    return {name: walk for name, walk in state.memory.items() if name not in ("period", "stamp")}

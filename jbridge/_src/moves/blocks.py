@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jbridge._src import checks, failures, loops, programs
-from jbridge._src.gaussian import base, lapack
-from jbridge._src.gaussian.base import DenseSolver, Solution, matmul
+from jbridge._src import checks, failures, lapack, linalg, loops
+from jbridge._src.gaussian import base
+from jbridge._src.gaussian.base import Solution
+from jbridge._src.linalg import matmul
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
 from jbridge._src.moves.over_relaxation import require_rho
@@ -18,8 +18,6 @@ from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
-
-_STRIP = 16  # columns, whose copy stays in the cache
 
 
 class Blocks(Move):
@@ -44,17 +42,12 @@ class Blocks(Move):
 
     def require_supported(self, model: Model) -> None:
         normal_mixture.require_mixture(model)
-        if not (model.family.is_least_squares and isinstance(model.solver, DenseSolver)):
+        if not (model.family.is_least_squares and model.design.is_explicit):
             raise ValueError('Blocks needs the Gaussian family, with solver="cholesky" or "wide".')
 
     def prepare(self, model: Model) -> Model:
-        solver = model.solver
-        assert isinstance(solver, DenseSolver)
-        if not solver.is_by_column:  # read from X itself, a block takes ten times as long
-            model = model.with_prepared("transpose", lambda: solver.matrix.T)
-        return model.with_prepared(
-            f"grams_{self.size}", lambda: _block_grams(_transpose(model), self.size)
-        )
+        # Read by rows, a block would take ten times as long.
+        return model.with_design(model.design.explicit.with_block_grams(self.size))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return {"signal": 0.0}
@@ -65,7 +58,7 @@ class Blocks(Move):
         def update() -> Array:
             position = state.position
             theta, predictor = model.columns.join(position), model.predictor(position)
-            shrunk_part = predictor - model.solver.predict_part(theta, model.columns.unshrunk)
+            shrunk_part = predictor - model.design.predict_part(theta, model.columns.unshrunk)
             ratio = model.likelihood.curvature(predictor)[0] * (shrunk_part**2).mean()
             return state.memory["signal"] + (ratio - state.memory["signal"]) / 4
 
@@ -79,8 +72,8 @@ class Blocks(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, columns, rho = state.position, model.columns, self.rho
-        prepared = self.prepare(model)
-        transpose, grams = _transpose(prepared), prepared.prepared[f"grams_{self.size}"]
+        design = model.design.explicit.with_block_grams(self.size)
+        grams = design.block_grams(self.size)
         local_key, normal_key = bits.split(key)
         local = normal_mixture.draw_local_precision(local_key, model, position)
         likelihood, prior = model.augment(key, position), columns.gaussian_prior(local)
@@ -110,19 +103,19 @@ class Blocks(Move):
         def visit(residual: Array, inputs: Any) -> tuple[Array, Array]:
             # No LAPACK call is left in this loop: each would cost more than its arithmetic.
             first, inverse, pull, noise = inputs
-            block = lax.dynamic_slice_in_dim(transpose, first, size)
+            block = design.block(first, size)
             slope = likelihood.weights * matmul(block, residual) + pull
             white = (1 - rho) * (inverse * slope[None, :]).sum(axis=1) + noise
             change = (inverse * white[:, None]).sum(axis=0)
             return residual - matmul(change, block), change
 
         residual = likelihood.response - model.predictor(position)
-        firsts = _first_columns(columns.size, size)
+        firsts = design.block_starts(size)
         residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))
         theta += joined(changes)
 
         pivots, diagonal = (joined(jnp.diagonal(x, 0, 1, 2)) for x in (factors, precisions))
-        is_sound = base.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
+        is_sound = linalg.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
         position, info = normal_mixture.accept(
             model, position, Solution(theta, base.precision_failure(is_sound))
         )
@@ -130,45 +123,7 @@ class Blocks(Move):
         return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
 
 
-def predict_part(model: Model, theta: Array, places: tuple[int, ...]) -> Array | float:
-    """Xθ from some columns. Where X′ is at hand, it reads no others, and no second copy of X."""
-    has_transpose = getattr(model.solver, "is_by_column", False) or "transpose" in model.prepared
-    if not has_transpose or not places:
-        return model.solver.predict_part(theta, places)
-    transpose, spare = _transpose(model), (0, -len(places) % _STRIP)
-    index = np.pad(np.array(places, np.uint32), spare, "edge").reshape(-1, _STRIP)
-    values = jnp.pad(theta[np.array(places)], spare).reshape(-1, _STRIP)
-
-    def add(total: Array, strip: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + matmul(strip[1], jnp.take(transpose, strip[0], 0, mode="clip")), None
-
-    return loops.scan(add, jnp.zeros_like(transpose[0]), (jnp.asarray(index), values))[0]
-
-
-def _transpose(model: Model) -> Array:
-    solver: Any = model.solver
-    return solver.stored if solver.is_by_column else model.prepared["transpose"]
-
-
-def _first_columns(width: int, size: int) -> Array:
-    """The last block ends where X does, so it may repeat columns of the one before."""
-    return jnp.minimum(jnp.arange(0, width, size, dtype=jnp.uint32), width - size)
-
-
-@programs.with_static(1)
-def _block_grams(transpose: Array, size: int) -> Array:
-    """With zeros for the columns that are repeated."""
-    size, width = min(size, len(transpose)), len(transpose)
-
-    def gram(first: Array) -> Array:
-        block = lax.dynamic_slice_in_dim(transpose, first, size)
-        return matmul(block, block.T)
-
-    grams, overlap = lax.map(gram, _first_columns(width, size)), -width % size
-    return grams.at[-1, :overlap].set(0).at[-1, :, :overlap].set(0)
-
-
 def saving(model: Model) -> float:
     """Roughly the cost of an exact draw over that of a sweep of blocks."""
-    rows, columns = model.solver.shape
-    return model.solver.work / (columns * (8 * rows + 4000))
+    rows, columns = model.design.shape
+    return model.solver.work(model.design) / (columns * (8 * rows + 4000))

@@ -9,8 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.gaussian.cholesky import Cholesky
-from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.gaussian.truncated import update_in_box
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import accept
@@ -29,13 +27,16 @@ class Box(Move):
     needs_all_rows = True
 
     def require_supported(self, model: Model) -> None:
-        if model.solver.name not in (Cholesky.name, Diagonal.name):
+        if model.solver.name not in ("cholesky", "diagonal"):
             alternative = 'sampler="stable", or ' if model.prior.gives("draw_precision") else ""
             raise ValueError(
                 f"The triangle sampler, which a penalty needs too, does not work with solver="
                 f'"{model.solver.name}". Use {alternative}a dense design with solver="cholesky".'
             )
         model.prior.require_box()
+
+    def prepare(self, model: Model) -> Model:
+        return model.with_design(model.design.with_axes())
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return model.prior.carry(model.shrunk(position), position, None)
@@ -79,12 +80,11 @@ def update_beta_in_box(
 ) -> tuple[dict[str, Array], Info]:
     if not model.family.gives("augment"):
         return slice_in_box(key, model, position, bound)
-    assert isinstance(model.solver, Cholesky | Diagonal)
     latent_key, box_key = bits.split(key)
     columns = model.columns
     solution = update_in_box(
         box_key,
-        model.solver,
+        model.design,
         model.augment(latent_key, position),
         columns.gaussian_prior(),
         columns.spread(bound, jnp.inf),

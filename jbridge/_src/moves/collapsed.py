@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.gaussian.base import Quadratic, Solution
-from jbridge._src.gaussian.wide import Wide
 from jbridge._src.model.model import Model
 from jbridge._src.moves.rescaling import scaled_blocks
 from jbridge._src.protocols.parameter import Position
@@ -21,7 +20,7 @@ from jbridge._src.random import bits, metropolis
 
 
 def applies_to(model: Model) -> bool:
-    return isinstance(model.solver, Wide) and bool(scaled_blocks(model))
+    return model.solver.gives_evidence and bool(scaled_blocks(model))
 
 
 def step_sizes(model: Model) -> dict[str, float]:
@@ -39,8 +38,8 @@ def update_scales_and_beta(
     step_size: dict[str, Array],
 ) -> tuple[dict[str, Array], Solution, dict[str, Array]]:
     """Rescale each τ, and σ² if the likelihood has no latents, given the local scales; draw β."""
-    solver, columns, blocks = model.solver, model.columns, scaled_blocks(model)
-    assert isinstance(solver, Wide)
+    solver: Any = model.solver
+    design, columns, blocks = model.design, model.columns, scaled_blocks(model)
     latent_key, walk_key, normal_key = bits.split(key, 3)
     quadratic = model.augment(latent_key, position)
 
@@ -74,9 +73,11 @@ def update_scales_and_beta(
     def log_density(log_factors: Array) -> tuple[Array, Array | None]:
         _, precision, likelihood, terms = rescaled(log_factors)
         gaussian = columns.gaussian_prior(precision)
-        formed = solver.row_covariance(gaussian) if columns.has_slab else None
-        height = solver.log_evidence(covariance_at(log_factors, formed), likelihood, gaussian)
-        return sum(terms, height), formed
+        formed = solver.row_covariance(design, gaussian) if columns.has_slab else None
+        evidence = solver.log_evidence(
+            design, covariance_at(log_factors, formed), likelihood, gaussian
+        )
+        return sum(terms, evidence), formed
 
     names = [*(f"tau{block.suffix}" for block in blocks), "noise"]
     is_moved = _schedule(len(blocks), columns.has_slab, moves_noise)
@@ -90,9 +91,9 @@ def update_scales_and_beta(
     acceptance = {name: chances[own].mean() for name, own in steps if own.any()}
 
     moved, precision, likelihood, _ = rescaled(end)
-    normals = bits.normal(normal_key, (solver.num_normals,), model.dtype)
+    normals = bits.normal(normal_key, (model.num_normals,), model.dtype)
     solution = solver.solve_given(
-        covariance_at(end, formed), likelihood, columns.gaussian_prior(precision), normals
+        design, covariance_at(end, formed), likelihood, columns.gaussian_prior(precision), normals
     )
     return moved, solution, acceptance
 
@@ -102,7 +103,9 @@ def _covariances(model: Model, local_precision: Array) -> dict[str, Array]:
     solver: Any = model.solver
     columns, gaussian = model.columns, model.columns.gaussian_prior(local_precision)
     return {
-        x.name: solver.row_covariance(gaussian, x.columns and columns.narrowed(x.columns).shrunk)
+        x.name: solver.row_covariance(
+            model.design, gaussian, x.columns and columns.narrowed(x.columns).shrunk
+        )
         for x in model.prior.blocks()
     }
 

@@ -33,10 +33,11 @@ class EachClass(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         solver: Any = model.solver
-        position, rho, keys = state.position, self.rho, bits.split(key, solver.count + 2)
+        design: Any = model.design
+        position, rho, keys = state.position, self.rho, bits.split(key, design.count + 2)
         local = normal_mixture.draw_local_precision(keys[-1], model, position)
-        prior = jax.tree.map(solver.by_class, model.columns.gaussian_prior(local))
-        weights, classes = model.tempered(model.likelihood.weights), jnp.arange(solver.count)
+        prior = jax.tree.map(design.by_predictor, model.columns.gaussian_prior(local))
+        weights, classes = model.tempered(model.likelihood.weights), jnp.arange(design.count)
 
         def visit(predictors: Array, inputs: Any) -> tuple[Array, Any]:
             code, key, prior, theta = inputs
@@ -45,14 +46,16 @@ class EachClass(Move):
             latent = polya_gamma(latent_key, weights, predictors[code] - rest)
             pull = weights * ((model.likelihood.y == code) - 0.5)
             given = Quadratic(latent, rest + pull / jnp.where(latent > 0, latent, 1))
-            normals = bits.normal(normal_key, (solver.inner.num_normals,), model.dtype)
+            normals = bits.normal(
+                normal_key, (solver.inner.num_normals(design.inner),), model.dtype
+            )
             normals *= math.sqrt(1 - rho**2) / (1 - rho)
-            solution = solver.inner.solve(given, prior, normals, theta)
+            solution = solver.inner.solve(design.inner, given, prior, normals, theta)
             theta = (1 - rho) * solution.coefficients + rho * theta
             reports = solution.failure, solution.residual
-            return predictors.at[code].set(solver.inner.predict(theta)), (theta, reports)
+            return predictors.at[code].set(design.inner.predict(theta)), (theta, reports)
 
-        inputs = classes, keys[:-2], prior, solver.by_class(model.columns.join(position))
+        inputs = classes, keys[:-2], prior, design.by_predictor(model.columns.join(position))
         _, (theta, (failure, residual)) = loops.scan(visit, model.predictor(position).T, inputs)
 
         # The data cannot see a shift that all classes share, so one at a time they would crawl.

@@ -7,7 +7,6 @@ If the data have changed since, a sweep makes its own q. That may depend on the 
 the move holds fixed, but never on θ or on an earlier sweep's q, or the chain would not be exact.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src import checks, failures, loops
+from jbridge._src.design import stamps
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
 from jbridge._src.gaussian import base, metric
-from jbridge._src.gaussian.base import DiagonalPrior, matmul
-from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.gaussian.base import DiagonalPrior
 from jbridge._src.model.model import Model
-from jbridge._src.moves import marks, normal_mixture, windows
+from jbridge._src.moves import normal_mixture, windows
 from jbridge._src.moves.branching import rarely
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
@@ -65,15 +64,11 @@ class Hamiltonian(Move):
         normal_mixture.require_mixture(model)
 
     def prepare(self, model: Model) -> Model:
-        model = model if model.is_as_warmed_up else marks.prepare(model)
         # A tall X is read three times as fast by columns. The force needs no precision at all,
         # since the test of acceptance corrects any, and half the bytes take half the time.
-        solver = model.solver
-        if not isinstance(solver, Cholesky) or math.prod(solver.shape) < _MIN_PREPARED_ENTRIES:
+        if not model.solver.forms_gram or model.design.size < _MIN_PREPARED_ENTRIES:
             return model
-        return model.with_prepared(
-            "columns", lambda: (solver.matrix.T, solver.matrix.T.astype("float32"))
-        )
+        return model.with_design(model.design.explicit.with_float32())
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         # Not from the position: a kernel that depended on where it started would not be exact.
@@ -82,19 +77,19 @@ class Hamiltonian(Move):
         origin = jnp.zeros(model.columns.size, model.dtype)
         seen = {"theta": origin, "slope": weights * response, "curvature": weights}
         memory = {"fit": _fit(model, seen), "seen": seen, "angle": self.angle}
-        return memory | {"data_mark": marks.mark(model)}
+        return memory | {"stamp": model.stamp}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        position, solver = state.position, model.solver
+        position, design = state.position, model.design
         local_key, velocity_key, accept_key = bits.split(key, 3)
         local = normal_mixture.draw_local_precision(local_key, model, position)
         prior = model.columns.gaussian_prior(local)
         fit, angle, position = _following(key, state, model, prior)
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
-        gaussian = metric.factorise(solver, frozen, prior.precision)
+        gaussian = metric.factorise(design, frozen, prior.precision)
         mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
 
-        def heights(predictor: Array) -> Array:
+        def log_densities(predictor: Array) -> Array:
             return model.tempered(model.likelihood.row_heights(predictor, position))
 
         def rotate(theta: Array, velocity: Array, angle: Array) -> tuple[Array, Array]:
@@ -103,13 +98,13 @@ class Hamiltonian(Move):
 
         def leap(point: tuple[Array, Array], angle: Array) -> tuple[tuple[Array, Array], None]:
             theta, velocity = rotate(*point, angle)
-            force = _gradient(model, heights, theta) - slope
-            force += metric.multiply(solver, frozen, once(theta - fit["centre"]))
+            force = _gradient(model, log_densities, theta) - slope
+            force += metric.multiply(design, frozen, once(theta - fit["centre"]))
             return (theta, velocity + size * gaussian.solve(force)), None
 
         def energy(theta: Array, velocity: Array) -> Array:
             """For each coefficient, so that differences are taken before the sum."""
-            kinetic = velocity * metric.multiply(solver, frozen, velocity)
+            kinetic = velocity * metric.multiply(design, frozen, velocity)
             return (kinetic + prior.precision * (theta**2 + velocity**2)) / 2 - prior.linear * theta
 
         # Rotating first and last saves a gradient. The jitter breaks any resonance.
@@ -123,8 +118,8 @@ class Hamiltonian(Move):
         end = rotate(theta, velocity, size / 2)
 
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
-        old = once(heights(before))
-        log_ratio = once(heights(after) - old).sum() - (energy(*end) - energy(*start)).sum()
+        old = once(log_densities(before))
+        log_ratio = once(log_densities(after) - old).sum() - (energy(*end) - energy(*start)).sum()
         chance = metropolis.acceptance_chance(log_ratio)
         position = position | model.columns.split(jnp.where(uniform < chance, end[0], start[0]))
         model.remember(position, jnp.where(uniform < chance, after, before))
@@ -156,8 +151,7 @@ class Hamiltonian(Move):
         angle = jnp.minimum(memory["angle"] * jnp.exp(gain * excess), self.angle)
         memory = memory | {"fit": fit, "seen": seen, "angle": angle}
         if _may_differ(model, memory):
-            kept = memory["data_mark"]
-            memory["data_mark"] = loops.cond(is_due, lambda: marks.mark(model), lambda: kept)
+            memory["stamp"] = jnp.where(is_due, model.stamp, memory["stamp"])
         return state._replace(position=position, memory=memory)
 
     def backup_period(self, state: State, model: Model) -> Array:
@@ -169,7 +163,7 @@ class Hamiltonian(Move):
 
 
 def _may_differ(model: Model, memory: dict[str, Any]) -> bool:
-    return not model.is_as_warmed_up and "data_mark" in memory
+    return not model.is_as_warmed_up and "stamp" in memory
 
 
 def _following(
@@ -191,7 +185,7 @@ def _following(
 
     shapes = (jax.tree.map(jnp.shape, x) for x in (_blank_fit(model, position), memory["fit"]))
     if next(shapes) == next(shapes):
-        is_changed = marks.has_changed(model, memory["data_mark"])
+        is_changed = ~stamps.are_equal(memory["stamp"], model.stamp)
         kept = memory["fit"], memory["angle"], theta, predictor
         fit, angle, theta, predictor = rarely(is_changed, anew, kept)
     else:  # `with_data` changed the solver too
@@ -227,7 +221,7 @@ def _search(
         fit = _fit(model, {"theta": theta, "slope": slope, "curvature": curvature})
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
         slope += prior.linear - prior.precision * theta
-        step = metric.factorise(model.solver, frozen, prior.precision).solve(slope)
+        step = metric.factorise(model.design, frozen, prior.precision).solve(slope)
         image, promise = once(_predict(model, step)), (step * slope).sum()
         change = _along(model, position, prior, (theta, predictor), (step, image))
 
@@ -279,30 +273,31 @@ def _walk_radially(
     return theta + jnp.expm1(end) * away, predictor + jnp.expm1(end) * image
 
 
-def _rounding_failure(model: Model, frozen: metric.Frozen, theta: Array, heights: Array) -> Array:
+def _rounding_failure(
+    model: Model, frozen: metric.Frozen, theta: Array, log_densities: Array
+) -> Array:
     """Whether float32 is too coarse for θ, or for the test of acceptance."""
     if model.dtype == jnp.float64:
         return jnp.int32(Failure.NONE)
     information = jnp.diagonal(frozen["gram"]) if "gram" in frozen else frozen["diagonal"]
     return failures.first(
         base.precision_failure(base.is_resolved(theta, information)),
-        failures.height_failure(jnp.linalg.norm(heights)),  # rows round independently
+        failures.height_failure(jnp.linalg.norm(log_densities)),  # rows round independently
     )
 
 
 def _predict(model: Model, theta: Array) -> Array:
-    if "columns" in model.prepared:
-        return matmul(theta, model.prepared["columns"][0])
-    return model.solver.predict(theta)
+    design = model.design
+    return (design.explicit.by_column if design.is_explicit else design).predict(theta)
 
 
-def _gradient(model: Model, heights: Callable[[Array], Array], theta: Array) -> Array:
-    slopes = jax.grad(lambda predictor: heights(predictor).sum())
-    if "columns" not in model.prepared:
-        return model.solver.correlate(once(slopes(once(model.solver.predict(theta)))))
-    rough = model.prepared["columns"][1]
-    rows = slopes(matmul(theta.astype(rough.dtype), rough).astype(theta.dtype))
-    return matmul(rough, rows.astype(rough.dtype)).astype(theta.dtype)
+def _gradient(model: Model, log_densities: Callable[[Array], Array], theta: Array) -> Array:
+    design, slopes = model.design, jax.grad(lambda predictor: log_densities(predictor).sum())
+    rough = design.explicit.float32 if design.is_explicit else None
+    if rough is None:
+        return design.correlate(once(slopes(once(design.predict(theta)))))
+    rows = slopes(rough.predict(theta.astype("float32")).astype(theta.dtype))
+    return rough.correlate(rows.astype("float32")).astype(theta.dtype)
 
 
 def _expansion(model: Model, position: Position) -> dict[str, Array]:
@@ -317,9 +312,9 @@ def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
     curvature = seen["curvature"]
     weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
     weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
-    is_whole, slope = has_whole_hessian(model), model.solver.correlate(seen["slope"])
-    frozen = _whole_hessian(model, seen) if is_whole else metric.freeze(model.solver, weights)
-    linear = slope + metric.multiply(model.solver, frozen, seen["theta"])
+    is_whole, slope = has_whole_hessian(model), model.design.correlate(seen["slope"])
+    frozen = _whole_hessian(model, seen) if is_whole else model.solver.freeze(model.design, weights)
+    linear = slope + metric.multiply(model.design, frozen, seen["theta"])
     return {"frozen": frozen, "centre": seen["theta"], "slope": slope, "linear": linear}
 
 
@@ -330,7 +325,7 @@ def has_whole_hessian(model: Model) -> bool:
 
 
 def _whole_hessian(model: Model, seen: dict[str, Array]) -> dict[str, Array]:
-    gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.solver.predict(x), {}).sum())
+    gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.design.predict(x), {}).sum())
     identity = jnp.eye(model.columns.size, dtype=model.dtype)
     gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
     # A flat coefficient's sum over the classes has no curvature. It is given some, and never moves.
@@ -344,7 +339,7 @@ def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array
     """A damped step towards the mode. From far away, every trajectory would be rejected."""
     key = bits.fold_in(jax.random.key(0), number)
     local = normal_mixture.draw_local_precision(key, model, position)
-    rows, columns = model.solver.shape
+    rows, columns = model.design.shape
     if "gram" in fit["frozen"] and rows > 10 * columns:
         # A start near zero draws precisions that hold it there. With this many rows the data can
         # lead instead, so at first the prior may do no more than halve a coefficient.
@@ -353,11 +348,11 @@ def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array
         local = jnp.where(is_led, jnp.minimum(local, information), local)
     prior = model.columns.gaussian_prior(local)
     theta = model.columns.join(position)
-    gaussian = metric.factorise(model.solver, fit["frozen"], prior.precision)
+    gaussian = metric.factorise(model.design, fit["frozen"], prior.precision)
     pull = prior.linear - prior.precision * theta
     step = gaussian.solve(fit["slope"] + pull)
     change = model.likelihood.log_ratio_along(
-        model.predictor(position), model.solver.predict(step), position
+        model.predictor(position), model.design.predict(step), position
     )
     lengths = 2.0 ** -jnp.arange(24, dtype=model.dtype)
     gains = lax.map(change, lengths) + lengths * (step * pull).sum()

@@ -13,12 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, programs, residence
-from jbridge._src.gaussian import lapack
-from jbridge._src.gaussian.base import matmul
-from jbridge._src.gaussian.cholesky import Cholesky
-from jbridge._src.gaussian.diagonal import Diagonal
-from jbridge._src.gaussian.stacked import Stacked
+from jbridge._src import checks, lapack, programs, residence
+from jbridge._src.linalg import matmul
 from jbridge._src.model import laplace
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.start import start_family, start_prior
@@ -87,7 +83,7 @@ def can_jump(model: Model) -> bool:
     columns = model.columns
     is_tall = model.likelihood.num_rows * math.prod(columns.class_shape) > columns.size
     is_small = columns.num_shrunk > 1 and columns.size <= laplace.MAX_SIZE
-    return is_tall and is_small and not isinstance(model.solver, Diagonal)
+    return is_tall and is_small and not model.design.is_orthogonal
 
 
 def may_have_gap(model: Model) -> bool:
@@ -99,10 +95,10 @@ def may_have_gap(model: Model) -> bool:
 
 def _is_plainly_spread(model: Model) -> bool:
     """Whether X has no direction that is nearly weak. NumPy's answer saves a second's compiling."""
-    solver = model.solver.inner if isinstance(model.solver, Stacked) else model.solver
-    if not isinstance(solver, Cholesky) or not residence.is_on_host(solver.matrix):
+    design = model.design.of_one_predictor
+    if not design.is_explicit or not all(map(residence.is_on_host, jax.tree.leaves(design))):
         return False
-    X, likelihood = np.asarray(solver.matrix, float), model.likelihood
+    X, likelihood = np.asarray(jax.device_get(design.explicit).to_array(), float), model.likelihood
     if not model.family.is_least_squares:  # whose weights are in the matrix
         counts = np.asarray(likelihood.weights) * np.asarray(likelihood.per_row.get("trials", 1))
         X = X * np.sqrt(counts)[:, None]

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, loops, programs
+from jbridge._src import checks, failures, lapack, linalg, loops
+from jbridge._src.design import stamps
 from jbridge._src.fusion import once
-from jbridge._src.gaussian import base, lapack
-from jbridge._src.gaussian.base import matmul
-from jbridge._src.gaussian.cholesky import Cholesky, factor_bordered
+from jbridge._src.gaussian import base
+from jbridge._src.gaussian.cholesky import bordered_gram, factor_bordered
+from jbridge._src.linalg import matmul
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture, windows
 from jbridge._src.moves.branching import rarely
@@ -54,21 +55,17 @@ class Nested(Move):
 
     def require_supported(self, model: Model) -> None:
         normal_mixture.NormalMixture().require_supported(model)
-        if not isinstance(model.solver, Cholesky):
+        if not model.solver.forms_gram:
             raise ValueError(f'Nested needs solver="cholesky", not "{model.solver.name}".')
-
-    def prepare(self, model: Model) -> Model:
-        gram = _fixed_gram(model)
-        return model if gram is None else model.with_prepared("gram_mark", lambda: _mark(gram))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         zeros = jnp.zeros(model.columns.num_shrunk, model.dtype)
         memory = {"order": _order(model, zeros), "moments": {"mean": zeros, "variance": zeros}}
-        if (gram := _fixed_gram(model)) is None:
+        if (gram := model.design.explicit.bordered_gram) is None:
             return memory
-        # No order has these places, so the first step fills it in.
-        mark, places = jnp.zeros((2, len(gram))), jnp.full(model.columns.size, -1, jnp.int32)
-        return memory | {"ordered": {"gram": jnp.zeros_like(gram), "mark": mark, "order": places}}
+        order = jnp.full(model.columns.size, -1, jnp.int32)
+        empty = {"gram": jnp.zeros_like(gram), "order": order, "stamp": stamps.blank()}
+        return memory | {"cache": empty}
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         beta, count = model.shrunk(state.position), done - total // 8
@@ -81,15 +78,14 @@ class Nested(Move):
         return state._replace(memory=state.memory | {"order": order, "moments": moments})
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        solver, columns, position = model.solver, model.columns, state.position
-        assert isinstance(solver, Cholesky)
+        columns, position = model.columns, state.position
         order, keys, rho = state.memory["order"], bits.split(key, 3), self.rho
         rest = columns.size - min(self.size, columns.num_shrunk)
         drawn = normal_mixture.draw_local_precision(keys[1], model, position)
         likelihood, fixed = model.augment(keys[0], position), columns.gaussian_prior()
         gram, state = self._gram_in_order(state, model, likelihood.weights)
         vectors = columns.join(position), columns.spread(drawn, 0), fixed.precision
-        table = jnp.stack([*vectors, solver.linear_term(likelihood, fixed)])
+        table = jnp.stack([*vectors, base.linear_term(model.design, likelihood, fixed)])
         theta, local, steady, linear = once(jnp.take(table, order, 1, mode="clip"))
 
         # A huge local precision would cancel when it was taken out again, so it never goes in.
@@ -113,8 +109,8 @@ class Nested(Move):
         others = lapack.solve(factor, right, transpose=True)[:rest] + rho * theta[:rest]
 
         outer, inner = (information + local)[:rest], information[None, rest:] + precisions
-        is_sound = base.is_sound_pivot(jnp.diagonal(factor)[:rest], outer).all()
-        is_sound &= base.is_sound_pivot(pivots, inner).all()
+        is_sound = linalg.is_sound_pivot(jnp.diagonal(factor)[:rest], outer).all()
+        is_sound &= linalg.is_sound_pivot(pivots, inner).all()
         moved = jnp.append(others, slow)
         is_sound &= base.is_resolved(moved, jnp.append(outer, inner[-1])).all()
         theta = theta.at[order].set(moved, unique_indices=True, mode="promise_in_bounds")
@@ -124,15 +120,17 @@ class Nested(Move):
 
     def _gram_in_order(self, state: State, model: Model, weights: Array) -> tuple[Array, State]:
         """Reordering X′X costs half as much as factorising it, so a fixed one is kept in order."""
-        solver: Any = model.solver
-        order, kept = state.memory["order"], state.memory.get("ordered")
-        if kept is None or solver.bordered_gram is None:
-            return solver.bordered_in_order(weights, order), state
-        mark = self.prepare(model).prepared["gram_mark"]
-        is_stale = (kept["mark"] != mark).any() | (kept["order"] != order).any()
-        gram = rarely(is_stale, lambda: solver.bordered_in_order(1, order), kept["gram"])
-        kept = {"gram": gram, "mark": mark, "order": order}
-        return weights * gram, state._replace(memory=state.memory | {"ordered": kept})
+        design, order, kept = (
+            model.design.explicit,
+            state.memory["order"],
+            state.memory.get("cache"),
+        )
+        if kept is None or design.bordered_gram is None:
+            return bordered_gram(design, weights, order), state
+        is_current = stamps.are_equal(kept["stamp"], design.stamp) & (kept["order"] == order).all()
+        gram = rarely(~is_current, lambda: bordered_gram(design, 1, order), kept["gram"])
+        kept = {"gram": gram, "order": order, "stamp": design.stamp}
+        return weights * gram, state._replace(memory=state.memory | {"cache": kept})
 
     def _inner_sweeps(
         self,
@@ -149,7 +147,7 @@ class Nested(Move):
         beforehand, and its checks are left to the caller.
         """
         rho, shape = self.inner_rho, (self.num_sweeps, len(problem.places))
-        height = jnp.finfo(model.dtype).max / 4  # the border's corner, as in `draw_bordered`
+        corner = jnp.finfo(model.dtype).max / 4  # of the border, as in `draw_bordered`
         columns, places = model.columns, problem.places
         if columns.num_shrunk < math.prod(columns.beta_shape):
             places = columns.spread(jnp.arange(columns.num_shrunk), 0)[places]
@@ -160,7 +158,7 @@ class Nested(Move):
         def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
             (beta, precision), (noise, normals) = carry, inputs
             precision = once(redraw(noise, beta, precision))
-            ridge = jnp.append(precision - problem.stand_in, height)
+            ridge = jnp.append(precision - problem.stand_in, corner)
             factor = lapack.cholesky(problem.bordered + jnp.diag(ridge))
             pivots = jnp.diagonal(factor)
             draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
@@ -177,19 +175,6 @@ class _Inner(NamedTuple):
     places: Array
     bordered: Array  # its precision, with its linear term in the last row
     stand_in: Array  # what that holds in place of the local precisions
-
-
-def _fixed_gram(model: Model) -> Array | None:
-    assert isinstance(model.solver, Cholesky)
-    return model.solver.bordered_gram
-
-
-@programs.jit
-def _mark(gram: Array) -> Array:
-    """What tells this Gram matrix from any other that a kernel may be handed."""
-    squares = jnp.diagonal(gram)
-    probe = jnp.sin(jnp.arange(1, 1 + len(gram), dtype=gram.dtype) ** 1.5)
-    return jnp.stack([squares, matmul(gram, probe / jnp.sqrt(jnp.where(squares > 0, squares, 1)))])
 
 
 def _order(model: Model, variance: Array) -> Array:

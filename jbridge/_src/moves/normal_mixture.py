@@ -71,10 +71,10 @@ def update_beta(
     key: Array, model: Model, position: Position, local_precision: Array
 ) -> tuple[dict[str, Array], Info]:
     latent_key, normal_key = bits.split(key)
-    solution = model.solver.solve(
+    solution = model.solve(
         model.augment(latent_key, position),
         model.columns.gaussian_prior(local_precision),
-        bits.normal(normal_key, (model.solver.num_normals,), model.dtype),
+        bits.normal(normal_key, (model.num_normals,), model.dtype),
         model.columns.join(position),
     )
     return accept(model, position, solution)

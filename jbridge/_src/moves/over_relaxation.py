@@ -36,10 +36,10 @@ class OverRelaxation(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         (local_key, latent_key), position = bits.split(key), state.position
         precision = normal_mixture.draw_local_precision(local_key, model, position)
-        normals = bits.normal(key, (model.solver.num_normals,), model.dtype, stream=1)
+        normals = bits.normal(key, (model.num_normals,), model.dtype, stream=1)
         theta = model.columns.join(position)
         # A solver's draw is affine in its normals, so one solve serves for the mean and the noise.
-        solution = model.solver.solve(
+        solution = model.solve(
             model.augment(latent_key, position),
             model.columns.gaussian_prior(precision),
             normals * (math.sqrt(1 - self.rho**2) / (1 - self.rho)),

@@ -9,7 +9,6 @@ from jax import Array
 
 from jbridge._src import checks
 from jbridge._src.model.model import Model
-from jbridge._src.moves import blocks
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.prior import Block
@@ -46,7 +45,7 @@ class Rescaling(Move):
             )
 
     def step_sizes(self, model: Model) -> dict[str, Any]:
-        rows, columns = model.solver.shape
+        rows, columns = model.design.shape
         counts = {
             x.suffix: len(x.columns or range(columns)) for x in scaled_blocks(model, self.min_size)
         }
@@ -124,6 +123,6 @@ def _parts(model: Model, position: Position, predictor: Array) -> dict[str, Any]
     columns, theta = model.columns, model.columns.join(position)
     *others, largest = sorted(model.prior.blocks(), key=lambda block: len(block.columns or ()))
     places = {block.name: columns.narrowed(block.columns).scope for block in others}
-    parts = {name: blocks.predict_part(model, theta, own) for name, own in places.items()}
-    rest = sum(parts.values(), model.solver.predict_part(theta, columns.unshrunk))
+    parts = {name: model.design.predict_part(theta, own) for name, own in places.items()}
+    rest = sum(parts.values(), model.design.predict_part(theta, columns.unshrunk))
     return parts | {largest.name: predictor - rest}

@@ -4,7 +4,6 @@ import itertools
 from typing import Any
 
 from jbridge._src import checks
-from jbridge._src.gaussian.diagonal import Diagonal
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.moves.box import Box, TriangleState
 from jbridge._src.moves.hyperparameters import Hyperparameters
@@ -91,7 +90,7 @@ def _fastest(model: Model, is_faint: bool) -> Sampler:
     prior = model.prior
     if not prior.gives("draw_precision"):
         return triangle if prior.gives("draw_bound") else stable  # which says what is missing
-    if isinstance(model.solver, Diagonal) and prior.prefers_box():
+    if model.design.is_orthogonal and prior.prefers_box():
         return triangle
     # Where there is no gap, `Jump` would change no draw, so leaving it out only saves compiling.
     jumps = can_jump(model) and may_have_gap(model.for_sampling())

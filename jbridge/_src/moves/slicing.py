@@ -21,13 +21,13 @@ def slice_in_box(
     key: Array, model: Model, position: Position, bound: Array
 ) -> tuple[dict[str, Array], Info]:
     """One pass over the design's whitened axes."""
-    solver: Any = model.solver
+    design = model.design
     prior, bound = model.columns.gaussian_prior(), model.columns.spread(bound, jnp.inf)
     curvature = model.tempered(model.likelihood.pilot().weights)
 
     def move(carry: Any, inputs: Any) -> tuple[Any, Array]:
         (theta, predictor), (key, axis) = carry, inputs
-        image, bend = solver.predict(axis), (prior.precision * axis**2).sum()
+        image, bend = design.predict(axis), (prior.precision * axis**2).sum()
         slope = (axis * (prior.linear - prior.precision * theta)).sum()
         change = model.likelihood.log_ratio_along(predictor, image, position)
 
@@ -48,6 +48,6 @@ def slice_in_box(
         return (jnp.clip(theta + t * axis, -bound, bound), predictor + t * image), is_found
 
     start = model.columns.join(position), model.predictor(position)
-    (theta, _), is_found = loops.scan(move, start, (bits.split(key, len(bound)), solver.axes))
+    (theta, _), is_found = loops.scan(move, start, (bits.split(key, len(bound)), design.axes))
     info = Info(flag(~is_found.all(), Failure.NOT_FINITE))
     return {**position, **model.columns.split(theta)}, info

@@ -1,14 +1,12 @@
 """The fastest exact sweep that we know for a model. Its rules come from `benchmarks/tuned.py`."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.gaussian.base import DenseSolver
-from jbridge._src.gaussian.cholesky import Cholesky
+from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
 from jbridge._src.moves import collapsed, windows
 from jbridge._src.moves.backup import Backup
@@ -64,19 +62,12 @@ class Tuned(Group):
             FunnelRescaling(is_armed=self.is_faint) if has_funnel(model) else None,
         )
 
-    def prepare(self, model: Model) -> Model:
-        if not _carries_predictor(model):
-            return super().prepare(model)
-        # X times a fixed vector, which tells it from any other X that a kernel may be handed.
-        probe: Any = np.sin(np.arange(1, 1 + model.columns.size) ** 1.5).astype(model.dtype)
-        return super().prepare(model).with_prepared("mark", lambda: model.solver.predict(probe))
-
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         memory = super().init(position, model)
         if _carries_predictor(model):
-            rows = jnp.zeros(model.solver.shape[0], model.dtype)
+            rows = jnp.zeros(model.design.shape[0], model.dtype)
             theta = model.columns.join(position)
-            memory["last"] = {"is_set": False, "predictor": rows, "mark": rows, "theta": theta}
+            memory["cache"] = {"predictor": rows, "theta": theta, "stamp": stamps.blank()}
         return memory
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
@@ -85,24 +76,19 @@ class Tuned(Group):
             fresh = super().init(state.position, model)
             after, info = super().step(key, state._replace(memory=fresh), model)
             return state._replace(position=after.position), info
-        kept = state.memory.get("last", {}).get("mark")
-        if kept is None or np.shape(model.prepared.get("mark", 0)) != kept.shape:
+        last, design, position = state.memory.get("cache"), model.design, state.position
+        if not (last and _carries_predictor(model) and len(last["predictor"]) == design.shape[0]):
             return super().step(key, state, model)
         # The last sweep's predictor saves a pass over X, if θ and X are still what it came from.
-        last, mark, position = state.memory["last"], model.prepared["mark"], state.position
-        is_current = last["is_set"] & (state.sweep % _REFRESH != 0) & (last["mark"] == mark).all()
+        is_current = stamps.are_equal(last["stamp"], design.stamp) & (state.sweep % _REFRESH != 0)
         is_current &= (last["theta"] == model.columns.join(position)).all()
         model.remember(
             position, rarely(~is_current, lambda: model.predictor(position), last["predictor"])
         )
         state, info = super().step(key, state, model)
-        last = {
-            "is_set": jnp.bool_(True),
-            "predictor": model.predictor(state.position),
-            "mark": mark,
-            "theta": model.columns.join(state.position),
-        }
-        return state._replace(memory=state.memory | {"last": last}), info
+        theta, predictor = model.columns.join(state.position), model.predictor(state.position)
+        last = {"predictor": predictor, "theta": theta, "stamp": design.stamp}
+        return state._replace(memory=state.memory | {"cache": last}), info
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         state = super().learn(state, info, model, done, total)
@@ -116,20 +102,19 @@ class Tuned(Group):
 
 
 def _main_move(model: Model) -> Move:
-    family, prior, solver, size = model.family, model.prior, model.solver, model.columns.num_shrunk
-    is_dense = isinstance(solver, DenseSolver)
+    family, prior, design, size = model.family, model.prior, model.design, model.columns.num_shrunk
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else NormalMixture()
     if family.class_shape and not has_whole_hessian(model):
         return EachClass()
-    if not family.gives("augment") or (family.is_smooth and is_dense):
+    if not family.gives("augment") or (family.is_smooth and design.is_explicit):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
-        return Hamiltonian(angle=2.4 if solver.shape[1] < solver.shape[0] else 2.1)
-    if family.is_least_squares and is_dense and saving(model) >= _MIN_BLOCK_SAVING:
+        return Hamiltonian(angle=2.4 if design.shape[1] < design.shape[0] else 2.1)
+    if family.is_least_squares and design.is_explicit and saving(model) >= _MIN_BLOCK_SAVING:
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
-    if not isinstance(solver, Cholesky):
+    if not model.solver.forms_gram:
         return OverRelaxation(-0.5)
     if prior.sticks_at_zero and size >= _MIN_STICKY_COLUMNS:
         return Nested(min(size // 4, 28), int(np.clip(size // 10, 4, 10)))
@@ -143,7 +128,7 @@ def _main_move(model: Model) -> Move:
 def _is_rescaled(model: Model) -> bool:
     """It pays where the prior outweighs the data. The collapsed draw has a move of its own."""
     main = _main_move(model)
-    is_cheap = isinstance(main, Nested | OverRelaxation) and model.solver.name != "cg"
+    is_cheap = isinstance(main, Nested | OverRelaxation) and not model.solver.is_iterative
     is_short = model.likelihood.num_rows <= model.columns.size * (1 if is_cheap else 10)
     can_be = scaled_blocks(model, _MIN_RESCALED_COLUMNS) and not isinstance(
         main, NormalMixture | Box
@@ -157,6 +142,5 @@ def has_funnel(model: Model) -> bool:
 
 
 def _carries_predictor(model: Model) -> bool:
-    is_dense, entries = isinstance(model.solver, DenseSolver), math.prod(model.solver.shape)
-    is_worth_it = is_dense and entries >= _MIN_CARRIED_ENTRIES
+    is_worth_it = model.design.is_explicit and model.design.size >= _MIN_CARRIED_ENTRIES
     return is_worth_it and isinstance(_main_move(model), Blocks | Hamiltonian)

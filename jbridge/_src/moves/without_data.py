@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.gaussian.diagonal import Diagonal
-from jbridge._src.model import shorthand
+from jbridge._src.model import design, rows, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_prior
@@ -91,7 +90,7 @@ class _Silent(Family):
 
 
 def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
-    """One whose likelihood is constant, so that any prior's moves run as they are."""
+    """One with no rows, so that any prior's moves run as they are."""
     coefficients = as_numbers("coefficients", coefficients)
     inputs, shape = Inputs(common_dtype(coefficients)), coefficients.shape
     size = math.prod(shape)
@@ -100,9 +99,14 @@ def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
     beta = jnp.ravel(inputs.array("coefficients", coefficients, shape))
     placed = shorthand.read_prior(prior).placed(Placement.of_array(shape or (1,)))
     bound = placed.bound(inputs, Setting(size, _no_standard_error))
-    columns, zeros = Columns.build(inputs, size, False, None, None, None, None), 0 * beta
-    likelihood, valid = _Silent().bind(zeros, zeros, zeros, {}, basis=None), jnp.bool_(inputs.valid)
-    return Model(likelihood, bound, columns, Diagonal(zeros), valid, valid), beta
+    columns, none = (
+        Columns.build(inputs, size, False, None, None, None, None),
+        np.zeros(0, inputs.dtype),
+    )
+    likelihood, valid = _Silent().bind(none, none, none, {}, basis=None), jnp.bool_(inputs.valid)
+    solver, empty, stamp, _ = design.build("wide", none.reshape(0, size), columns, None)
+    stamps = rows.Stamps.of(stamp, none, none, {})
+    return Model(likelihood, bound, columns, empty, solver, stamps, valid, valid), beta
 
 
 def _position_of(model: Model, beta: Array, position: Position) -> dict[str, Array]:

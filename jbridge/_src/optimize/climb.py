@@ -40,8 +40,8 @@ def log_density(model: Model, theta: Array) -> Array:
 
 
 def slopes(model: Model, theta: Array, width: Array) -> Slopes:
-    rows, noise_scale = model.likelihood.curvature(model.solver.predict(theta))
-    information = model.solver.information(rows) + model.columns.precision
+    rows, noise_scale = model.likelihood.curvature(model.design.predict(theta))
+    information = model.design.information(rows) + model.columns.precision
     return Slopes(
         nu=-jax.grad(_log_shrinkage, 1)(model, _total(model, theta)),
         noise_scale=noise_scale,
@@ -106,7 +106,7 @@ def _log_shrinkage(model: Model, total: Array) -> Array:
 
 
 def _log_smooth_part(model: Model, theta: Array, width: Array | None) -> Array:
-    fit = model.likelihood.log_marginal(model.solver.predict(theta), width)
+    fit = model.likelihood.log_marginal(model.design.predict(theta), width)
     return fit + model.columns.log_density(theta)
 
 

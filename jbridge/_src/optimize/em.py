@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jbridge._src import checks, loops, matrices, programs
 from jbridge._src.fusion import once
-from jbridge._src.gaussian.base import matmul
-from jbridge._src.model import design
+from jbridge._src.linalg import matmul
+from jbridge._src.model.matrix import as_matrix, read_matrix
 from jbridge._src.optimize.lasso import lasso
 from jbridge._src.optimize.ridge import Ridge
 from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, require_number
@@ -85,10 +85,10 @@ def classical_em(
     """
     if matrices.is_sparse(X):
         raise TypeError("X must be dense for classical_em. jbridge.classical takes a sparse X.")
-    X, y = design.as_design(X), as_numbers("y", y)
+    X, y = as_matrix(X), as_numbers("y", y)
     inputs = Inputs(common_dtype(X, y))
     weights = np.ones(X.shape[0])
-    X, y = design.read_design(inputs, X, weights), inputs.response(y, weights)
+    X, y = read_matrix(inputs, X, weights), inputs.response(y, weights)
     require_number("nu", nu, "a positive number")
     require_number("alpha", alpha, "a number in (0, 2]")
     settings = _Settings(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import loops
-from jbridge._src.gaussian.base import matmul
+from jbridge._src.linalg import matmul
 from jbridge._src.optimize.ridge import Ridge
 
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops, programs
-from jbridge._src.gaussian import lapack
+from jbridge._src import checks, lapack, loops, programs
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
 from jbridge._src.optimize.ridge import solve_factored
@@ -125,7 +124,7 @@ def _has_stopped(model: Model, theta: Array) -> Array:
     flat = jnp.array(model.columns.flat)
 
     def logits(step: Array) -> Array:
-        return model.solver.predict(theta.at[flat].add(step))
+        return model.design.predict(theta.at[flat].add(step))
 
     def loss(step: Array) -> Array:
         return -model.likelihood.log_marginal(logits(step))
@@ -155,14 +154,10 @@ def _nearby_support(model: Model, theta: Array, trial: Array) -> Array:
 
 def _ridge_fit(model: Model, support: Array, ridge: Array) -> Array:
     """A rough fit of some columns, with the likelihood replaced by a Gaussian."""
-    pilot, solver, origin = (
-        model.likelihood.pilot(),
-        model.solver,
-        jnp.zeros_like(model.columns.mean),
-    )
-    information = solver.information(pilot.weights)
+    pilot, origin = model.likelihood.pilot(), jnp.zeros_like(model.columns.mean)
+    information = model.design.information(pilot.weights)
     ridge = jnp.maximum(ridge, jnp.finfo(model.dtype).eps ** 0.5)
     precision = jnp.where(support, ridge, 1e6) * jnp.where(information > 0, information, 1)
     prior = model.columns.gaussian_prior(precision[model.columns.shrunk])
-    no_noise = jnp.zeros(solver.num_normals, model.dtype)
-    return jnp.where(support, solver.solve(pilot, prior, no_noise, origin).coefficients, 0)
+    no_noise = jnp.zeros(model.num_normals, model.dtype)
+    return jnp.where(support, model.solve(pilot, prior, no_noise, origin).coefficients, 0)

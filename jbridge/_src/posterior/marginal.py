@@ -37,7 +37,8 @@ def marginal_density(
     if not scaling.kept[column]:
         name = problem.data.encoding.names[column]
         raise ValueError(f"Column {name!r} is constant and was left out, so it has no density.")
-    model, place = problem.model(), int(problem.entries([problem.scaled_place(column)])[code])
+    model = problem.model(needs_rows=False).for_sampling()
+    place = int(problem.entries([problem.scaled_place(column)])[code])
     unit = scaling.beta_scale[column]
     values = draws["beta"].reshape(math.prod(shape), -1)[:, entry] / unit
     chosen = np.linspace(0, values.size - 1, min(max_draws, values.size)).round().astype(int)
@@ -101,17 +102,17 @@ def _average(
         distance = values - theta[place]
         if not is_gaussian:
             line = curvature, stand_in, distance
-            height = _along_line(key, model, position, place, others, keeps_latents, *line)
+            log_density = _along_line(key, model, position, place, others, keeps_latents, *line)
         elif keeps_latents:
             mean, variance = _difference(key, model, position, place, others, stand_in)
-            height = -((grid - mean) ** 2) / (2 * variance)
+            log_density = -((grid - mean) ** 2) / (2 * variance)
         else:
             precision, slope = _gaussian_factor(key, model, position, place, stand_in)
-            height = slope * distance - precision * distance**2 / 2
+            log_density = slope * distance - precision * distance**2 / 2
         if block is not None and not keeps_latents:
             (own, inside), beta = block, model.shrunk(position)[block[0].index]
-            height += own.prior.log_density_at(inside, values, beta, own.view(position))
-        density = jnp.exp(height - height.max())
+            log_density += own.prior.log_density_at(inside, values, beta, own.view(position))
+        density = jnp.exp(log_density - log_density.max())
         return total + density / jnp.trapezoid(density, grid), None
 
     count = len(positions["beta"])
@@ -143,18 +144,18 @@ def _along_line(
         pushed = DiagonalPrior(
             prior.precision + stand_in * own, 1000 * jnp.sqrt(stand_in) * contrast
         )
-        silent, no_noise = Quadratic(curvature, 0 * curvature), jnp.zeros(model.solver.num_normals)
-        direction = model.solver.solve(silent, pushed, no_noise, 0 * theta).coefficients
+        silent, no_noise = Quadratic(curvature, 0 * curvature), jnp.zeros(model.num_normals)
+        direction = model.solve(silent, pushed, no_noise, 0 * theta).coefficients
     direction /= direction @ contrast
-    image = model.solver.predict(direction)
+    image = model.design.predict(direction)
     change = model.likelihood.log_ratio_along(model.predictor(position), image, position)
     nodes = jnp.linspace(distance[0], distance[-1], _NODES)
-    heights = jnp.nan_to_num(jax.lax.map(change, nodes, batch_size=32), nan=-jnp.inf).clip(
+    changes = jnp.nan_to_num(jax.lax.map(change, nodes, batch_size=32), nan=-jnp.inf).clip(
         min=-1e100
     )
     slope = direction @ (prior.linear - prior.precision * theta)
     bend = prior.precision @ direction**2
-    return jnp.interp(distance, nodes, heights) + distance * (slope - distance * bend / 2)
+    return jnp.interp(distance, nodes, changes) + distance * (slope - distance * bend / 2)
 
 
 def _gaussian_factor(
@@ -162,25 +163,25 @@ def _gaussian_factor(
 ) -> tuple[Array, Array]:
     """The curvature and slope, at the draw, of all that bears on θ[place] but its shrinkage."""
     latent_key, local_key = bits.split(key)
-    solver, theta, predictor = model.solver, model.columns.join(position), model.predictor(position)
+    design, theta, predictor = model.design, model.columns.join(position), model.predictor(position)
     likelihood = model.augment(latent_key, position)
     fixed = model.columns.gaussian_prior()
     if not model.prior.gives("draw_precision"):
-        slope = solver.correlate(likelihood.weights * (likelihood.response - predictor))
+        slope = design.correlate(likelihood.weights * (likelihood.response - predictor))
         slope += fixed.linear - fixed.precision * theta
-        return (solver.information(likelihood.weights) + fixed.precision)[place], slope[place]
+        return (design.information(likelihood.weights) + fixed.precision)[place], slope[place]
 
     # A stand-in prior, centred on the draw, keeps the system proper. It is divided out below.
     full = model.columns.gaussian_prior(draw_local_precision(local_key, model, position))
     precision = full.precision.at[place].set(fixed.precision[place] + stand_in)
     linear = full.linear.at[place].add(stand_in * theta[place])
-    no_noise, origin = jnp.zeros(solver.num_normals), jnp.zeros_like(theta)
-    mean = solver.solve(likelihood, DiagonalPrior(precision, linear), no_noise, theta)
+    no_noise, origin = jnp.zeros(model.num_normals), jnp.zeros_like(theta)
+    mean = model.solve(likelihood, DiagonalPrior(precision, linear), no_noise, theta)
 
     # The variance is how far the mean moves under a push. A large one outweighs CG's tolerance.
     push = 1000 * jnp.sqrt(stand_in)
     silent = Quadratic(likelihood.weights, jnp.zeros_like(likelihood.response))
-    pushed = solver.solve(
+    pushed = model.solve(
         silent, DiagonalPrior(precision, origin.at[place].set(push)), no_noise, origin
     )
     variance = pushed.coefficients[place] / push
@@ -196,14 +197,14 @@ def _difference(
     stand_in: Array,
 ) -> tuple[Array, Array]:
     """The mean and variance of θ[place] + others · θ, given every latent."""
-    (latent_key, local_key), solver = bits.split(key), model.solver
+    latent_key, local_key = bits.split(key)
     likelihood, theta = model.augment(latent_key, position), model.columns.join(position)
     prior = model.columns.gaussian_prior(draw_local_precision(local_key, model, position))
-    no_noise, origin = jnp.zeros(solver.num_normals), jnp.zeros_like(theta)
+    no_noise, origin = jnp.zeros(model.num_normals), jnp.zeros_like(theta)
     contrast, push = others.at[place].set(1), 1000 * jnp.sqrt(stand_in)
     silent = Quadratic(likelihood.weights, jnp.zeros_like(likelihood.response))
-    pushed = solver.solve(silent, prior._replace(linear=push * contrast), no_noise, origin)
-    mean = solver.solve(likelihood, prior, no_noise, theta)
+    pushed = model.solve(silent, prior._replace(linear=push * contrast), no_noise, origin)
+    mean = model.solve(likelihood, prior, no_noise, theta)
     return mean.coefficients @ contrast, pushed.coefficients @ contrast / push
 
 

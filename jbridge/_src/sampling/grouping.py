@@ -12,9 +12,9 @@ _ASSUMED_BYTES = 12 * 10**9  # for an accelerator that is not at hand, as in an 
 
 def work(model: Model) -> int:
     """A rough measure of the cost of one chain's sweep, in multiplications."""
-    rows, columns = model.solver.shape
+    rows, columns = model.design.shape
     num_latents = columns + (0 if model.family.is_least_squares else rows)
-    return model.solver.work + 50 * num_latents
+    return model.solver.work(model.design) + 50 * num_latents
 
 
 def size_on(device: Any, model: Model, num_chains: int) -> int:
@@ -31,4 +31,6 @@ def size_on_cpu(model: Model, num_chains: int) -> int:
 def size_on_accelerator(model: Model, num_chains: int, device: Any) -> int:
     """As many as fit in half its memory, which leaves the rest for the model and the draws."""
     room = (memory.device_bytes(device) or _ASSUMED_BYTES) // 2
-    return even_batch(num_chains, max(1, room // (model.solver.scratch * model.dtype.itemsize)))
+    return even_batch(
+        num_chains, max(1, room // (model.solver.scratch(model.design) * model.dtype.itemsize))
+    )

@@ -44,7 +44,7 @@ def suited(choice: str | Sampler, sampler: Sampler, model: Model) -> Sampler:
 def split(model: Model, mesh: Mesh) -> Model:
     """Under `jit`. Whatever else has a value for each row follows these."""
     by_rows = NamedSharding(residence.automatic(mesh), PartitionSpec(residence.ROW))
-    num_rows = model.solver.shape[0]
+    num_rows = model.design.shape[0]
 
     def place(x: jax.Array) -> jax.Array:
         return lax.with_sharding_constraint(x, by_rows) if x.shape[:1] == (num_rows,) else x

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src import row_blocks
-from jbridge._src.matrices import SparseDesign, aligned_empty
+from jbridge._src.matrices import ScaledSparse, aligned_empty
 from jbridge._src.messages import listed, warn
 from jbridge._src.namespaces import median
 from jbridge._src.tables import views
@@ -81,7 +81,7 @@ class Scaling:
             factors, products, amounts = zip(*self.shears, strict=True)
             taken = csr_array((amounts, (factors, products)), shape=(self.width, self.width))
             whole, centres = whole - whole @ taken, centres - centres @ taken
-        return SparseDesign(whole, centres, self.scales)
+        return ScaledSparse(whole, centres, self.scales)
 
     def lazy_columns(self, X: Any) -> Any:
         """`columns`, to be read and not written. A large dense X is not copied."""

@@ -121,10 +121,19 @@ def qr(matrix: Any) -> tuple[Array, Array]:
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, except that on CPU `vmap` runs it as a loop.
+    """`function` of pytrees, except that on CPU `vmap` runs it as a loop.
 
     A large matrix then stays in cache from being formed until it is solved.
     """
+
+    def call(*arguments: Any) -> Any:
+        arrays, structure = jax.tree.flatten(arguments)
+        return _looped(lambda *x: function(*jax.tree.unflatten(structure, x)))(*arrays)
+
+    return call
+
+
+def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap

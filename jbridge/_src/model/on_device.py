@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import programs, residence
-from jbridge._src.gaussian import lapack
+from jbridge._src import lapack, programs, residence
 
 
 def checked(X: Array, weights: Any, dtype: np.dtype) -> Array:

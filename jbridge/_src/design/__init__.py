@@ -1,0 +1,1 @@
+"""X as an operator: one file for each way of storing it."""
