@@ -26,14 +26,14 @@ def converged_fully(monkeypatch):
     monkeypatch.setitem(conjugate_gradient.TOLERANCE, "float64", 1e-12)
 
 
-def assert_solves(solver, quadratic, X, weights, y):
+def assert_solves(model, quadratic, X, weights, y):
     """With an intercept, which is flat, as the last coefficient."""
     X = np.c_[X, np.ones(len(X))]
     rng = np.random.default_rng(1)
     precision = jnp.asarray(np.r_[rng.lognormal(size=X.shape[1] - 1), 0])
     prior = DiagonalPrior(precision, rng.normal(size=X.shape[1]))
-    normals = np.r_[np.zeros((1, solver.num_normals)), np.eye(solver.num_normals)]
-    solve = jax.jit(jax.vmap(lambda z: solver.solve(quadratic, prior, z, jnp.zeros(X.shape[1]))))
+    normals = np.r_[np.zeros((1, model.num_normals)), np.eye(model.num_normals)]
+    solve = jax.jit(jax.vmap(lambda z: model.solve(quadratic, prior, z, jnp.zeros(X.shape[1]))))
     solution = jax.device_get(solve(normals))
     assert not solution.failure.any()
 
@@ -60,7 +60,7 @@ def test_the_linear_model(solver, X, converged_fully):
     weights = np.full(len(X), 2.0) if solver == "diagonal" else rng.integers(0, 3, len(X)) * 1.0
     model = jbridge.linear_model(X, y, sigma2=PRIOR, intercept=True, weights=weights, solver=solver)
     quadratic = model.likelihood.augment(None, None, {"sigma2": jnp.asarray(1 / 0.7)}, None)
-    assert_solves(model.solver, quadratic, X, 0.7 * weights, y)
+    assert_solves(model, quadratic, X, 0.7 * weights, y)
 
 
 @pytest.mark.parametrize(
@@ -81,16 +81,18 @@ def test_rows_with_their_own_weights(solver, X, form, converged_fully):
         return jbridge.quantile_model(X, y, 0.5, scale=PRIOR, intercept=True, solver=solver)
 
     model = jax.jit(build)(BCOO.fromdense(X, nse=200)) if form == "traced" else build(form(X))
-    assert_solves(model.solver, Quadratic(weights, y), X, weights, y)
+    assert_solves(model, Quadratic(weights, y), X, weights, y)
 
 
 def test_the_wide_solvers_evidence_is_the_marginal_density_of_y():
     y, weights = RNG.standard_normal(7), RNG.lognormal(size=7)
-    solver = jbridge.quantile_model(WIDE, y, 0.5, scale=PRIOR, unshrunk=[0], solver="wide").solver
+    model = jbridge.quantile_model(WIDE, y, 0.5, scale=PRIOR, unshrunk=[0], solver="wide")
+    solver, design = model.solver, model.design
     ours, exact = [], []
     for precision in np.c_[[2.0, 2.0], RNG.lognormal(size=(2, 39))]:
         prior = DiagonalPrior(jnp.asarray(precision), jnp.zeros(40))
-        ours.append(solver.log_evidence(solver.row_covariance(prior), Quadratic(weights, y), prior))
+        formed = solver.row_covariance(design, prior)
+        ours.append(solver.log_evidence(design, formed, Quadratic(weights, y), prior))
         covariance = WIDE / precision @ WIDE.T + np.diag(1 / weights)
         exact.append(stats.multivariate_normal(cov=covariance).logpdf(y))
     assert ours[1] - ours[0] == pytest.approx(exact[1] - exact[0])
@@ -119,7 +121,7 @@ def test_auto_picks_a_solver_that_forms_no_large_matrix(X, sampler, solver, limi
     state = algorithm.init({"beta": np.ones(X.shape[1]), "nu": 1, "sigma2": 1}, model)
     program = jax.make_jaxpr(algorithm.build_kernel())(jax.random.key(0), state, model)
     assert max(array.size for array in arrays_in(program.jaxpr)) <= limit
-    assert max(leaf.size for leaf in jax.tree.leaves(model.solver)) <= limit
+    assert max(leaf.size for leaf in jax.tree.leaves(model.design)) <= limit
 
 
 def test_conjugate_gradients_report_their_residual():

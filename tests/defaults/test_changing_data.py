@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jbridge
-from jbridge._src.moves import hamiltonian, marks
+from jbridge._src.moves import hamiltonian
 from tests import joint
 from tests.monte_carlo import assert_moments, assert_same_moments, cusp_grid, grid_moments
 from tests.test_every_part import LIGHT, Simulator
@@ -76,11 +76,11 @@ def test_every_family_goes_on_mixing(family):
 
 
 def test_the_same_data_keep_the_fit_of_warm_up():
-    kept = warmed_up("poisson").memory["tuned"]["hamiltonian"]["data_mark"]
-    assert not marks.has_changed(build("poisson").with_data(X=X), kept)
+    kept = warmed_up("poisson").memory["tuned"]["hamiltonian"]["stamp"]
+    assert (build("poisson").with_data(X=X).stamp == kept).all()
     survival, trials = build("cox"), build("logistic")
-    assert marks.has_changed(survival.with_data(entry=-RNG.random(500)), marks.mark(survival))
-    assert marks.has_changed(trials.with_data(trials=2), marks.mark(trials))
+    assert (survival.with_data(entry=-RNG.random(500)).stamp != survival.stamp).all()
+    assert (trials.with_data(trials=2).stamp != trials.stamp).all()
 
 
 def test_a_gibbs_sampler_that_moves_x_against_quadrature():

@@ -1,6 +1,5 @@
 """What `tuned` picks, learns, carries and reports."""
 
-import dataclasses
 import functools
 
 import jax
@@ -12,8 +11,8 @@ from scipy import special
 
 import jbridge
 from jbridge import InverseGamma, moves, sweep
-from jbridge._src.gaussian import base
-from jbridge._src.gaussian.wide import Wide
+from jbridge._src.design import stamps
+from jbridge._src.moves.tuned import Tuned
 from tests.monte_carlo import batch_means, z_limit
 from tests.workflow.common import assert_same_draws
 
@@ -51,7 +50,7 @@ def test_its_moves_follow_the_shape_and_lower_for_cuda_in_float32(family, shape,
     state, info = traced.out_info
     unarmed = {"backup", "jump", "funnel_rescaling"}
     assert set(info.moves) - {"nu", "dispersion"} - unarmed == expected
-    assert {x.dtype.name for x in jax.tree.leaves(state)} <= {"float32", "int32", "bool"}
+    assert {x.dtype.name for x in jax.tree.leaves(state)} <= {"float32", "int32", "uint32", "bool"}
     assert "while[" not in str(traced.jaxpr)  # every loop is a scan, of a fixed length
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in program and "lapack_" not in program
@@ -83,7 +82,7 @@ def test_what_was_learnt_and_carried_is_resumed_exactly_on_any_number_of_cores(m
     fit(num_samples=37, num_workers=1).save(tmp_path / "run")
     whole = fit(num_samples=100, num_workers=2)
     assert_same_draws(jbridge.load(tmp_path / "run").extend(63), whole)
-    assert whole.sampler == "tuned" and {move, "last"} < set(whole._record.state.memory["tuned"])
+    assert whole.sampler == "tuned" and {move, "cache"} < set(whole._record.state.memory["tuned"])
     assert not whole.info["fallbacks"].any()
 
 
@@ -110,15 +109,15 @@ def test_a_carried_predictor_is_dropped_when_the_position_or_the_design_changes(
     state = jbridge.warm_up(KEY, model, jbridge.tuned, num_warmup=50)
     memory = state.memory["tuned"]
 
-    def step(model, position, is_set=True, predictor=memory["last"]["predictor"]):
-        last = memory["last"] | {"is_set": jnp.bool_(is_set), "predictor": predictor}
-        changed = state._replace(position=position, memory={"tuned": memory | {"last": last}})
+    def step(model, position, stamp=model.design.stamp, predictor=memory["cache"]["predictor"]):
+        last = memory["cache"] | {"stamp": stamp, "predictor": predictor}
+        changed = state._replace(position=position, memory={"tuned": memory | {"cache": last}})
         return jbridge.tuned(model).step(KEY, changed)[1].acceptance_rate["hamiltonian"]
 
     perfect = 100 * (y - 0.5)  # no proposal could match its fit
     moved = state.position | {"intercept": state.position["intercept"] + 0.05}
     for arguments in ((model, moved), (other, state.position)):
-        assert step(*arguments, predictor=perfect) == step(*arguments, is_set=False)
+        assert step(*arguments, predictor=perfect) == step(*arguments, stamp=stamps.blank())
     assert step(model, state.position, predictor=perfect) != step(model, state.position)
 
 
@@ -174,25 +173,17 @@ def test_a_log_likelihood_that_is_nan_or_summed_is_an_error():
         first_step(lambda eta, y: (y * eta).sum())
 
 
-def test_a_large_design_is_summed_in_pieces_to_the_same_result(monkeypatch):
-    monkeypatch.setattr(base, "is_large", lambda matrix: True)
-    rng = np.random.default_rng(0)
-    X, by_column, by_row = rng.standard_normal((6, 2500)), rng.random(2500), rng.random(6)
-    gram = jax.jit(base.upper_gram)(X, by_column)
-    np.testing.assert_allclose(np.triu(gram), np.triu(X * by_column @ X.T))
-    np.testing.assert_allclose(Wide(jnp.asarray(X), ()).information(by_row), by_row @ X**2)
-
-    # Stored by column, it gives the same draws.
-    def draws(equal_weights):
-        model = jbridge.linear_model(X[:, :1100], by_row, sigma2=NOISE, intercept=True)
-        solver = Wide.build(model.solver.matrix, model.solver.unshrunk, equal_weights)
-        assert solver.is_by_column == equal_weights
-        model = dataclasses.replace(model, solver=solver)
-        sampler = sweep(moves.NormalMixture(), moves.Blocks())
-        state = sampler.init(jbridge.initial_position(KEY, model), model)
-        return sampler(model).step(KEY, state)[0].position["beta"]
-
-    np.testing.assert_allclose(draws(True), draws(False), atol=1e-8)
+def test_a_design_that_is_stored_by_column_gives_the_same_draws():
+    rng, sampler = np.random.default_rng(0), sweep(moves.NormalMixture(), moves.Blocks())
+    model = jbridge.linear_model(
+        rng.normal(size=(6, 40)), rng.random(6), sigma2=NOISE, intercept=True
+    )
+    state = sampler.init({"beta": np.ones(40), "intercept": 0.0, "nu": 1.0, "sigma2": 1.0}, model)
+    first, second = (
+        sampler(model.with_design(design)).step(KEY, state)[0].position["beta"]
+        for design in (model.design, model.design.stored_by_column())
+    )
+    np.testing.assert_allclose(first, second, atol=1e-8)
 
 
 def test_a_gram_matrix_that_is_kept_in_order_is_dropped_when_the_design_changes():
@@ -202,10 +193,31 @@ def test_a_gram_matrix_that_is_kept_in_order_is_dropped_when_the_design_changes(
     fresh = sampler.init({"beta": np.ones(5), "nu": 1.0, "sigma2": 1.0}, model)
     step = jax.jit(sampler.build_kernel())
     used = fresh._replace(memory=step(KEY, fresh, model)[0].memory)
-    assert used.memory["nested"]["ordered"]["gram"].any()
-    for each in (model, other):
+    assert used.memory["nested"]["cache"]["gram"].any()
+    for each in (model, other, model.with_data(X=X[:, ::-1]), model.with_data(precision=y**2)):
         first, second = (step(KEY, x, each)[0].position["beta"] for x in (used, fresh))
         np.testing.assert_array_equal(first, second)
+
+
+def without(memory, *names):
+    if not isinstance(memory, dict):
+        return memory
+    return {name: without(x, *names) for name, x in memory.items() if name not in names}
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"), [("gaussian", (200, 100)), ("logistic", (20_000, 10))]
+)
+def test_a_state_with_no_stamp_or_cache_goes_on_as_if_they_were_fresh(family, shape):
+    rng, sampler = np.random.default_rng(0), sweep(Tuned(falls_back=True))
+    model = jbridge.model(rng.normal(size=shape), rng.random(shape[0]) < 0.5, family, alpha=1)
+    position = {name: np.full(each.shape, 0.01) for name, each in model.sampled.items()}
+    state = jax.jit(sampler.init)(position, model)
+    bare = state._replace(memory=without(state.memory, "stamp", "cache"))
+    assert len(jax.tree.leaves(bare)) < len(jax.tree.leaves(state))
+    first, second = (sampler(model).step(KEY, x)[0] for x in (state, bare))
+    assert jax.tree.structure(second) == jax.tree.structure(bare)
+    np.testing.assert_allclose(first.position["beta"], second.position["beta"], atol=1e-6)
 
 
 X, Y = np.eye(5, 3) + 1, np.array([1.0, 0, 1, 1, 0])

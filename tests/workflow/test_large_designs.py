@@ -59,7 +59,7 @@ def test_blocks_and_condensed_rows_give_the_model_that_all_the_rows_do(name, mon
     assert len(few.likelihood.y) < 20 < len(whole.likelihood.y)
 
     def facts(model):
-        own, matrix = jax.device_get((model.likelihood, model.solver.matrix))
+        own, matrix = jax.device_get((model.likelihood, model.design.to_array()))
         squares = own.remainder + own.projected @ own.projected
         sums = own.correlation, squares, own.spread, own.log_precisions, own.total_weight
         return jax.tree.leaves((matrix.T @ matrix, sums, model.prior, model.columns))
