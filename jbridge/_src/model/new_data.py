@@ -4,18 +4,18 @@ from typing import Any
 
 import jax
 
-from jbridge._src import checks, residence
+from jbridge._src import capabilities, checks, residence
 from jbridge._src.matrices import ScaledSparse
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.family import RowKeyword
+from jbridge._src.protocols.family import RowKeyword, row_rules
 from jbridge._src.protocols.inputs import Inputs, tie_times
 
 
 def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     """The fields of a `Model` that those data replace; and the response, still unread."""
     old, family, source, inputs = model.likelihood, model.family, model.source, Inputs(model.dtype)
-    rules = {"offset": RowKeyword(0)} | family.per_row()
+    rules = {"offset": RowKeyword(0)} | row_rules(family)
     for name in given.keys() - {"X", "y", "weights", *rules}:
         raise TypeError(
             f"with_data got {name!r}, but the {family.name} family has only X, y, weights and "
@@ -24,8 +24,8 @@ def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     known = {"weights": old.weights, "offset": old.offset, **old.per_row}
     if not checks.is_traced(known):
         known = jax.tree.map(residence.to_host, known)
-    if given.keys() & set(family.times):
-        given = given | tie_times(family.times, known | {"y": old.y} | given)
+    if given.keys() & set(capabilities.times(family)):
+        given = given | tie_times(capabilities.times(family), known | {"y": old.y} | given)
     values = known | given
     weights = rows.read_weights(inputs, values["weights"], len(old.y))
     per_row = {
@@ -34,7 +34,7 @@ def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         if name in values
     }
     offset = per_row.pop("offset")
-    family.check_offset(inputs, offset)
+    rows.check_offset(family, inputs, offset)
     y = rows.read_response(
         Inputs(model.dtype), family, given.get("y", old.y), weights, per_row, model.columns
     )
@@ -48,7 +48,7 @@ def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
 
     built = design.Built(model.solver, model.design, model.stamps.X, getattr(old, "basis", None))
     kept = source.X if X is None or source.X is None else X
-    is_rescaled = family.is_least_squares and bool(given.keys() - {"y", "offset"})
+    is_rescaled = capabilities.is_least_squares(family) and bool(given.keys() - {"y", "offset"})
     columns = model.columns.of_one_class()
     if X is not None or "weights" in given:
         whole = _stored_matrix(model, columns) if X is None else X
@@ -61,13 +61,13 @@ def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     if is_rescaled and X is None and kept is None and not model.solver.is_iterative:
         raise ValueError("fit does not keep X, so new weights or precisions need X as well.")
     if X is not None or is_rescaled:
-        row_scale = family.row_scale(weights, per_row)
+        row_scale = capabilities.row_scale(family, weights, per_row)
         built = design.rebuild(built, kept if X is None else X, columns, row_scale, X is not None)
         built = design.for_predictors(built, model.columns.class_shape)
     arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
     kept = kept if kept is source.X else matrix.copied(kept)
     return {
-        "likelihood": family.bind(*arrays, basis=built.basis),
+        "likelihood": rows.likelihood_of(family, *arrays, basis=built.basis),
         "design": built.design,
         "solver": built.solver,
         "stamps": rows.Stamps.of(built.stamp, weights, offset, per_row),

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
 from jbridge._src.moves.branching import rarely
@@ -22,6 +23,7 @@ class Backup(Move):
     run has it, and one kernel serves both.
     """
 
+    reports_failures = True
     name = "backup"
 
     is_armed: bool
@@ -31,7 +33,9 @@ class Backup(Move):
         sizes = NormalMixture().step_sizes(model)
         walks = {name: {"size": size, "acceptance": 0.44} for name, size in sizes.items()}
         likelihood = model.likelihood
-        period = jnp.int32(model.family.augment_cost(likelihood.weights, likelihood.per_row))
+        period = jnp.int32(
+            capabilities.augment_cost(model.family, likelihood.weights, likelihood.per_row)
+        )
         return {"period": period, "stamp": model.stamp, **walks} if self.is_armed else {}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks, failures, lapack, linalg, loops
+from jbridge._src import capabilities, checks, failures, lapack, linalg, loops
 from jbridge._src.gaussian import base
 from jbridge._src.gaussian.base import Solution
 from jbridge._src.linalg import matmul
@@ -31,6 +31,7 @@ class Blocks(Move):
         rho: The over-relaxation of each draw, in (−1, 1).
     """
 
+    reports_failures = True
     name = "blocks"
 
     size: int = 12
@@ -42,7 +43,7 @@ class Blocks(Move):
 
     def require_supported(self, model: Model) -> None:
         normal_mixture.require_mixture(model)
-        if not (model.family.is_least_squares and model.design.is_explicit):
+        if not (capabilities.is_least_squares(model.family) and model.design.is_explicit):
             raise ValueError('Blocks needs the Gaussian family, with solver="cholesky" or "wide".')
 
     def prepare(self, model: Model) -> Model:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import checks, failures, loops
+from jbridge._src import capabilities, checks, failures, loops
 from jbridge._src.design import stamps
 from jbridge._src.failures import Failure
 from jbridge._src.fusion import once
@@ -50,6 +50,7 @@ class Hamiltonian(Move):
         target_acceptance: Warm-up shortens it until at least this share is accepted.
     """
 
+    reports_failures = True
     name = "hamiltonian"
 
     num_steps: int = 3
@@ -158,7 +159,7 @@ class Hamiltonian(Move):
         """The more warm-up has shortened it, the more exact draws pay, unless they are dear."""
         share, likelihood = state.memory["angle"] / self.angle, model.likelihood
         period = jnp.where(share < 0.5, 1, jnp.where(share < 0.8, 4, 0))
-        cost = model.family.augment_cost(likelihood.weights, likelihood.per_row)
+        cost = capabilities.augment_cost(model.family, likelihood.weights, likelihood.per_row)
         return period.astype(jnp.int32) * jnp.asarray(cost, jnp.int32)
 
 
@@ -261,7 +262,7 @@ def _walk_radially(
     away = columns.centred(theta - mode)
     image = once(_predict(model, away))
     count = columns.size - (
-        len(columns.flat) // columns.class_shape[0] if columns.class_shape else 0
+        len(columns.flat) // columns.class_shape[0] if columns.is_softmax else 0
     )
     change = _along(model, position, prior, (theta, predictor), (away, image))
     end = metropolis.walk_with_aux(
@@ -313,7 +314,11 @@ def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
     weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
     weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
     is_whole, slope = has_whole_hessian(model), model.design.correlate(seen["slope"])
-    frozen = _whole_hessian(model, seen) if is_whole else model.solver.freeze(model.design, weights)
+    frozen = (
+        _whole_hessian(model, seen, weights)
+        if is_whole
+        else model.solver.freeze(model.design, weights)
+    )
     linear = slope + metric.multiply(model.design, frozen, seen["theta"])
     return {"frozen": frozen, "centre": seen["theta"], "slope": slope, "linear": linear}
 
@@ -324,10 +329,16 @@ def has_whole_hessian(model: Model) -> bool:
     return model.likelihood.is_coupled and is_small
 
 
-def _whole_hessian(model: Model, seen: dict[str, Array]) -> dict[str, Array]:
+def _whole_hessian(model: Model, seen: dict[str, Array], weights: Array) -> dict[str, Array]:
     gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.design.predict(x), {}).sum())
     identity = jnp.eye(model.columns.size, dtype=model.dtype)
-    gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
+    is_shift_free = model.columns.is_softmax or capabilities.compares_rows(model.family)
+    if is_shift_free and not model.family.sampled:
+        gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
+    else:  # which need not be concave, so each predictor has its own rows' curvatures alone
+        gram = lax.map(
+            lambda x: model.design.correlate(weights * model.design.predict(x)), identity
+        )
     # A flat coefficient's sum over the classes has no curvature. It is given some, and never moves.
     still = identity - jax.vmap(model.columns.centred)(identity)
     # Any H is exact, and this keeps it definite along what only the prior holds.

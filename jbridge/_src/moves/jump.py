@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, lapack, programs, residence
+from jbridge._src import capabilities, checks, lapack, programs, residence
 from jbridge._src.linalg import matmul
 from jbridge._src.model import laplace
 from jbridge._src.model.model import Model, logdensity
@@ -46,6 +46,7 @@ class Jump(Move):
         is_armed: If false it has no memory, and is not compiled in unless a state brings one.
     """
 
+    reports_failures = True
     name = "jump"
 
     is_armed: bool = True
@@ -99,7 +100,7 @@ def _is_plainly_spread(model: Model) -> bool:
     if not design.is_explicit or not all(map(residence.is_on_host, jax.tree.leaves(design))):
         return False
     X, likelihood = np.asarray(jax.device_get(design.explicit).to_array(), float), model.likelihood
-    if not model.family.is_least_squares:  # whose weights are in the matrix
+    if not capabilities.is_least_squares(model.family):  # whose weights are in the matrix
         counts = np.asarray(likelihood.weights) * np.asarray(likelihood.per_row.get("trials", 1))
         X = X * np.sqrt(counts)[:, None]
     gram = X.T @ X

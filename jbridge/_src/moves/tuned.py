@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
 from jbridge._src.moves import collapsed, windows
@@ -105,23 +106,29 @@ def _main_move(model: Model) -> Move:
     family, prior, design, size = model.family, model.prior, model.design, model.columns.num_shrunk
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else NormalMixture()
-    if family.class_shape and not has_whole_hessian(model):
+    if model.columns.is_softmax and not has_whole_hessian(model):
         return EachClass()
-    if not family.gives("augment") or (family.is_smooth and design.is_explicit):
+    if not family.gives("augment") or (family.gives("augment_cost") and design.is_explicit):
         # Where most coefficients are near zero, turning them over leaves their sizes as they were.
         return Hamiltonian(angle=2.4 if design.shape[1] < design.shape[0] else 2.1)
-    if family.is_least_squares and design.is_explicit and saving(model) >= _MIN_BLOCK_SAVING:
+    if (
+        capabilities.is_least_squares(family)
+        and design.is_explicit
+        and saving(model) >= _MIN_BLOCK_SAVING
+    ):
         return Blocks()
     if collapsed.applies_to(model):
         return NormalMixture()
     if not model.solver.forms_gram:
         return OverRelaxation(-0.5)
-    if prior.sticks_at_zero and size >= _MIN_STICKY_COLUMNS:
+    if capabilities.sticks_at_zero(prior) and size >= _MIN_STICKY_COLUMNS:
         return Nested(min(size // 4, 28), int(np.clip(size // 10, 4, 10)))
-    if size < _MIN_NESTED_COLUMNS[prior.has_closed_form]:
+    if size < _MIN_NESTED_COLUMNS[capabilities.has_closed_form(prior)]:
         return OverRelaxation(-0.75 if size >= 40 else -0.65)
     # Where a precision needs rejection, an inner sweep renews only about two thirds of them.
-    num_sweeps = int(np.clip(size // 20, 3, 11) * (1 if prior.has_closed_form else 1.3))
+    num_sweeps = int(
+        np.clip(size // 20, 3, 11) * (1 if capabilities.has_closed_form(prior) else 1.3)
+    )
     return Nested(min(size // 4, 28), num_sweeps)
 
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src import capabilities
 from jbridge._src.model import design, rows, shorthand
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_prior
 from jbridge._src.moves.hyperparameters import Hyperparameters
@@ -97,13 +99,13 @@ def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
     if not size:
         raise ValueError(f"coefficients must not be empty, but has shape {shape}.")
     beta = jnp.ravel(inputs.array("coefficients", coefficients, shape))
-    placed = shorthand.read_prior(prior).placed(Placement.of_array(shape or (1,)))
-    bound = placed.bound(inputs, Setting(size, _no_standard_error))
+    placed = capabilities.placed(shorthand.read_prior(prior), Placement.of_array(shape or (1,)))
+    bound = placed.checked(inputs, Setting(size, _no_standard_error))
     columns, none = (
         Columns.build(inputs, size, False, None, None, None, None),
         np.zeros(0, inputs.dtype),
     )
-    likelihood, valid = _Silent().bind(none, none, none, {}, basis=None), jnp.bool_(inputs.valid)
+    likelihood, valid = Likelihood(_Silent(), none, none, none, {}), jnp.bool_(inputs.valid)
     solver, empty, stamp, _ = design.build("wide", none.reshape(0, size), columns, None)
     stamps = rows.Stamps.of(stamp, none, none, {})
     return Model(likelihood, bound, columns, empty, solver, stamps, valid, valid), beta
