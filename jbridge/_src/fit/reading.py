@@ -11,7 +11,8 @@ from jbridge._src.fit import limits
 from jbridge._src.fit.weighting import as_counts
 from jbridge._src.protocols.family import Family, row_rules
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables.data import Data, read_data
+from jbridge._src.tables.data import Data, encode
+from jbridge._src.tables.frames import open_table
 from jbridge._src.tables.gathering import gather
 from jbridge._src.tables.times import with_ties
 
@@ -20,6 +21,7 @@ class HeldOut(NamedTuple):
     rows: np.ndarray | None = None
     columns: tuple[str, ...] = ()  # those that label the folds
     most_rows: int = 0  # that any fold trains on
+    data: Data | None = None  # the table without those rows, if it has been read already
 
 
 def read_table(
@@ -38,34 +40,30 @@ def read_table(
     is_random: Callable[[str], bool] = lambda name: False,
     intercept: bool = True,
 ) -> Data:
-    inputs, rules = {"y": y, "weights": weights, "offset": offset} | per_row, row_rules(family)
-    found = gather(
-        X, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
+    if held_out.data is not None:
+        return held_out.data
+    table, rules = open_table(X, names), row_rules(family)
+    inputs = {"y": y, "weights": weights, "offset": offset} | per_row
+    frame = gather(
+        table, inputs, rules, missing, held_out.rows, held_out.columns, weighting == "survey"
     )
-    labels = capabilities.takes_labels(family, found.inputs.keys() & rules.keys())
-    if positive is not None and (not labels or capabilities.class_kind(family)):
+    labels = capabilities.takes_labels(family, frame.inputs.keys() & rules.keys())
+    class_kind, has_own = capabilities.class_kind(family), capabilities.has_own_intercept(family)
+    if positive is not None and (not labels or class_kind):
         raise ValueError("positive is for a y of two labels, in the logistic or probit family.")
-    given = dict(found.inputs)
-    data = read_data(
-        found.X,
-        given.pop("y"),
+    data = encode(
+        frame,
+        rules,
         labels=labels,
-        class_kind=capabilities.class_kind(family),
-        weights=given.pop("weights"),
-        offset=given.pop("offset"),
-        given=given,
-        rules=rules,
-        names=names,
-        copies=limits.design_copies(family),
+        class_kind=class_kind,
         positive=positive,
-        is_absent=found.is_absent,
+        copies=limits.design_copies(family),
         is_random=is_random,
-        has_intercept=capabilities.has_own_intercept(family)
-        or (intercept and found.origin.has_intercept),
+        has_intercept=has_own or (intercept and frame.origin.has_intercept),
     )
-    data = with_ties(data, capabilities.times(family), found.origin, X, inputs)
-    encoding = dataclasses.replace(data.encoding, terms=found.terms)
-    return as_counts(dataclasses.replace(data, origin=found.origin, encoding=encoding), weighting)
+    given = {name: x for name, x in frame.inputs.items() if name not in frame.origin.supplies}
+    data = with_ties(data, capabilities.times(family), frame.origin, table, given)
+    return as_counts(data, weighting)
 
 
 def padded(problem: Problem, held_out: HeldOut) -> Problem:

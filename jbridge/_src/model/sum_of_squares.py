@@ -9,7 +9,9 @@ from jax import Array
 
 from jbridge._src import capabilities
 from jbridge._src.checks import is_rounding_error
-from jbridge._src.gaussian.base import Quadratic, Solver, matmul
+from jbridge._src.design.base import Design
+from jbridge._src.gaussian.base import Quadratic
+from jbridge._src.linalg import matmul
 from jbridge._src.model.likelihood import tempered
 from jbridge._src.model.scaled_likelihood import ScaledLikelihood
 from jbridge._src.namespaces import namespace
@@ -24,7 +26,7 @@ class SumOfSquares(ScaledLikelihood):
     Both are sums of squares. The usual y′y − 2θ′X′y + θ′X′Xθ cancels when the signal is strong.
     """
 
-    basis: Array | None = None  # Q, or None if the solver holds X itself
+    basis: Array | None = None  # Q, or None if the design holds X itself
     # Set by `with_response`.
     projected: Any = None
     remainder: Any = None
@@ -75,7 +77,7 @@ class SumOfSquares(ScaledLikelihood):
     def pilot(self) -> Quadratic:
         return Quadratic(1 / self.spread, self.projected)
 
-    def with_response(self, y: Array, solver: Solver) -> Self:
+    def with_response(self, y: Array, design: Design) -> Self:
         scaled = self._scaled(y)
         projected = scaled if self.basis is None else matmul(scaled, self.basis)
         reached = scaled if self.basis is None else matmul(self.basis, projected)
@@ -84,7 +86,7 @@ class SumOfSquares(ScaledLikelihood):
             y=y,
             projected=projected,
             remainder=((scaled - reached) ** 2).sum(),
-            correlation=solver.correlate(projected),
+            correlation=design.correlate(projected),
         )
 
     def standing_for(self, y: Any, weights: Any, offset: Any, per_row: dict[str, Any]) -> Self:

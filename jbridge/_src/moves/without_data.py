@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jbridge._src import capabilities
-from jbridge._src.gaussian.diagonal import Diagonal
-from jbridge._src.model import shorthand
+from jbridge._src.model import design, rows, shorthand
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.model.model import Model
@@ -93,7 +92,7 @@ class _Silent(Family):
 
 
 def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
-    """One whose likelihood is constant, so that any prior's moves run as they are."""
+    """One with no rows, so that any prior's moves run as they are."""
     coefficients = as_numbers("coefficients", coefficients)
     inputs, shape = Inputs(common_dtype(coefficients)), coefficients.shape
     size = math.prod(shape)
@@ -102,9 +101,14 @@ def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
     beta = jnp.ravel(inputs.array("coefficients", coefficients, shape))
     placed = capabilities.placed(shorthand.read_prior(prior), Placement.of_array(shape or (1,)))
     bound = placed.checked(inputs, Setting(size, _no_standard_error))
-    columns, zeros = Columns.build(inputs, size, False, None, None, None, None), 0 * beta
-    likelihood, valid = Likelihood(_Silent(), zeros, zeros, zeros, {}), jnp.bool_(inputs.valid)
-    return Model(likelihood, bound, columns, Diagonal(zeros), valid, valid), beta
+    columns, none = (
+        Columns.build(inputs, size, False, None, None, None, None),
+        np.zeros(0, inputs.dtype),
+    )
+    likelihood, valid = Likelihood(_Silent(), none, none, none, {}), jnp.bool_(inputs.valid)
+    solver, empty, stamp, _ = design.build("wide", none.reshape(0, size), columns, None)
+    stamps = rows.Stamps.of(stamp, none, none, {})
+    return Model(likelihood, bound, columns, empty, solver, stamps, valid, valid), beta
 
 
 def _position_of(model: Model, beta: Array, position: Position) -> dict[str, Array]:
