@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jbridge
-from jbridge._src.posterior import prediction, stand_ins, tails
+from jbridge._src.posterior import level_average, new_rows, prediction, tails
 from jbridge._src.tables.unseen import Unseen
 from jbridge.priors import Bridge, Horseshoe
 from tests.monte_carlo import assert_mean, batch_means, z_limit
@@ -79,25 +79,25 @@ def test_a_new_slope_stays_with_its_intercept():
     assert_averages(new, posterior.predict_draws(KNOWN[:5].assign(x=3.0), noise=False))
 
 
-def standing_in(effects, factor):
+def averaged_effects(effects, factor):
     """For a run whose every draw has these effects, after a first level's 0."""
     draws = {"beta": np.broadcast_to(effects, (4, 1000, len(effects)))}
     record = dataclasses.replace(fitted("bridge")._record, draws=draws)
     unseen = Unseen(factor, "new", tuple(range(len(effects))), None, True)
-    return stand_ins._effects(record, unseen)
+    return level_average._effects(record, unseen)
 
 
 def test_two_factors_stand_in_independently():
-    one, other = (standing_in(np.arange(1.0, 4), x) for x in ("site", "nurse"))
+    one, other = (averaged_effects(np.arange(1.0, 4), x) for x in ("site", "nurse"))
     assert_mean((one == other).mean(axis=0), 1 / 4)
 
 
 def test_one_great_level_among_many_is_not_limited():
     posterior, num_levels = fitted("bridge"), 400
     effects = np.append(np.zeros(num_levels - 2), np.log(1000))
-    rows = posterior._rows(KNOWN[:1], None, {}, "error")
-    one = stand_ins.StandIns(
-        np.ones((1, 1)), standing_in(effects, "site")[:, None], np.array([num_levels / 16])
+    rows = new_rows.to_predict(posterior._record, KNOWN[:1], None, {}, "error")
+    one = level_average.LevelAverage(
+        np.ones((1, 1)), averaged_effects(effects, "site")[:, None], np.array([num_levels / 16])
     )
     new = prediction.mean(posterior._problem, posterior.draws, rows, one)
     draws = posterior.predict_draws(KNOWN[:1], noise=False) * (num_levels + 999) / num_levels

@@ -287,7 +287,7 @@ REFUSED = {
     "Use survival.X. for": lambda: approximated("cox").predict_draws(),
     "Use survival.X., or noise=False": lambda: approximated("cox").predict_interval(),
     "pass strata=": lambda: approximated("cox").survival(X, offset=0),
-    'survival is for family="cox"': lambda: approximated("poisson").survival(),
+    "no method log_survival": lambda: approximated("poisson").survival(),
     "label must be one of 'a'": lambda: approximated("multinomial").marginal(0),
     "quantiles of predict_draws": lambda: approximated("poisson").predict_interval(),
 }

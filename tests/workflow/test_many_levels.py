@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jbridge
-from jbridge._src.posterior import new_levels, novelty, projection
+from jbridge._src.posterior import new_levels, projection, pseudo_rows
 from jbridge._src.posterior.selection import select
 from tests.workflow.common import posed
 
@@ -29,7 +29,7 @@ def posterior_of(problem, sd):
     rng = np.random.default_rng(1)
     beta = rng.normal(size=problem.width) + rng.normal(0, sd, (2, 5, problem.width))
     draws = {"beta": beta, "intercept": -beta @ problem.scaling.x_centre}
-    return mock.Mock(_problem=problem, _draws_for=lambda: draws)
+    return mock.Mock(_problem=problem, _record=mock.Mock(problem=problem, draws=draws))
 
 
 @pytest.mark.filterwarnings("ignore:select chose no", "ignore:The other columns determine")
@@ -68,7 +68,7 @@ def test_a_sparse_designs_chance_correlation_needs_no_pairs_of_rows():
     centred = X - shares @ X
     products = centred @ centred.T
     np.testing.assert_allclose(
-        novelty._by_columns(scipy.sparse.csr_array(X), shares @ X, shares),
+        pseudo_rows._by_columns(scipy.sparse.csr_array(X), shares @ X, shares),
         [shares @ products**2 @ shares, shares @ products.diagonal() ** 2],
     )
 

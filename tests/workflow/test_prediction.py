@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jbridge
 from jbridge._src import memory
-from jbridge._src.posterior import prediction
+from jbridge._src.posterior import evaluation
 from jbridge._src.protocols.part import fields_of
 from tests.workflow.common import SETTINGS, fitted, simulate
 
@@ -46,7 +46,7 @@ def with_power(power):
 
 @pytest.fixture(autouse=True)
 def several_blocks(monkeypatch):
-    monkeypatch.setattr(prediction, "_BLOCK_VALUES", 5 * 4000)
+    monkeypatch.setattr(evaluation, "_BLOCK_VALUES", 5 * 4000)
 
 
 @each_family

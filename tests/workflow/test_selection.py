@@ -21,7 +21,11 @@ def around(beta, sd, intercept=0.0):
 
 
 def select_from(problem, draws, tolerance):
-    return select(mock.Mock(_problem=problem, _draws_for=lambda: draws), tolerance, None)
+    return select(
+        mock.Mock(_problem=problem, _record=mock.Mock(problem=problem, draws=draws)),
+        tolerance,
+        None,
+    )
 
 
 @pytest.mark.parametrize("family", SETTINGS)

@@ -82,7 +82,7 @@ def residuals(posterior: Posterior, *, ax: "Axes | None" = None) -> "Figure":
     data, limited = _unrolled(data)
     if family.gives("log_survival"):
         fitted = evaluation.first(evaluation.mean_predictor(draws, data.rows), 1)
-        values = survival_checks.martingale_residuals(_few(posterior), data, _SEED)
+        values = survival_checks.martingale_residuals(_few(posterior), data)
         across, kind = "Linear predictor", "Martingale"
     else:
         fitted, values = prediction.mean(problem, draws, data.rows), _scores(posterior, data)

@@ -1,16 +1,20 @@
 """`plots.predictive` and `plots.residuals`, for survival times."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from jbridge._src import capabilities, programs
 from jbridge._src.capabilities.survival import is_event
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE
 from jbridge._src.posterior import evaluation, survival
 from jbridge._src.posterior.new_levels import draws_for
+from jbridge._src.protocols.family import Family
 from jbridge._src.runs.record import Record
+from jbridge._src.sampling import runner
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
 
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
 
 def kaplan_meier(record: Record, axes: "Axes") -> "Figure":
     data = merge_rows(record.problem.data)
-    record = _fitted_to(record, data)
+    record = dataclasses.replace(record, problem=dataclasses.replace(record.problem, data=data))
     events = is_event(record.problem.family, data.y, data.per_row)
     times, places = np.unique(data.y[events], return_inverse=True)
 
@@ -43,23 +47,27 @@ def kaplan_meier(record: Record, axes: "Axes") -> "Figure":
     return canvas.figure_of(axes)
 
 
-def martingale_residuals(record: Record, data: Data, seed: int) -> np.ndarray:
-    """Each row's event, less the posterior mean of its cumulative hazard while it was at risk."""
-    problem, draws = _fitted_to(record, data).problem, draws_for(record)
-    family, rng = problem.family, np.random.default_rng(seed)
-    result, own = 1.0 * is_event(family, data.y, data.per_row), evaluation.parameters(family, draws)
-    for places, fitted in survival.strata(problem, data.rows):
-        some = data.take(places)
-        ends = np.array([some.y, *[some.per_row.get("entry")] * ("entry" in some.per_row)])
-        times, numbers = np.unique(ends, return_inverse=True)
-        shared = survival.baseline(problem, draws, fitted, times, rng)
-        for block, eta in evaluation.predictors(draws, some.rows):
-            for sign, at in zip((1, -1), numbers.reshape(ends.shape)[:, block], strict=False):
-                values = evaluation.keywords(some.rows, block) | {x: shared[x][at] for x in shared}
-                heights = survival.log_survival(family, own, values, eta, times[at])
-                result[places[block]] += sign * heights.mean(axis=1)
+def martingale_residuals(record: Record, data: Data) -> np.ndarray:
+    """Each row's event, less its cumulative hazard while it was at risk."""
+    family, draws = record.problem.family, draws_for(record)
+    own = evaluation.parameters(family, draws)
+    if family.gives("draw_baseline"):  # which is profiled out, so that they are the scores
+        eta = evaluation.mean_predictor(draws, data.rows)
+        typical = {name: x.mean(axis=0) for name, x in own.items()}
+        with runner.numerics():
+            scores = _scores(family, eta, data.y, data.weights, typical | data.per_row)
+        return evaluation.first(np.asarray(scores), 1) / data.weights
+    result = 1.0 * is_event(family, data.y, data.per_row)
+    for block, eta in evaluation.predictors(draws, data.rows):
+        given = family, own, evaluation.keywords(data.rows, block), eta
+        result[block] += survival.log_survival(*given, data.y[block]).mean(axis=1)
+        if "entry" in data.per_row:
+            entry = data.per_row["entry"][block]
+            result[block] -= survival.log_survival(*given, entry).mean(axis=1)
     return result
 
 
-def _fitted_to(record: Record, data: Data) -> Record:
-    return dataclasses.replace(record, problem=dataclasses.replace(record.problem, data=data))
+@programs.jit
+def _scores(family: Family, eta: Any, y: Any, weights: Any, values: Any) -> Any:
+    values = values | capabilities.statistics(family, y, weights, values)
+    return jax.grad(lambda x: weights @ family.log_likelihood(x, y, values))(eta)

@@ -52,10 +52,10 @@ def curves(record: Record, rows: Rows, times: Any, prob: float) -> Survival:
     average = level_average.for_rows(record, rows)
     result = np.full((3, len(rows.offset), len(asked)), np.nan)
     rng, ends = np.random.default_rng(record.schedule.seed), [(1 - prob) / 2, (1 + prob) / 2]
-    for places, fitted in strata(problem, rows):
+    for places, fitted in _strata(problem, rows):
         if fitted and times is not None and matched.max() > (last := fitted.y.max()):
             warn(f"No such row was followed beyond time {last:g}, so its curve is flat from there.")
-        shared = baseline(problem, draws, fitted, matched, rng)
+        shared = _baseline(problem, draws, fitted, matched, rng)
         for i, eta in _each_row(draws, rows, places):
             each = chances(eta, evaluation.keywords(rows, [i]) | shared)
             result[:, i] = each.mean(axis=1), *np.quantile(each, ends, axis=1)
@@ -75,7 +75,7 @@ def log_survival(
         return evaluation.call(family, "log_survival", own, values, eta, times)
 
 
-def strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, Data | None]]:
+def _strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, Data | None]]:
     """The places of the rows that share a baseline, and the fitted rows that it is drawn from."""
     data, places = problem.data.present, np.arange(len(rows.offset))
     names = [name for name in stratum_keywords(problem.family) if name in data.per_row]
@@ -88,7 +88,7 @@ def strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, Data | No
             yield places[(wanted == labels).all(axis=1)], data.take(own)
 
 
-def baseline(
+def _baseline(
     problem: Problem, draws: Draws, fitted: Data | None, times: np.ndarray, rng: np.random.Generator
 ) -> Draws:
     """What `log_survival` gets besides the parameters and the row keywords."""
