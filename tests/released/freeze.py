@@ -1,15 +1,13 @@
-"""Record what a release offers and saves, for the tests beside this to hold later ones to.
+"""Record what a release saves, for the tests beside this to hold later ones to.
 
 Run it once, in a checkout of the release: `python -m tests.released.freeze FOLDER`, for a new
 folder here that is named after the commit. First add to `runs.py` whatever is new in its files.
+Then run `objects.py` there too.
 """
 
 import dataclasses
-import importlib
-import inspect
 import json
 import pickle
-import re
 import sys
 import tempfile
 import warnings
@@ -23,7 +21,6 @@ import jbridge.sklearn
 from tests.released import runs
 
 LENGTHS = {"num_chains": 2, "num_samples": 8, "num_warmup": 100}
-MORE_DRAWS = 3  # few enough that the chain has not yet amplified another machine's rounding
 ROWS = 8  # the first ones, which have no missing value and no level that the fit did not see
 
 
@@ -63,7 +60,7 @@ def predictions(posterior, table):
     answers = {}
     for name, rows in {"fitted": None, "new": table[:ROWS]}.items():
         answers[f"{name} predict"] = posterior.predict(rows)[:ROWS]
-        if posterior._problem.family.is_partial:
+        if "event" in posterior._record.problem.data.per_row:
             curves = posterior.survival(rows, times=[1.2, 2.0])
             answers[f"{name} survival"] = np.stack(curves[1:])[:, :ROWS]
         else:
@@ -77,13 +74,6 @@ def log_density(posterior):
     scaled, model = record.problem.scale(record.draws), record.problem.model()
     positions = {name: np.concatenate(scaled[name]) for name in record.state.position}
     return {"value": jax.jit(jax.vmap(jbridge.logdensity, (None, 0)))(model, positions)}
-
-
-def continuation(posterior):
-    """The next few draws, and the state that they leave."""
-    arrays = stored(posterior.extend(MORE_DRAWS))[1]
-    new = {x: arrays[x][:, -MORE_DRAWS:] for x in arrays if x.startswith(("draws/", "info/"))}
-    return new | {x: arrays[x] for x in arrays if x.startswith(("memory/", "step_size/"))}
 
 
 def estimates(estimator, table):
@@ -114,63 +104,6 @@ def leaves(run):
     return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in paths}
 
 
-def resumed(run):
-    key, model = jax.random.key(1), runs.logistic_model()
-    return leaves(jbridge.sample(key, model, state=run.state, num_samples=MORE_DRAWS))
-
-
-def parameters_of(function):
-    return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
-    ]
-
-
-def is_public(cls, name):
-    """Of the classes for extending jbridge, only the members that the docs name are promised."""
-    if issubclass(cls, jbridge.Family | jbridge.Prior | jbridge.Move | jbridge.Parameter):
-        page = Path(__file__).resolve().parents[2] / "docs" / "extending.md"
-        return bool(re.search(rf"`{name}\b", page.read_text(encoding="utf-8")))
-    return not name.startswith("_")
-
-
-def describe(value):
-    """A function's parameters; or an object's public members, each described in turn."""
-    if inspect.isfunction(value):
-        return {"parameters": parameters_of(value)}
-    if value is jbridge.Model:
-        return {"members": {"with_response": describe(value.with_response)}}
-    if not inspect.isclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-        return {"members": {name: {} for name in names}}
-    own = {
-        name: member
-        for cls in value.__mro__
-        if cls.__module__.startswith("jbridge")
-        for name, member in vars(cls).items()
-        if is_public(value, name)
-    }
-    members = {name: describe(x) if inspect.isfunction(x) else {} for name, x in own.items()}
-    if hasattr(value, "_fields"):
-        return {"members": members, "fields": list(value._fields)}
-    if dataclasses.is_dataclass(value):
-        public = [each for each in parameters_of(value) if not each[0].startswith("_")]
-        return {"members": members, "parameters": public}
-    return {"members": members}
-
-
-def interface():
-    names = ["jbridge", "jbridge.sklearn"]
-    names += [f"jbridge.{x}" for x in jbridge.__all__ if inspect.ismodule(getattr(jbridge, x))]
-    modules = {name: importlib.import_module(name) for name in names}
-    return {
-        f"{name}:{export}": describe(getattr(module, export))
-        for name, module in modules.items()
-        for export in module.__all__
-        if not inspect.ismodule(getattr(module, export))
-    }
-
-
 def pickled_objects(posteriors):
     logistic, wide = posteriors["logistic"], runs.CASES["wide"]
     estimators = {
@@ -191,7 +124,6 @@ def main(folder):
     warnings.simplefilter("ignore", jbridge.MixingWarning)
     jax.config.update("jax_enable_x64", True)
     folder.mkdir()  # so that nothing frozen is ever remade
-    write_json(folder / "interface.json", interface())
 
     posteriors = {name: case.fit(**LENGTHS) for name, case in runs.CASES.items()}
     pickled = pickled_objects(posteriors)
@@ -201,7 +133,7 @@ def main(folder):
 
     # Every answer is from an object that has never been saved, so that a lossy `save` shows.
     run = pickled["run"]
-    expected = {"results": results(pickled), "run": leaves(run), "resumed": resumed(run)}
+    expected = {"results": results(pickled), "run": leaves(run)}
     for name in runs.ESTIMATORS:
         posteriors[name] = pickled[name].posterior_
         expected[f"{name} estimates"] = estimates(pickled[name], runs.TABLES[name])
@@ -209,7 +141,6 @@ def main(folder):
     for name, posterior in posteriors.items():
         expected[f"{name} predictions"] = predictions(posterior, runs.TABLES[name])
         expected[f"{name} log density"] = log_density(posterior)
-        expected[f"{name} continuation"] = continuation(posterior)
     write_json(folder / "facts.json", {name: facts(x) for name, x in posteriors.items()})
     flat = {f"{group}/{name}": x for group, each in expected.items() for name, x in each.items()}
     np.savez_compressed(folder / "expected.npz", **flat)

@@ -1,4 +1,4 @@
-"""What each release since the first saved still opens, predicts the same, and goes on as it did.
+"""What each release since the first saved still opens, predicts the same, and can go on.
 
 Later code may add to what a run holds, and may change any default. Neither may touch these runs.
 """
@@ -6,18 +6,26 @@ Later code may add to what a run holds, and may change any default. Neither may 
 import functools
 import json
 import pickle
+import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jbridge
+from jbridge._src.files import migrations
 from tests.released import freeze, runs
+from tests.released.going_on import assert_goes_on, assert_tuning_is_kept
+from tests.workflow.common import mean_and_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning", "ignore:Trying to unp")
 
+RECOMPUTED = "/backup/data|/nested/ordered/|/last/"
 HERE = Path(__file__).parent
 FACTS = {x.parent.name: json.loads(x.read_text()) for x in sorted(HERE.glob("*/facts.json"))}
+# The mean of beta and its Monte Carlo error, when the release itself went on for 20,000 draws.
+LONG_RUNS = json.loads((HERE / "cd271dd" / "long_runs.json").read_text())
 RUNS = [(release, name) for release in FACTS for name in FACTS[release]]
 ESTIMATORS = [(release, name) for release, name in RUNS if name in runs.ESTIMATORS]
 
@@ -70,27 +78,29 @@ def assert_is_whole(posterior, release, name):
         header, arrays = {}, expected(release, f"{name} arrays")
     else:
         header, arrays = freeze.read(HERE / release / f"{name}.npz")
-        del header["version"], header["arrays"]
-        for part in header["own"].values():
-            del part["text"]  # a repr
     assert_holds(freeze.facts(posterior), FACTS[release][name])
     shown = {f"{x}/{y}": z for x in ("draws", "info") for y, z in getattr(posterior, x).items()}
     reported = [x for x in arrays if x.startswith(("draws/", "info/")) and "first levels" not in x]
     assert_holds(shown, {x: arrays[x] for x in reported})
 
-    # The memories, step sizes and all else that has no public name show in what it would save.
+    # The moves have their tuning where they had it. No migration is trusted to say what that is.
+    memory = freeze.leaves({"memory": posterior._record.state.memory})
+    learnt = [x for x in arrays if x.startswith("memory/") and not re.search(RECOMPUTED, x)]
+    assert_holds(memory, {x: arrays[x] for x in learnt})
+
+    # All else that has no public name shows in what it would save.
     new_header, new_arrays = freeze.stored(posterior)
+    assert new_header["version"] == 3
     probes = {x: arrays.pop(x) for x in list(arrays) if x.startswith("functions/")}
-    assert_holds(new_header, header)
-    assert_holds(new_arrays, arrays)
+    kept = {x.replace("draws/first ", "first_"): arrays[x] for x in arrays if "memory/" not in x}
+    assert_holds(new_arrays, kept)
     assert_holds(new_arrays, probes, 1e-8)
+    if header:
+        upgraded = json.loads(json.dumps(migrations.upgrade(header, {})[0]))
+        for part in upgraded["own"].values():
+            del part["text"]  # a repr
+        assert_holds(new_header, {x: upgraded[x] for x in upgraded if x != "arrays"})
     assert_repeats(freeze.predictions(posterior, runs.TABLES[name]), release, f"{name} predictions")
-
-
-def assert_goes_on(posterior, release, name):
-    # New draws repeat the release's up to rounding, or to the tolerance of an iterative solver.
-    slack = 1e-4 if posterior.solver == "cg" else 1e-7
-    assert_repeats(freeze.continuation(posterior), release, f"{name} continuation", slack)
 
 
 @pytest.mark.parametrize(("release", "name"), RUNS)
@@ -108,8 +118,8 @@ def test_a_run_keeps_the_model_that_it_was_saved_with(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), RUNS)
-def test_a_run_goes_on_with_the_same_draws(release, name):
-    assert_goes_on(opened(release, name), release, name)
+def test_a_run_goes_on_with_its_tuning(release, name):
+    assert_goes_on(opened(release, name))
 
 
 def test_a_memory_that_was_reset_would_be_noticed():
@@ -140,4 +150,14 @@ def test_other_pickled_results_open(release):
 
 @pytest.mark.parametrize("release", FACTS)
 def test_a_pickled_run_goes_on(release):
-    assert_repeats(freeze.resumed(pickled(release)["run"]), release, "resumed", 1e-7)
+    state = pickled(release)["run"].state
+    more = jbridge.sample(jax.random.key(1), runs.logistic_model(), state=state, num_samples=3)
+    np.testing.assert_array_equal(more.state.sweep, state.sweep + 3)
+    assert_tuning_is_kept(more.state, state)
+
+
+@pytest.mark.parametrize("name", LONG_RUNS)
+def test_a_run_that_goes_on_agrees_with_its_release_in_distribution(name):
+    longer = opened("cd271dd", name).extend(4000)
+    (new, new_error), (old, old_error) = mean_and_error(longer.draws["beta"]), LONG_RUNS[name]
+    np.testing.assert_array_less(abs(new - old), 4 * np.hypot(new_error, old_error))

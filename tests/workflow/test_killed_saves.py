@@ -1,12 +1,14 @@
 """The next save removes what a killed one left, and nothing else."""
 
+import os
+import stat
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from jbridge._src.files import archive, partials
+from jbridge._src.files import archive
 
 
 def save(path, value=0):
@@ -17,7 +19,7 @@ def names(folder):
     return {each.name for each in folder.iterdir()}
 
 
-def test_the_next_save_removes_the_file_of_a_killed_one_but_not_of_a_living_one(tmp_path):
+def test_the_next_save_removes_the_private_file_of_a_killed_one(tmp_path):
     code = """if True:
         import os, sys
         from jbridge._src.files import archive
@@ -25,12 +27,14 @@ def test_the_next_save_removes_the_file_of_a_killed_one_but_not_of_a_living_one(
         archive.write(sys.argv[1], {}, {})
     """
     path, pipes = tmp_path / "run.npz", {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    save(path, 1)
+    path.chmod(0o600)
     with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as child:
         child.stdout.readline()
-        (partial,) = names(tmp_path)
-        save(path)
-        assert names(tmp_path) == {partial, "run.npz"}
         child.kill()
+    (partial,) = names(tmp_path) - {"run.npz"}
+    assert stat.S_IMODE((tmp_path / partial).stat().st_mode) == 0o600
+    assert archive.read(path)[1]["value"] == 1
     save(tmp_path / "other.npz")
     assert partial in names(tmp_path)
     save(path)
@@ -38,31 +42,25 @@ def test_the_next_save_removes_the_file_of_a_killed_one_but_not_of_a_living_one(
 
 
 @pytest.mark.parametrize("name", ["run.npz", "[a]*.npz", "x" * 250])
-def test_lookalikes_are_left_alone(name, tmp_path):
-    path = tmp_path / name
-    left, link, folder = (partials.new_name(path) for _ in range(3))
-    others = [tmp_path / x for x in (f"{left.name}.bak", f"{left.name[:-20]}.partial", ".partial")]
-    for each in (left, *others):
-        each.write_text("data")
-    link.symlink_to(others[0])
-    folder.mkdir()
-    save(path)
-    assert set(tmp_path.iterdir()) == {path, link, folder, *others}
+def test_other_files_are_left_alone(name, tmp_path):
+    others = {".partial", ".jbridge-mine.partial", "run.npz.partial"}
+    for each in others:
+        (tmp_path / each).write_text("data")
+    save(tmp_path / name)
+    assert names(tmp_path) == {name, *others}
 
 
 @pytest.mark.parametrize("has_old_file", [False, True])
-def test_a_save_survives_being_taken_for_abandoned(has_old_file, tmp_path, monkeypatch):
-    """As it is on a file system with no locks."""
-    path, fsync = tmp_path / "run.npz", archive.os.fsync
+def test_two_saves_at_once_both_succeed(has_old_file, tmp_path, monkeypatch):
+    path, fsync = tmp_path / "run.npz", os.fsync
     if has_old_file:
         save(path)
 
     def interrupt(file):
-        monkeypatch.setattr(archive.os, "fsync", fsync)
+        monkeypatch.setattr(os, "fsync", fsync)
         save(path, 1)
-        assert names(tmp_path) == {"run.npz"}
+        assert archive.read(path)[1]["value"] == 1
 
-    monkeypatch.setattr(partials, "lock", lambda file: True)
-    monkeypatch.setattr(archive.os, "fsync", interrupt)
+    monkeypatch.setattr(os, "fsync", interrupt)
     save(path, 2)
     assert archive.read(path)[1]["value"] == 2 and names(tmp_path) == {"run.npz"}

@@ -3,9 +3,11 @@
 import contextlib
 import errno
 import functools
+import hashlib
 import json
 import os
 import stat
+import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.files import partials
+from jbridge._src.files import schema
 
-FORMAT, VERSION = "jbridge.posterior", 3
+FORMAT, VERSION = "jbridge.posterior", schema.VERSION
 _ZIP_START = b"PK\x03\x04"
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
@@ -40,33 +42,27 @@ def _replace(path: Path, arrays: dict[str, Any]) -> None:
     target, old = path.resolve(), _replaceable(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, f"there is no folder {target.parent}")
-    partials.remove_abandoned(target)
-    while not _write_beside(target, old, arrays):
-        pass
-
-
-def _write_beside(target: Path, old: os.stat_result | None, arrays: dict[str, Any]) -> bool:
-    """False if another save took the file for abandoned, in a moment when it was not locked."""
-    partial = partials.new_name(target)
+    # A digest, since the target's name may already be as long as is allowed.
+    prefix = f".jbridge-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
+    for abandoned in target.parent.glob(f"{prefix}*.partial"):  # by a save that was killed
+        with contextlib.suppress(OSError):
+            abandoned.unlink()
     # It holds the data, so it is never open to more people than the file that it replaces.
     opener = functools.partial(os.open, mode=0o600 if old else 0o666)
-    try:
-        with open(partial, "xb", opener=opener) as file:
-            partials.lock(file)
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
+    while True:
+        partial = target.with_name(f"{prefix}{uuid.uuid4().hex}.partial")
         try:
-            if old:
-                _copy_access(old, partial)
-            partial.replace(target)
-        except FileNotFoundError:
-            if partial.exists():
-                raise
-            return False
-        return True
-    finally:
-        partial.unlink(missing_ok=True)
+            with open(partial, "xb", opener=opener) as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            # A save to this path that began meanwhile has removed it, and then we write it again.
+            with contextlib.suppress(FileNotFoundError):
+                if old:
+                    _copy_access(old, partial)
+                return os.replace(partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def _replaceable(path: Path) -> os.stat_result | None:

@@ -4,43 +4,59 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src.files import schema
 from jbridge._src.tables.formula import Formula
 from jbridge._src.tables.origin import Origin
 
 
 def pack(origin: Origin) -> dict[str, Any]:
-    formula = origin.formula
     return {
         "named_inputs": dict(origin.named),
         "dropped": origin.dropped,
         "survey": origin.is_survey,
-        "formula": formula
-        and {
-            "text": formula.text,
-            "variables": formula.variables,
-            "state": _pack_state(formula.state),
-            "levels": formula.levels,
-            "sample": formula.sample,
-            "dot": formula.dot,
-            "responses": formula.responses,
-            "literal": formula.is_literal,
-        },
+        "formula": origin.formula and _pack_formula(origin.formula),
     }
 
 
 def unpack(header: dict[str, Any]) -> Origin:
-    formula = None
-    if saved := header.get("formula"):
-        levels = {name: tuple(labels) for name, labels in saved["levels"].items()}
-        state, sample = _unpack_state(saved["state"]), saved["sample"] and tuple(saved["sample"])
-        variables = tuple(saved["variables"])
-        dot, responses = tuple(saved.get("dot", variables)), tuple(saved.get("responses", ()))
-        is_literal = saved.get("literal", True)  # version 2 has none of these three
-        formula = Formula(
-            str(saved["text"]), variables, state, levels, sample, dot, responses, is_literal
-        )
-    named = tuple(header.get("named_inputs", {}).items())
-    return Origin(named, tuple(header.get("dropped", ())), formula, header.get("survey", False))
+    return Origin(
+        named=tuple(header["named_inputs"].items()),
+        dropped=tuple(header["dropped"]),
+        formula=header["formula"] and _unpack_formula(header["formula"]),
+        is_survey=header["survey"],
+    )
+
+
+def _pack_formula(formula: Formula) -> dict[str, Any]:
+    stored = {key: name for name, key in schema.FORMULA_STATE.items()}
+    # A literal formula's state is that of its transforms alone.
+    state = (
+        {schema.FORMULA_STATE["transforms"]: formula.state} if formula.is_literal else formula.state
+    )
+    return {
+        "text": formula.text,
+        "variables": formula.variables,
+        "state": {stored[key]: _pack_state(x) for key, x in state.items()},
+        "levels": formula.levels,
+        "sample": formula.sample,
+        "dot": formula.dot,
+        "responses": formula.responses,
+        "literal": formula.is_literal,
+    }
+
+
+def _unpack_formula(saved: dict[str, Any]) -> Formula:
+    state = {schema.FORMULA_STATE[name]: _unpack_state(x) for name, x in saved["state"].items()}
+    return Formula(
+        text=str(saved["text"]),
+        variables=tuple(saved["variables"]),
+        state=state[schema.FORMULA_STATE["transforms"]] if saved["literal"] else state,
+        levels={name: tuple(labels) for name, labels in saved["levels"].items()},
+        sample=saved["sample"] and tuple(saved["sample"]),
+        dot=tuple(saved["dot"]),
+        responses=tuple(saved["responses"]),
+        is_literal=saved["literal"],
+    )
 
 
 def _pack_state(value: Any) -> Any:

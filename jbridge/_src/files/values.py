@@ -1,58 +1,37 @@
 """Priors, families and moves as JSON. A user's code is only described."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from jbridge._src.protocols.distributions import (
-    R2,
-    Beta,
-    Flat,
-    Gamma,
-    HalfCauchy,
-    InverseGamma,
-    LogFlatGaps,
-    Normal,
-)
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.part import BUILT_IN, Part
+import jbridge.priors  # noqa: F401
+from jbridge._src.families.from_function import FromFunction
+from jbridge._src.files import schema
+from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.part import Part, built_in
 from jbridge._src.protocols.placement import ByColumn
+from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.absent import AbsentFunction
 
-_DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "beta": (Beta, ("a", "b")),
-    "flat": (Flat, ()),
-    "gamma": (Gamma, ("shape", "rate")),
-    "half_cauchy": (HalfCauchy, ("scale",)),
-    "inverse_gamma": (InverseGamma, ("shape", "scale")),
-    "log_flat_gaps": (LogFlatGaps, ("scale",)),
-    "normal": (Normal, ("loc", "scale")),
-    "r2": (R2, ("a", "b")),
-}
-PROBE_POINTS = (0.01, 0.3, 1.0, 3.0, 100.0)
-
-
-def probe(function: Any) -> np.ndarray:
-    """A function's values at a few points. They stand in for it, to tell it from another."""
-    if isinstance(function, AbsentFunction):
-        return function.values
-    with jax.enable_x64(True):
-        return np.array([function(jax.numpy.float64(x)) for x in PROBE_POINTS], np.float64)
+FAMILIES, PRIORS = built_in(Family), built_in(Prior)
+_CATALOGUES: dict[str, Any] = {"family": FAMILIES, "prior": PRIORS, "move": schema.MOVES}
 
 
 def pack(value: Any) -> dict[str, Any]:
     if isinstance(value, Part):
-        cls = type(value)
-        kind, name = ("built_in", cls.name) if cls.is_built_in else ("own", cls.__name__)
-        fields = {field: pack(x) for field, x in value.fields().items()}
+        kind, name = identify(value)
+        fields = {keyword: pack(x) for keyword, x in keywords_of(value).items()}
         return {"kind": kind, "name": name, "fields": fields}
     if callable(value):
         return {"kind": "function", "name": getattr(value, "__name__", "a function")}
-    for kind, (distribution, names) in _DISTRIBUTIONS.items():
+    for kind, distribution in schema.DISTRIBUTIONS.items():
         if isinstance(value, distribution):
-            return {"kind": kind} | {x: np.asarray(getattr(value, x)).tolist() for x in names}
+            return {"kind": kind} | {
+                name: np.asarray(x).tolist() for name, x in vars(value).items()
+            }
     if isinstance(value, float | int) and not isinstance(value, bool) and value > -math.inf:
         return {"kind": "infinite"} if value == math.inf else {"kind": "number", "value": value}
     if value is None or isinstance(value, str | bool):
@@ -69,31 +48,69 @@ def pack(value: Any) -> dict[str, Any]:
         if all(x is None or type(x) in (str, int, bool) for x in value):  # most long ones
             return {"kind": "plain", "value": list(value)}
         return {"kind": "list", "items": list(map(pack, value))}
-    # Anything else is a field of a user's own class, which is only ever compared.
+    # Anything else is only ever compared.
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
     return {"kind": "other", "value": [repr(x.tolist()) for x in leaves if x.dtype != object]}
 
 
 def unpack(packed: dict[str, Any], function_values: Any = None) -> Any:
-    if packed["kind"] == "built_in":
-        return BUILT_IN[packed["name"]](**{x: unpack(each) for x, each in packed["fields"].items()})
-    if packed["kind"] == "function":
+    kind = packed["kind"]
+    if kind in _CATALOGUES:
+        return _CATALOGUES[kind][packed["name"]](
+            **{x: unpack(y) for x, y in packed["fields"].items()}
+        )
+    if kind == "function":
         return AbsentFunction(packed["name"], function_values())
-    if packed["kind"] == "dict":
+    if kind == "dict":
         return dict(zip(unpack(packed["keys"]), unpack(packed["values"]), strict=True))
-    if packed["kind"] == "list":
+    if kind == "list":
         return tuple(map(unpack, packed["items"]))
-    if packed["kind"] == "array":
+    if kind == "array":
         return np.array(packed["value"], float)
-    if packed["kind"] == "infinite":
+    if kind == "infinite":
         return math.inf
-    if packed["kind"] in ("number", "plain"):
+    if kind in ("number", "plain"):
         return packed["value"]
-    distribution, names = _DISTRIBUTIONS[packed["kind"]]
-    return distribution(*(np.array(packed[x]) if np.ndim(packed[x]) else packed[x] for x in names))
+    fields = {
+        name: np.array(x) if np.ndim(x) else x for name, x in packed.items() if name != "kind"
+    }
+    return schema.DISTRIBUTIONS[kind](**fields)
 
 
-def pack_parameter(parameter: Parameter) -> dict[str, Any]:
-    support = "real" if callable(parameter.support) else parameter.support
-    names = ("name", "shape", "units", "shift", "labels", "kind")
-    return {name: getattr(parameter, name) for name in names} | {"support": support}
+def identify(part: Any) -> tuple[str, str]:
+    """Its stored kind and name."""
+    for kind, catalogue in _CATALOGUES.items():
+        for name, cls in catalogue.items():
+            if type(part) is cls:
+                return kind, name
+    if type(part) is FromFunction:
+        return "from_log_likelihood", "from_function"
+    return "own", type(part).__name__
+
+
+def keywords_of(part: Any) -> dict[str, Any]:
+    """Those that a user would make it with."""
+    if type(part) is FromFunction:
+        return {
+            "function": part.own_log_likelihood,
+            "log_prior": part.own_log_prior,
+            "mean": part.own_mean,
+            "simulate": part.own_simulate,
+        }
+    # The fields of `tuned` pick only its first state, and the state is stored.
+    return {} if type(part) is schema.MOVES["tuned"] else part.fields()
+
+
+def comparable(packed: Any) -> Any:
+    """The same for one object, whatever keywords its class or its base has gained since."""
+    if isinstance(packed, list | tuple):
+        return list(map(comparable, packed))
+    if not isinstance(packed, dict):
+        return packed
+    if packed.keys() != {"kind", "name", "fields"}:
+        return {key: comparable(x) for key, x in packed.items()}
+    cls = _CATALOGUES.get(packed["kind"], {}).get(packed["name"])
+    defaults = {x.name: pack(x.default) for x in dataclasses.fields(cls)} if cls else {}
+    unset = pack(None)
+    fields = {x: comparable(y) for x, y in packed["fields"].items() if y != defaults.get(x, unset)}
+    return packed | {"fields": fields}

@@ -33,13 +33,14 @@ def load(
         penalty, nu, tau, df, concentration: Any that `fit` was given as a function. Without them
             the run can be summarised and can predict, but `extend` and `marginal` need them.
         family, prior, sampler: Any of these that was your own, or held a function and has no
-            keyword above. Without them the run can be
-            summarised and plotted. Prediction needs the family, and `extend` all three.
+            keyword above. Without them the run can be summarised and plotted. Prediction needs
+            the family, and `extend` all three.
         formula, context: Those that `fit_formula` was given, which new rows need.
 
     Raises:
-        ValueError: If the file is truncated, foreign, or from a newer version of the format; or
-            if a function or an object differs from the one that the run used.
+        ValueError: If the file is truncated, foreign, or from a newer version of the format; if it
+            is a checkpoint with no draws yet; or if a function or an object differs from the one
+            that the run used.
     """
     header, arrays = archive.read(path)
     try:
@@ -48,6 +49,11 @@ def load(
         raise archive.damaged_error(path, f"{error} is missing or unknown") from error
     except (AttributeError, TypeError, ValueError) as error:
         raise archive.damaged_error(path, str(error)) from error
+    if not record.shape[1]:
+        raise ValueError(
+            f"{path} is the checkpoint of a run that has no draws yet. Repeat the call to fit that "
+            "wrote it, which goes on from there."
+        )
 
     functions = {"penalty": penalty, "nu": nu, "tau": tau, "df": df, "concentration": concentration}
     code: dict[str, Any] = functions | {"family": family, "prior": prior, "sampler": sampler}

@@ -1,18 +1,19 @@
 """In a loaded run, what is left of the user's own code: enough to describe it and recognise it."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
+from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.protocols.prior import Prior
 
 
 class AbsentFunction:
     """In a loaded run, what is left of a prior that was a function: its name and a few values."""
 
-    def __init__(self, name: str, values: np.ndarray) -> None:
-        self.__name__, self.values = name, values
+    def __init__(self, name: str, probed: np.ndarray) -> None:
+        self.__name__, self.probed = name, probed
 
     def __repr__(self) -> str:
         return f"<function {self.__name__}, not saved>"
@@ -21,32 +22,38 @@ class AbsentFunction:
         raise ValueError(f"The function {self.__name__} was not saved. Pass it to jbridge.load.")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Absent:
-    """A family, a prior or a sampler. Whatever needs more than this says how to supply it."""
+    """A sampler, or with a subclass a family or a prior. It has only what the file says of it."""
 
-    keyword: str
-    name: str
-    text: str
-    saved: dict[str, Any]  # as in the file's header
-    values: np.ndarray
-    declared: tuple[Parameter, ...] = ()
+    keyword = "sampler"  # that `load` takes it by
+    saved: dict[str, Any]  # its entry in the header
+    probed: np.ndarray
 
-    is_built_in = False
-    class_kind = eta_units = None  # not saved
+    def __init__(self, saved: dict[str, Any], probed: np.ndarray) -> None:
+        vars(self).update(saved=saved, probed=probed, name=saved["name"])
 
     def __repr__(self) -> str:
-        return self.text
+        return self.saved["text"]
 
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.declared
+        return tuple(Parameter(**each) for each in self.saved["parameters"])
+
+
+class AbsentFamily(Absent, Family):
+    keyword = "family"
+    __init__, __repr__ = Absent.__init__, Absent.__repr__  # in place of a dataclass's
 
     @property
     def class_shape(self) -> tuple[int, ...]:
-        return tuple(self.saved.get("class_shape", ()))
+        return (len(names),) if (names := self.saved["predictors"]) else ()
 
-    def gives(self, method: str) -> bool:
-        return False
+
+class AbsentPrior(Absent, Prior):
+    keyword = "prior"
+    __init__, __repr__ = Absent.__init__, Absent.__repr__
+
+
+AbsentFamily.is_built_in = AbsentPrior.is_built_in = False
 
 
 def require_present(*parts: Any, **keywords: Any) -> None:
