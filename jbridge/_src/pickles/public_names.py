@@ -90,10 +90,10 @@ def _unpickle(path: str, fields: Fields) -> Any:
     if path in _DESCRIBED:
         return _DESCRIBED[path][2](**fields)
     cls = pkgutil.resolve_name(path)
-    if issubclass(cls, tuple):
-        return cls(**fields)
-    instance = object.__new__(cls)
-    vars(instance).update(fields)
+    items = [fields.pop(name) for name in getattr(cls, "_fields", ())]  # of a named tuple
+    instance = cls(*items) if items else object.__new__(cls)
+    if fields:
+        vars(instance).update(fields)
     return instance
 
 
@@ -116,3 +116,5 @@ def install() -> None:
                 copyreg.pickle(cls, functools.partial(_reduce, f"{namespace}:{name}", _fields))
     for name, (cls, fields, _) in _DESCRIBED.items():
         copyreg.pickle(cls, functools.partial(_reduce, name, fields))
+    for cls in sys.modules["jbridge"].State.__subclasses__():
+        copyreg.pickle(cls, functools.partial(_reduce, "jbridge:State", _fields))

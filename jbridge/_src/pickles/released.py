@@ -125,8 +125,10 @@ def install() -> None:
             _take_items(cls, items)
 
 
-def _module(folder: str, name: str) -> ModuleType:
-    path = f"jbridge._src.{folder}.{name}"
+def _module(*place: str) -> ModuleType:
+    if len(place) > 1:
+        _module(*place[:-1])  # which is looked for if the pickle is the first to import jbridge
+    path = ".".join(("jbridge._src", *place))
     try:
         return importlib.import_module(path)
     except ModuleNotFoundError:
