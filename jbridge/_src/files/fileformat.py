@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
+from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.files import migrations, origins, schema, tuning, user_code, values
 from jbridge._src.files.user_code import code_of, supply
 from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
+from jbridge._src.protocols.family import row_rules
 from jbridge._src.protocols.state import State
 from jbridge._src.runs.problem import FIRST_LEVELS, GUARDS, Guard, Problem
 from jbridge._src.runs.record import Record, Schedule
@@ -98,7 +101,7 @@ def unpack(header: Header, arrays: Arrays) -> Record:
     problem = Problem(
         data=_unpack_data(header, arrays),
         scaling=_unpack_scaling(header, arrays),
-        family=parts.get("family") or values.FAMILIES[header["family"]](**keywords),
+        family=parts.get("family") or FAMILIES[header["family"]](**keywords),
         prior=parts.get("prior") or shorthand.from_prior_keywords(shrinkage),
         column_priors=column_priors,
         intercept=header["intercept"],
@@ -211,7 +214,7 @@ def _require_shapes(problem: Problem, arrays: Arrays) -> None:
         "sampled": (problem.scaled_width,),
         "guarded": (len(problem.guarded),),
         "factors": (len(problem.factors),),
-        "predictors": problem.family.class_shape,
+        "predictors": capabilities.predictor_shape(problem.family),
         "chains": arrays["draws/beta"].shape[:1],
         "draws": num_draws,
     }
@@ -220,7 +223,7 @@ def _require_shapes(problem: Problem, arrays: Arrays) -> None:
         for name, names in schema.ARRAYS.items()
         if names is not None
     }
-    row_shape, rules = shapes.pop("per_row/NAME"), problem.family.per_row()
+    row_shape, rules = shapes.pop("per_row/NAME"), row_rules(problem.family)
     for name in {*problem.data.per_row, *(x for x in rules if not rules[x].is_optional)}:
         shapes[f"per_row/{name}"] = row_shape
     for each in problem.parameters:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.files import values
 from jbridge._src.model import shorthand
 from jbridge._src.moves.samplers import SAMPLERS
@@ -16,8 +17,9 @@ from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.part import require_part
-from jbridge._src.protocols.prior import Prior, Setting
+from jbridge._src.protocols.parametric import with_defaults
+from jbridge._src.protocols.part import fields_of, require_part
+from jbridge._src.protocols.prior import Prior, Setting, blocks_of
 from jbridge._src.runs.absent import Absent, AbsentFamily, AbsentFunction, AbsentPrior
 from jbridge._src.runs.plain import plain
 from jbridge._src.runs.record import Record
@@ -45,9 +47,10 @@ def has_name(sampler: Any) -> bool:
 
 
 def _holds_code(prior: Any) -> bool:
-    priors = [x for _, x in prior.as_dict().values()] if isinstance(prior, Blockwise) else [prior]
+    priors = [block.prior for block in blocks_of(prior)]
     return any(
-        values.identify(x)[0] != "prior" or any(map(callable, x.fields().values())) for x in priors
+        values.identify(x)[0] != "prior" or any(map(callable, fields_of(x).values()))
+        for x in priors
     )
 
 
@@ -59,7 +62,7 @@ def describe(part: Any, record: Record) -> dict[str, Any]:
     if isinstance(part, Sampler):
         description |= {"moves": list(map(values.pack, part.moves)), "changed": part.is_changed}
     elif isinstance(part, Prior):
-        declared = part.placed(record.problem.placement).parameters()
+        declared = capabilities.placed(part, record.problem.placement).parameters()
         description |= {"name": "blockwise"} if isinstance(part, Blockwise) else {}
         description["object"] = values.pack(shorthand.prior_keywords(part))
         description["parameters"] = list(map(_describe_parameter, declared))
@@ -68,7 +71,7 @@ def describe(part: Any, record: Record) -> dict[str, Any]:
         description |= {} if kind == "own" else {"name": name}
         description["object"] = values.pack(part)
         description["parameters"] = list(map(_describe_parameter, part.parameters()))
-        description["predictors"] = [str(x) for x in range(sum(part.class_shape))]
+        description["predictors"] = part.predictors
     return json.loads(json.dumps(description))
 
 
@@ -108,15 +111,15 @@ def probe(code: Any, record: Record) -> np.ndarray:
         if isinstance(code, Family):
             rows = np.flatnonzero(data.counts)[:5]
             given = code.values(draw) | draw | {name: x[rows] for name, x in data.per_row.items()}
-            eta = jax.numpy.linspace(-1, 1, len(rows) * math.prod(code.class_shape))
-            eta = eta.reshape(-1, *code.class_shape)
+            shape = len(rows), *capabilities.predictor_shape(code)
+            eta = jax.numpy.linspace(-1, 1, math.prod(shape)).reshape(shape)
             densities = code.log_likelihood(eta, jax.numpy.asarray(data.y[rows]), given)
         else:
             beta = jax.numpy.linspace(0.1, 3, len(problem.shrunk_names))
             setting = Setting(len(beta), lambda: 1.0)  # without the family, which may be absent
-            code = code.placed(problem.placement).bound(Inputs(beta.dtype), setting)
+            code = capabilities.placed(code, problem.placement).checked(Inputs(beta.dtype), setting)
             each = code.log_density(beta, draw)
-            densities = np.concatenate([each[block.index][-5:] for block in code.blocks()])
+            densities = np.concatenate([each[block.index][-5:] for block in blocks_of(code)])
         return np.append(densities, code.log_prior(draw))
 
 
@@ -146,8 +149,7 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
     if not problem.shrinks:  # so the prior that `fit` was given went unused
         code = {name: x for name, x in code.items() if name not in shorthand.PRIOR_KEYWORDS}
     if "prior" in code:
-        given = code["prior"].as_dict() if isinstance(code["prior"], Blockwise) else code["prior"]
-        code = code | {"prior": shorthand.read_prior(given)}
+        code = code | {"prior": shorthand.read_prior(code["prior"])}
     if "prior" in code and "prior" in priors:  # it may lack the defaults that `fit` gave it
         whole = dataclasses.replace(problem, family=code.get("family", family))
         code["prior"] = whole.posed(plain(code["prior"]))
@@ -156,7 +158,7 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
             _require_same(name, value, parts[name], record)
         elif name in ("family", "sampler"):
             _require_same_named(name, value, record)
-            fields = value.fields() if name == "family" else {}
+            fields = fields_of(value) if name == "family" else {}
             for keyword in (x for x in fields if callable(fields[x])):
                 _require_same_function(keyword, fields[keyword], getattr(family, keyword), record)
                 family = family.replace(**{keyword: fields[keyword]})
@@ -191,7 +193,7 @@ def _require_same_named(name: str, value: Any, record: Record) -> None:
     family, sampler = record.problem.family, record.schedule.sampler
     is_same = value == sampler
     if name == "family" and (is_same := type(value) is type(family)):
-        is_same = values.pack(value.with_defaults(family.fields())) == values.pack(family)
+        is_same = values.pack(with_defaults(value, fields_of(family))) == values.pack(family)
     if not is_same:
         raise ValueError(
             f"{name} differs from the built-in one that the run used, and cannot change."

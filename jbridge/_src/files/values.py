@@ -7,16 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-import jbridge.priors  # noqa: F401
+from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.from_function import FromFunction
 from jbridge._src.files import schema
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.part import Part, built_in
+from jbridge._src.priors.catalogue import PRIORS
+from jbridge._src.protocols.part import Part, fields_of
 from jbridge._src.protocols.placement import ByColumn
-from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs.absent import AbsentFunction
 
-FAMILIES, PRIORS = built_in(Family), built_in(Prior)
 _CATALOGUES: dict[str, Any] = {"family": FAMILIES, "prior": PRIORS, "move": schema.MOVES}
 
 
@@ -98,7 +96,7 @@ def keywords_of(part: Any) -> dict[str, Any]:
             "simulate": part.own_simulate,
         }
     # The fields of `tuned` pick only its first state, and the state is stored.
-    return {} if type(part) is schema.MOVES["tuned"] else part.fields()
+    return {} if type(part) is schema.MOVES["tuned"] else fields_of(part)
 
 
 def comparable(packed: Any) -> Any:

@@ -116,5 +116,3 @@ def install() -> None:
                 copyreg.pickle(cls, functools.partial(_reduce, f"{namespace}:{name}", _fields))
     for name, (cls, fields, _) in _DESCRIBED.items():
         copyreg.pickle(cls, functools.partial(_reduce, name, fields))
-    for cls in sys.modules["jbridge"].State.__subclasses__():
-        copyreg.pickle(cls, functools.partial(_reduce, "jbridge:State", _fields))

@@ -4,15 +4,16 @@
 module, which is an empty one if that has gone.
 """
 
+import dataclasses
 import functools
 import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
+from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.from_function import FromFunction
 from jbridge._src.files.schema import DISTRIBUTIONS, MOVES
-from jbridge._src.files.values import FAMILIES, PRIORS
 from jbridge._src.fit.classical import ClassicalEstimate
 from jbridge._src.fit.validation import Comparison
 from jbridge._src.moves.sweep import Sampler, Sweep
@@ -24,6 +25,7 @@ from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.posterior.survival import Survival
 from jbridge._src.priors.blockwise import Blockwise
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.placement import ByColumn
 from jbridge._src.protocols.prior import Block
@@ -109,7 +111,7 @@ NAMES: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 # These were tuples, whose pickles pass their items to `__new__` and never call `__init__`.
-_ITEMS: dict[type, tuple[str, ...]] = {
+_TUPLES: dict[type, tuple[str, ...]] = {
     Info: ("failure", "acceptance_rate", "residual", "latents"),
     Selection: ("names", "beta", "intercept"),
 }
@@ -120,7 +122,7 @@ def install() -> None:
         for name, value in names.items():
             vars(_module(*place)).setdefault(name, value)
     vars(_module("workflow", "estimators"))["__getattr__"] = _estimator
-    for cls, items in _ITEMS.items():
+    for cls, items in _TUPLES.items():
         if not issubclass(cls, tuple):
             _take_items(cls, items)
 
@@ -143,10 +145,14 @@ def _estimator(name: str) -> type:
 
 
 def _take_items(cls: Any, names: tuple[str, ...]) -> None:
+    fields = dataclasses.fields(cls)
+
     @functools.wraps(cls.__init__)  # so that its signature stays the constructor's
     def new(own: Any, *items: Any, **_: Any) -> Any:
         instance = object.__new__(own)
-        vars(instance).update(zip(names, items, strict=False))
+        if items:
+            later = {x.name: x.default_factory() for x in fields if callable(x.default_factory)}
+            vars(instance).update(later, **dict(zip(names, items, strict=False)))
         return instance
 
     cls.__new__ = staticmethod(new)

@@ -44,8 +44,8 @@ class AbsentFamily(Absent, Family):
     __init__, __repr__ = Absent.__init__, Absent.__repr__  # in place of a dataclass's
 
     @property
-    def class_shape(self) -> tuple[int, ...]:
-        return (len(names),) if (names := self.saved["predictors"]) else ()
+    def predictors(self) -> tuple[str, ...]:
+        return tuple(self.saved["predictors"])
 
 
 class AbsentPrior(Absent, Prior):

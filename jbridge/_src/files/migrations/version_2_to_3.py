@@ -98,7 +98,9 @@ def _own(keyword: str, part: dict[str, Any]) -> dict[str, Any]:
     ):
         fields = {new: part["object"]["fields"][old] for old, new in _FUNCTIONS.items()}
         part["object"] = {"kind": "from_log_likelihood", "name": part["name"], "fields": fields}
-    return {"predictors": ()} | part
+    # Only their number was kept.
+    predictors = [str(x) for x in range(sum(part.pop("class_shape", ())))]
+    return part | {"predictors": predictors}
 
 
 def _value(value: Any) -> Any:
