@@ -8,7 +8,7 @@ import numpy as np
 from tests.released import freeze
 
 # What sampling itself changes, and what is computed again.
-_NOT_TUNING = r"omega|/acceptance$|/(stamp|cache|data|ordered|last)(/|$)"
+_NOT_TUNING = r"omega|/acceptance$|/(stamp|cache)(/|$)"
 
 
 def assert_tuning_is_kept(after, before):

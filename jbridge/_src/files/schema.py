@@ -131,4 +131,4 @@ TUNING = {
 }
 
 # Whatever a built-in move keeps under one of these keys can be computed again.
-CACHE_KEYS = {"stamp", "cache", "data_mark", "data", "ordered", "last"}
+CACHE_KEYS = {"stamp", "cache"}
