@@ -121,7 +121,8 @@ def test_tables_have_a_row_for_each_predictor():
     count, zero = predictors(posterior)
     means = np.exp(count) * special.expit(-zero)
     change = posterior.contrast(FRAME.assign(a=FRAME.a + 1), FRAME, offset=OFFSET).draws["contrast"]
-    np.testing.assert_allclose(change, means.mean(axis=-1) * np.expm1(beta[:, :, 0, 0]))
+    moved = np.exp(count + beta[:, :, :1, 0]) * special.expit(-zero - beta[:, :, :1, 1])
+    np.testing.assert_allclose(change, (moved - means).mean(axis=-1))
     explained, left = means.var(axis=-1), (COUNTS - means).var(axis=-1)
     np.testing.assert_allclose(posterior.r_squared(), explained / (explained + left))
 
