@@ -1,8 +1,10 @@
 """`jbridge.cross_validate`."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.scipy.stats import norm
 from scipy import stats
 
 import jbridge
@@ -94,3 +96,35 @@ def test_groups_are_held_out_whole_with_effects_from_the_prior():
 def test_bad_folds_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jbridge.cross_validate(FRAME, **{"y": Y} | options)
+
+
+class LocationAndScale(jbridge.Family):
+    predictors = ("mean", "log_sd")
+
+    def log_likelihood(self, eta, y, values):
+        return norm.logpdf(y, eta[..., 0], jnp.exp(eta[..., 1]))
+
+    def mean(self, eta, values):
+        return eta[..., 0]
+
+
+def test_a_family_with_two_predictors_is_scored_by_its_own_density():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(2000, 2)), rng.integers(0, 2, 2000)]
+    means, sds = 1 + X[:, 0] + X[:, 2], np.exp(X[:, 1] / 2)
+    y = rng.normal(means, sds)
+    options = {"folds": 2, "unshrunk": 2, "num_samples": 200, "num_warmup": 200}
+    scores = jbridge.cross_validate(X, y, LocationAndScale(), **options)
+    # Estimating 8 numbers from 1,000 rows costs each about χ²(8) / 2000, whose tail ends by 0.016.
+    losses = stats.norm(means, sds).logpdf(y) - scores.log_score
+    assert abs(losses.mean()) < 0.016 + 4 * stats.sem(losses)
+    assert scores.prediction.shape == y.shape
+
+
+def test_a_predictor_that_is_not_in_ys_units_cannot_be_rescaled():
+    class Rescaled(LocationAndScale):
+        def rescaled(self, unit):
+            return self
+
+    with pytest.raises(ValueError, match="or a predictor is not, remove rescaled"):
+        jbridge.cross_validate(FRAME, Y, Rescaled())

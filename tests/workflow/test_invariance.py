@@ -187,3 +187,19 @@ def test_added_rows_of_weight_zero(seed, kind, width, number, label):
     response = np.r_[np.full(2 * ROWS, number), y]
     padded = posed(pd.concat([extra, frame]), response, weights=weights, **KINDS[kind])
     assert_same_model(posed(frame, y, **KINDS[kind]), padded)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "student_t"},
+        {"family": "quantile", "quantile": 0.1},
+        {"family": "exponential_power", "power": 0.2},
+    ],
+    ids=lambda options: options["family"],
+)
+def test_rounding_is_not_taken_for_a_family_that_cannot_be_centred(options):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(ROWS, 2)), 1e9 + rng.normal(size=ROWS)
+    y[0] = 1e14
+    assert posed(X, y, **options).scaling.y_centre == pytest.approx(1e9, abs=1)

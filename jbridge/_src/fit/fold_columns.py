@@ -11,8 +11,10 @@ from jbridge._src.protocols.placement import Placement, as_list, is_by_column
 from jbridge._src.protocols.prior import Prior
 from jbridge._src.tables.encoding import Encoding
 
+_BY_COLUMN = {"relative_scale", "groups"}  # a prior's fields that have a value for each column
 
-def carried(options: dict[str, Any], whole: Encoding, fold: Encoding) -> dict[str, Any]:
+
+def for_fold(options: dict[str, Any], whole: Encoding, fold: Encoding) -> dict[str, Any]:
     """Names, places and lists are the whole table's. What is wrong there is left for `fit`."""
     if whole.names == fold.names:
         return options
@@ -76,7 +78,7 @@ class _Match:
         return Normal(subset(prior.loc), subset(prior.scale)) if new else None
 
     def prior(self, prior: Prior) -> Prior:
-        names = fields_of(prior).keys() & {"relative_scale", "groups"} if prior.is_built_in else ()
+        names = fields_of(prior).keys() & _BY_COLUMN if prior.gives("placed") else ()
         changes = {name: self.values(getattr(prior, name)) for name in names}
         return prior.replace(**changes) if changes else prior
 

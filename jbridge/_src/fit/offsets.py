@@ -16,7 +16,9 @@ def require_log_scale(problem: Problem) -> None:
     data, family = problem.data, problem.family
     used = data.counts > 0
     low, high = data.offset[used].min(), data.offset[used].max()
-    if low < 0 or high - low < _ABSURD or capabilities.compares_rows(family):
+    if low < 0 or high - low < _ABSURD:
+        return
+    if capabilities.compares_rows(family) or family.predictors:  # then y is no guide to eta
         return
     rows = np.flatnonzero(used & (data.y > 0) & (data.offset > 0))
     rows = rows[:: 1 + len(rows) // _MAX_ROWS]

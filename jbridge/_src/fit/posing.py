@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from jbridge._src import capabilities, checks
-from jbridge._src.fit import confounding, random_effects, widths
+from jbridge._src.fit import confounding, maximum_likelihood, random_effects, widths
 from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_family_defaults
-from jbridge._src.fit.evidence import weigh
 from jbridge._src.fit.invariance import response_centre
 from jbridge._src.fit.offsets import require_log_scale
 from jbridge._src.fit.reading import HeldOut, padded
@@ -95,11 +94,10 @@ def pose(
     y_centre = response_centre(problem.family, seen, scaling.y_centre, scaling.y_scale)
     scaling = dataclasses.replace(problem.scaling, y_centre=y_centre)
     problem = dataclasses.replace(problem, scaling=scaling)
-    evidence = weigh(problem, roles.pooled) if standardize else None
-    problem, is_faint = widths.with_widths(problem, roles, evidence), evidence and evidence.is_faint
-    return dataclasses.replace(
-        problem, data=data, merges_rows=is_estimator, is_faint=bool(is_faint)
-    )
+    estimates = maximum_likelihood.estimate(problem, roles.pooled) if standardize else None
+    problem = widths.with_widths(problem, roles, estimates)
+    is_faint = estimates is not None and estimates.is_faint
+    return dataclasses.replace(problem, data=data, merges_rows=is_estimator, is_faint=is_faint)
 
 
 def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling:
@@ -155,7 +153,7 @@ def _check_response(data: Data, family: Family) -> None:
     inputs, is_known = Inputs(np.dtype(float)), ~np.isnan(data.y)
     check_response(family, inputs, data.y, data.weights * is_known, data.per_row)
     y, per_row = jax.tree.map(lambda x: np.where(data.counts > 0, x, 0), (data.y, data.per_row))
-    if not data.counts.all() and family.is_built_in:
+    if not data.counts.all():
         capabilities.check_data(family, inputs, y, data.weights, per_row, has_flat_intercept=False)
 
 

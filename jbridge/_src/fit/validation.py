@@ -162,7 +162,7 @@ def cross_validate(
             try:
                 held_out = HeldOut(is_held, reserved, most_rows)
                 seen = read_table(training, y, read, per_row, held_out, **reading)
-                own = fold_columns.carried(options, data.encoding, seen.encoding)
+                own = fold_columns.for_fold(options, data.encoding, seen.encoding)
                 held_out = held_out._replace(data=seen)
                 posterior = fit(X, y, family, seed=seed, _held_out=held_out, **own)
             except ValueError as error:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.fit.evidence import COLLINEAR, Evidence
+from jbridge._src.fit.maximum_likelihood import COLLINEAR, Estimates
 from jbridge._src.fit.random_effects import Roles
 from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.runs.problem import Problem
@@ -19,14 +19,14 @@ from jbridge._src.tables.scaling import column_sd
 _CLEAR, _LIKELY = 4, 2.5  # in standard errors
 
 
-def with_widths(problem: Problem, roles: Roles, evidence: Evidence | None) -> Problem:
-    """There is no `evidence` unless the problem is standardised."""
+def with_widths(problem: Problem, roles: Roles, estimates: Estimates | None) -> Problem:
+    """There are no `estimates` unless the problem is standardised."""
     widths = uniform(problem)
-    if evidence:
+    if estimates:
         if not problem.has_fixed_scale:
-            problem, evidence = _with_room(problem, evidence, roles)
+            problem, estimates = _with_room(problem, estimates, roles)
         if problem.family.default_slab < math.inf:
-            widths = _widened(problem, widths * _shares(problem, roles), evidence)
+            widths = _widened(problem, widths * _shares(problem, roles), estimates)
     priors = column_priors(problem, widths) | problem.column_priors
     if not problem.shrinks:
         priors["slab"] = math.inf
@@ -51,17 +51,17 @@ def column_priors(problem: Problem, widths: np.ndarray) -> dict[str, Any]:
     return defaults
 
 
-def _with_room(problem: Problem, evidence: Evidence, roles: Roles) -> tuple[Problem, Evidence]:
+def _with_room(problem: Problem, estimates: Estimates, roles: Roles) -> tuple[Problem, Estimates]:
     """With a smaller scale for collinear columns whose cancelling coefficients the data demand.
 
     For one sd those are so large that any sparse prior would rather have none.
     """
-    scaling, guard, size, error = problem.scaling, problem.guard, evidence.size, evidence.error
-    is_collinear = evidence.inflation >= COLLINEAR
+    scaling, guard, size, error = problem.scaling, problem.guard, estimates.size, estimates.error
+    is_collinear = estimates.inflation >= COLLINEAR
     is_needed = is_collinear & (size > _LIKELY * error)
     is_needed &= (size > _CLEAR * error)[is_collinear].any()
     is_needed[[*roles.pooled, *problem.scaled_unshrunk]] = False
-    factors = np.where(is_needed, _doublings(np.sqrt(evidence.inflation) / 2), 1)
+    factors = np.where(is_needed, _doublings(np.sqrt(estimates.inflation) / 2), 1)
     x_scale = scaling.x_scale.copy()
     x_scale[scaling.kept] /= factors[: scaling.kept.sum()]
     problem = dataclasses.replace(
@@ -69,7 +69,7 @@ def _with_room(problem: Problem, evidence: Evidence, roles: Roles) -> tuple[Prob
         scaling=dataclasses.replace(scaling, x_scale=x_scale),
         guard=guard and guard._replace(coefficients=guard.coefficients / factors),
     )
-    return problem, evidence._replace(size=size / factors, error=error / factors)
+    return problem, estimates._replace(size=size / factors, error=error / factors)
 
 
 def _shares(problem: Problem, roles: Roles) -> np.ndarray:
@@ -84,8 +84,8 @@ def _shares(problem: Problem, roles: Roles) -> np.ndarray:
     return shares
 
 
-def _widened(problem: Problem, widths: np.ndarray, evidence: Evidence) -> np.ndarray:
-    scaling, (size, error, inflation, _) = problem.scaling, evidence
+def _widened(problem: Problem, widths: np.ndarray, estimates: Estimates) -> np.ndarray:
+    scaling, (size, error, inflation, _) = problem.scaling, estimates
     base = scaling.by_place(widths)
     needed = np.where(size > _LIKELY * error, 2 * size / base, 1)
     # Its neighbours may make an estimate vague, but must not make its prior informative.

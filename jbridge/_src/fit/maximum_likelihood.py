@@ -19,52 +19,48 @@ _FAINT = 5  # sds
 _MAX_SPARSE_ENTRIES, _SMALL_ENTRIES = 2**24, 2**16
 
 
-class Evidence(NamedTuple):
+class Estimates(NamedTuple):
     """For each column of the scaled design, by maximum likelihood; or else that it is unknown."""
 
-    size: np.ndarray  # of its coefficient, the largest over any classes; 0
+    size: np.ndarray  # of its coefficient, the largest over its predictors; 0
     error: np.ndarray  # infinite
     inflation: np.ndarray  # of its variance, by the other columns; 1
     is_faint: bool = False  # whether the shrunk columns together explain little more than chance
 
 
-def weigh(problem: Problem, levels: list[int]) -> Evidence:
+def estimate(problem: Problem, levels: list[int]) -> Estimates:
     """`levels` are the columns to do without, if all of them together are too many."""
     data, width = problem.sampled_data, problem.scaling.width
-    evidence = Evidence(np.zeros(width), np.full(width, np.inf), np.ones(width))
-    most = min(
-        laplace.MAX_SIZE // math.prod(capabilities.predictor_shape(problem.family)),
-        data.counts.sum() / 2,
-    )
+    estimates = Estimates(np.zeros(width), np.full(width, np.inf), np.ones(width))
+    family = problem.family
+    most = min(laplace.MAX_SIZE // (len(family.predictors) or 1), data.counts.sum() / 2)
     if not row_blocks.is_dense(data.X):
         most = min(most, _MAX_SPARSE_ENTRIES / len(data.y))
     places = np.delete(np.arange(width), levels if width >= most else [])
     if not 0 < len(places) < most:
-        return evidence
+        return estimates
     X = problem.scaling.lazy_design(data.X)
     X = X if row_blocks.is_dense(X) and len(places) == width else matrices.dense_columns(X, places)
     gram = _gram(X, data.emphasis)
     covariance = _inverse(gram)
     inflation = (gram.diagonal() * covariance.diagonal()).clip(min=1)
     # Where no prior depends on it, a rough fit will do.
-    is_rough = problem.family.default_slab == math.inf and inflation.max() < COLLINEAR
-    if capabilities.is_least_squares(problem.family) or (
-        is_rough and not capabilities.predictor_shape(problem.family)
-    ):
+    is_rough = family.default_slab == math.inf and inflation.max() < COLLINEAR
+    if capabilities.is_least_squares(family) or (is_rough and not family.predictors):
         beta, covariance = _least_squares(problem, data, X, covariance)
     else:
-        beta, covariance = _maximum_likelihood(problem, data, X[:])
+        beta, covariance = _by_newton(problem, data, X[:])
     variance = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
-    evidence.size[places] = abs(beta).reshape(len(places), -1).max(axis=1)
-    evidence.error[places] = variance.reshape(len(places), -1).max(axis=1) ** 0.5
-    evidence.inflation[places] = inflation
+    estimates.size[places] = abs(beta).reshape(len(places), -1).max(axis=1)
+    estimates.error[places] = variance.reshape(len(places), -1).max(axis=1) ** 0.5
+    estimates.inflation[places] = inflation
 
     if not problem.shrinks:
-        return evidence
+        return estimates
     is_shrunk = np.repeat(~np.isin(places, problem.scaled_unshrunk), len(beta) // len(places))
     beta, covariance = beta[is_shrunk], covariance[is_shrunk][:, is_shrunk]
     excess = beta @ _inverse(covariance) @ beta - len(beta)  # Wald's χ², less its mean by chance
-    return evidence._replace(is_faint=bool(excess < _FAINT * math.sqrt(2 * len(beta))))
+    return estimates._replace(is_faint=bool(excess < _FAINT * math.sqrt(2 * len(beta))))
 
 
 def _gram(X: Any, weights: np.ndarray) -> np.ndarray:
@@ -95,7 +91,7 @@ def _least_squares(problem: Problem, data: Data, X: Any, covariance: np.ndarray)
     return beta, noise * covariance
 
 
-def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
+def _by_newton(problem: Problem, data: Data, X: np.ndarray) -> Any:
     scaling = problem.scaling
     model = assembly.assemble(
         X,
@@ -112,7 +108,7 @@ def _maximum_likelihood(problem: Problem, data: Data, X: np.ndarray) -> Any:
     theta, precision = jax.device_get(_peak(X.size < _SMALL_ENTRIES)(model))
     if not (np.isfinite(theta).all() and np.isfinite(precision).all()):
         theta, precision = np.zeros_like(theta), np.zeros_like(precision)
-    size = X.shape[1] * math.prod(capabilities.predictor_shape(problem.family))
+    size = X.shape[1] * (len(problem.family.predictors) or 1)
     return theta[:size], _inverse(precision)[:size, :size]
 
 
