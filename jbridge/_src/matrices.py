@@ -109,18 +109,6 @@ def take_rows(X: Any, rows: slice) -> Any:
     return X._replace(matrix=X.matrix[rows]) if isinstance(X, ScaledSparse) else X[rows]
 
 
-def with_columns(X: Any, more: np.ndarray) -> Any:
-    """A concrete design, with dense columns after its own."""
-    if not isinstance(X, ScaledSparse):
-        shape = len(X), X.shape[1] + more.shape[1]
-        return np.concatenate([X, more], axis=1, out=aligned_empty(shape))
-    from scipy.sparse import csr_array, hstack
-
-    zeros = np.zeros(more.shape[1])
-    matrix = hstack([X.matrix, csr_array(more)], "csr")
-    return ScaledSparse(matrix, np.append(X.centre, zeros), np.append(X.scale, zeros + 1))
-
-
 def dense_columns(X: Any, places: Any) -> np.ndarray:
     """Some columns of a concrete design. The place after the last is the intercept's."""
     places = np.asarray(places, dtype=int)

@@ -46,7 +46,7 @@ def is_on_host(x: Any) -> bool:
     return is_concrete(x) and not x.committed and not is_on_accelerator(x)
 
 
-def resident(X: Any) -> jax.Array | None:
+def kept_on_device(X: Any) -> jax.Array | None:
     """A dense design as it will be worked on, or None if that is on the host."""
     if not is_concrete(X) or X.ndim != 2:
         return None
@@ -59,7 +59,7 @@ def resident(X: Any) -> jax.Array | None:
 
 @contextlib.contextmanager
 def beside(X: Any) -> Iterator[None]:
-    """Work on a resident design at once, even under `jit`, so that its checks can raise."""
+    """Work on a design on its devices at once, even under `jit`, so that its checks can raise."""
     with contextlib.ExitStack() as stack:
         if is_concrete(X):
             stack.enter_context(jax.core.eval_context())

@@ -22,7 +22,7 @@ from jbridge._src.protocols.inputs import Inputs, as_numbers, filled, require_re
 
 def as_matrix(X: Any) -> Any:
     """X with two dimensions, and its values unchecked."""
-    if (placed := residence.resident(X)) is not None:
+    if (placed := residence.kept_on_device(X)) is not None:
         X = require_real("X", placed)
     elif not isinstance(X, ScaledSparse) and not is_sparse(X):
         X = as_numbers("X", X)

@@ -60,10 +60,8 @@ class Model:
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
-        if capabilities.times(self.family) and not checks.is_traced(
-            y
-        ):  # which may be tied with the others
-            return self.with_data(y=y)
+        if capabilities.times(self.family) and not checks.is_traced(y):
+            return self.with_data(y=y)  # since it may be tied with the other times
         result = self.with_response_of_same_rows(y)
         assert self.source is not None
         weights = self.likelihood.weights
@@ -96,8 +94,10 @@ class Model:
         """
         self._require_rows()
         given = {"X": X, "y": y, "weights": weights, "offset": offset, **per_row}
-        fields, y = new_data.changes(self, {name: x for name, x in given.items() if x is not None})
-        return dataclasses.replace(self, **fields).with_response_of_same_rows(y)
+        given = {name: x for name, x in given.items() if x is not None}
+        data = new_data.Data(*(getattr(self, name) for name in new_data.Data._fields))
+        data, y = new_data.replaced(data, self.prior, self.columns, given)
+        return dataclasses.replace(self, **data._asdict()).with_response_of_same_rows(y)
 
     def with_response_of_same_rows(self, y: Any) -> "Model":
         self._require_rows()

@@ -1,20 +1,37 @@
 """`Model.with_data`, which is called once a sweep and so does as little as it can."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 
 from jbridge._src import capabilities, checks, residence
+from jbridge._src.design.base import Design
+from jbridge._src.gaussian.base import Solver
 from jbridge._src.matrices import ScaledSparse
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.protocols.family import RowKeyword, row_rules
 from jbridge._src.protocols.inputs import Inputs, tie_times
+from jbridge._src.protocols.prior import Prior
 
 
-def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-    """The fields of a `Model` that those data replace; and the response, still unread."""
-    old, family, source, inputs = model.likelihood, model.family, model.source, Inputs(model.dtype)
+class Data(NamedTuple):
+    """The fields of a `Model` that depend on its data."""
+
+    likelihood: Likelihood
+    design: Design
+    solver: Solver
+    stamps: rows.Stamps
+    source: rows.Source
+    valid_inputs: Array
+
+
+def replaced(data: Data, prior: Prior, every: Columns, given: dict[str, Any]) -> tuple[Data, Any]:
+    """With those inputs in place of its own; and the response, which is still to be read."""
+    old, source, columns = data.likelihood, data.source, every.of_one_class()
+    family, inputs = old.family, Inputs(every.mean.dtype)
     rules = {"offset": RowKeyword(0)} | row_rules(family)
     for name in given.keys() - {"X", "y", "weights", *rules}:
         raise TypeError(
@@ -36,54 +53,51 @@ def changes(model: Any, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     offset = per_row.pop("offset")
     rows.check_offset(family, inputs, offset)
     y = rows.read_response(
-        Inputs(model.dtype), family, given.get("y", old.y), weights, per_row, model.columns
+        Inputs(inputs.dtype), family, given.get("y", old.y), weights, per_row, every
     )
-    X = _read_matrix(inputs, model, given["X"], weights) if "X" in given else None
+    X = _read_matrix(inputs, data.solver, columns, given["X"], weights) if "X" in given else None
     blanks = source.blanks | {
         name: rows.blank_rows(each, weights) for name, each in given.items() if name != "weights"
     }
     if "weights" in given:
         _require_filled(inputs, {x: blanks[x] for x in blanks.keys() - given.keys()}, weights)
-        propriety.require_enough_weight(inputs, family, weights, model.columns.of_one_class())
+        propriety.require_enough_weight(inputs, family, weights, columns)
 
-    built = design.Built(model.solver, model.design, model.stamps.X, getattr(old, "basis", None))
+    built = design.Built(data.solver, data.design, data.stamps.X, getattr(old, "basis", None))
     kept = source.X if X is None or source.X is None else X
     is_rescaled = capabilities.is_least_squares(family) and bool(given.keys() - {"y", "offset"})
-    columns = model.columns.of_one_class()
     if X is not None or "weights" in given:
-        whole = _stored_matrix(model, columns) if X is None else X
+        whole = _stored_matrix(data, columns) if X is None else X
         if whole is not None:
             propriety.require_flat_independent(inputs, family, whole, weights, columns)
             target = y - offset
             propriety.require_residual(
-                inputs, family, model.prior, whole, target, weights, columns, has_basis=False
+                inputs, family, prior, whole, target, weights, columns, has_basis=False
             )
-    if is_rescaled and X is None and kept is None and not model.solver.is_iterative:
+    if is_rescaled and X is None and kept is None and not data.solver.is_iterative:
         raise ValueError("fit does not keep X, so new weights or precisions need X as well.")
     if X is not None or is_rescaled:
         row_scale = capabilities.row_scale(family, weights, per_row)
         built = design.rebuild(built, kept if X is None else X, columns, row_scale, X is not None)
-        built = design.for_predictors(built, model.columns.class_shape)
+        built = design.for_predictors(built, every.class_shape)
     arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
     kept = kept if kept is source.X else matrix.copied(kept)
-    return {
-        "likelihood": rows.likelihood_of(family, *arrays, basis=built.basis),
-        "design": built.design,
-        "solver": built.solver,
-        "stamps": rows.Stamps.of(built.stamp, weights, offset, per_row),
-        "valid_inputs": model.valid_inputs & inputs.valid,
-        "source": rows.Source(kept, jax.device_put(blanks)),
-    }, given.get("y", old.y)
+    likelihood = rows.likelihood_of(family, *arrays, basis=built.basis)
+    stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
+    source, valid = rows.Source(kept, jax.device_put(blanks)), data.valid_inputs & inputs.valid
+    return Data(likelihood, built.design, built.solver, stamps, source, valid), given.get(
+        "y", old.y
+    )
 
 
-def _read_matrix(inputs: Inputs, model: Any, X: Any, weights: Any) -> Any:
-    X, shape = matrix.as_matrix(X), (len(weights), model.columns.num_features)
+def _read_matrix(inputs: Inputs, solver: Solver, columns: Columns, X: Any, weights: Any) -> Any:
+    X, shape = matrix.as_matrix(X), (len(weights), columns.num_features)
     if X.shape != shape:
         raise ValueError(
             f"X must keep its shape, {shape}, but has {X.shape}. A weight of 0 leaves a row out."
         )
     X = matrix.read_matrix(inputs, X, weights)
-    if isinstance(X, ScaledSparse) and model.solver.name != "cg":
+    if isinstance(X, ScaledSparse) and not solver.is_iterative:
         raise ValueError(
             'This model\'s X is dense. Pass a dense one, or build it with solver="cg".'
         )
@@ -99,11 +113,11 @@ def _require_filled(inputs: Inputs, blanks: dict[str, Any], weights: Any) -> Non
         )
 
 
-def _stored_matrix(model: Any, columns: Columns) -> Any:
+def _stored_matrix(data: Data, columns: Columns) -> Any:
     """Its dense X, as the checks take it."""
-    if model.source.X is not None:
-        return matrix.as_matrix(model.source.X)
-    stored = model.design.of_one_predictor
+    if data.source.X is not None:
+        return matrix.as_matrix(data.source.X)
+    stored = data.design.of_one_predictor
     if not stored.is_explicit:
         return None
-    return matrix.as_matrix(stored.to_array())[:, : columns.num_features]
+    return matrix.as_matrix(stored.explicit.to_array())[:, : columns.num_features]

@@ -43,9 +43,6 @@ class SumOfSquares(ScaledLikelihood):
     def num_rows(self) -> int:
         return len(self.projected) + (self.y is None or self.basis is not None)
 
-    def row_data(self) -> tuple[Array, ...]:
-        return (self.projected,)
-
     def without_rows(self) -> Self:
         nothing: Any = dict.fromkeys(("y", "weights", "offset", "basis"))
         return dataclasses.replace(self, per_row={}, **nothing)

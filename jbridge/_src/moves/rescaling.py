@@ -75,9 +75,9 @@ class Rescaling(Move):
         change = model.likelihood.log_ratio_along(line[0], line[1], position)
 
         def log_density(log_factor: Array) -> tuple[Array, None]:
-            height = capabilities.rescale(block.prior, own, jnp.exp(log_factor))[1]
-            height += model.tempered(change(jnp.expm1(log_factor)))
-            return height - slab_energy * jnp.expm1(2 * log_factor), None
+            total = capabilities.rescale(block.prior, own, jnp.exp(log_factor))[1]
+            total += model.tempered(change(jnp.expm1(log_factor)))
+            return total - slab_energy * jnp.expm1(2 * log_factor), None
 
         scales = jnp.full(self.num_steps, step_size, model.dtype)
         end, _, chances = metropolis.walk_with_aux(

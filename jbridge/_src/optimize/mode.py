@@ -108,15 +108,15 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
     zero, best = loops.fori_loop(
         jnp.int32(-1), jnp.int32(num_starts), try_start, (nothing, nothing)
     )
-    theta, height, height_at_zero = (
+    theta, at_best, at_zero = (
         jnp.where(model.valid, x, jnp.nan) for x in (best.theta, best.logdensity, zero.logdensity)
     )
     position = columns.split(theta)
     intercept = position.get("intercept", jnp.zeros(columns.class_shape, model.dtype))
-    converged = model.valid & best.converged & zero.converged & jnp.isfinite(height)
+    converged = model.valid & best.converged & zero.converged & jnp.isfinite(at_best)
     if model.family.gives("sides") and columns.flat:
         converged &= _has_stopped(model, theta)
-    return Mode(position["beta"], intercept, height, height_at_zero, converged)
+    return Mode(position["beta"], intercept, at_best, at_zero, converged)
 
 
 def _has_stopped(model: Model, theta: Array) -> Array:

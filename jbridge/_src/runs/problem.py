@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, matrices, row_blocks
+from jbridge._src import capabilities, row_blocks
 from jbridge._src.model import assembly, shorthand
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
@@ -202,8 +202,7 @@ class Problem:
         is_plain = capabilities.is_least_squares(self.family)
         suits = condensing.suits((len(y), self.scaled_width), self.solver)
         if needs_rows or not (is_plain and suits and row_blocks.is_large(data.X)):
-            X = scaling.design(data.X)
-            X = matrices.with_columns(X, fits) if fits.size else X
+            X = scaling.design(data.X, fits)
             return self._assembled(data, X, y, data.per_row, weights=data.weights, offset=offset)
 
         target = np.where(counts > 0, y - offset, 0)

@@ -57,31 +57,36 @@ class Scaling:
     def scales(self) -> np.ndarray:
         return self.by_place(self.x_scale)
 
-    def columns(self, X: Any) -> Any:
-        """Those of the scaled design, in the user's units. A dense result is a copy."""
+    def columns(self, X: Any, more: np.ndarray | None = None) -> Any:
+        """Those of the scaled design, in the user's units, then any `more`. It copies a dense X."""
         X = X[:] if isinstance(X, row_blocks.Lazy) else X
         firsts = [1 - X[:, start:stop].sum(axis=1)[:, None] for start, stop in self.factors]
+        after = firsts if more is None or not more.size else [*firsts, more]
         X = X if self.kept.all() else X[:, np.flatnonzero(self.kept)]
         if isinstance(X, np.ndarray):
-            return np.concatenate([X, *firsts], axis=1, out=aligned_empty((len(X), self.width)))
+            shape = len(X), sum(each.shape[1] for each in (X, *after))
+            return np.concatenate([X, *after], axis=1, out=aligned_empty(shape))
         from scipy.sparse import csr_array, hstack
 
-        return hstack([X, *map(csr_array, firsts)], "csr") if firsts else X
+        return hstack([X, *map(csr_array, after)], "csr") if after else X
 
-    def design(self, X: Any) -> Any:
-        whole, centres = self.columns(X), self.centres
+    def design(self, X: Any, more: np.ndarray | None = None) -> Any:
+        """The scaled design. Any `more` columns follow as they are."""
+        whole = self.columns(X, more)
+        zeros = np.zeros(whole.shape[1] - self.width)
+        centres, scales = np.append(self.centres, zeros), np.append(self.scales, zeros + 1)
         if isinstance(whole, np.ndarray):
             whole -= centres
             for factor, product, amount in reversed(self.shears):
                 whole[:, product] -= amount * whole[:, factor]
-            return np.divide(whole, self.scales, out=whole)
+            return np.divide(whole, scales, out=whole)
         if self.shears:
             from scipy.sparse import csr_array
 
             factors, products, amounts = zip(*self.shears, strict=True)
-            taken = csr_array((amounts, (factors, products)), shape=(self.width, self.width))
+            taken = csr_array((amounts, (factors, products)), shape=(len(scales),) * 2)
             whole, centres = whole - whole @ taken, centres - centres @ taken
-        return ScaledSparse(whole, centres, self.scales)
+        return ScaledSparse(whole, centres, scales)
 
     def lazy_columns(self, X: Any) -> Any:
         """`columns`, to be read and not written. A large dense X is not copied."""
