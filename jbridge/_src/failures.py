@@ -39,8 +39,8 @@ _EXPLANATIONS = {
         'data, or use a dense design with solver="cholesky" or "wide".'
     ),
     Failure.OUTSIDE_PRIOR: (
-        "the log density given for nu or tau is not finite at the chain's position, or that of "
-        "another parameter is not. Check that function, and start inside its support."
+        "a prior's log density is not finite at the chain's position. Check any that you wrote, "
+        "for nu, tau, the coefficients or another parameter, and start inside its support."
     ),
 }
 

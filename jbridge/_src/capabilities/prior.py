@@ -193,3 +193,12 @@ def check_draws(prior: Prior, draws: dict[str, Any]) -> None:
 def improper(part: Any) -> str | None:
     """If the prior on a prior's or a family's parameters cannot be drawn from, what to change."""
     return None
+
+
+# What follows from those
+
+
+def needs_box(prior: Prior) -> bool:
+    """Whether the triangle sampler is the only one that it brings the means for."""
+    others = prior.gives("draw_precision") or prior.gives("coefficient_moves")
+    return prior.gives("draw_bound") and not others

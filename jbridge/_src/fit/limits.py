@@ -34,7 +34,7 @@ def require_room_for_sparse_draws(X: Any, num_chains: int, num_samples: int) -> 
 
 def within_limits(data: Data, family: Family, prior: Prior, sampler: Any, solver: str) -> Data:
     """A large frame of factors is coded sparsely. It is made dense if the sampler needs that."""
-    can_be_wide, is_dense = prior.gives("draw_precision"), isinstance(data.X, np.ndarray)
+    can_be_wide, is_dense = not capabilities.needs_box(prior), isinstance(data.X, np.ndarray)
     takes_sparse = (
         can_be_wide and solver in ("auto", "cg") and sampler in ("auto", "tuned", "stable")
     )

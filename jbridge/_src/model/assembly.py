@@ -161,7 +161,7 @@ def assemble(
     propriety.require_flat_independent(inputs, family, X, weights, columns, num_condensed)
     row_scale = capabilities.row_scale(family, weights, per_row)
     solver = design.choose_solver(
-        inputs, solver, X, columns, row_scale, allow_wide=prior.gives("draw_precision")
+        inputs, solver, X, columns, row_scale, allow_wide=not capabilities.needs_box(prior)
     )
     has_basis = row_scale is not None and solver != "cg"
     propriety.require_residual(inputs, family, prior, X, y - offset, weights, columns, has_basis)

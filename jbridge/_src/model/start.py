@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jbridge._src import programs
 from jbridge._src.model.model import Model, require_single
@@ -47,7 +48,22 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
         ridge = jnp.where(is_far, max(1e-10, 1e4 * float(jnp.finfo(model.dtype).eps)), ridge)
         normals = jnp.where(is_far, 0, normals)  # which so faint a ridge would not bound
     position = _ridge_draw(model, ridge, normals)
-    return position | start_prior(key, model, position) | start_family(key, model, position)
+    position |= start_prior(key, model, position)
+    if not (model.prior.gives("draw_precision") or model.prior.gives("draw_bound")):
+        position |= _within_support(model, position)
+    return position | start_family(key, model, position)
+
+
+def _within_support(model: Model, position: Position) -> dict[str, Array]:
+    """Each coefficient that the prior rules out, at the nearest in size that it allows."""
+    beta = model.shrunk(position)
+    powers = np.array(sorted(np.arange(-24, 24, 0.25), key=abs))
+    factors = np.outer(2**powers, [1, -1]).ravel().astype(model.dtype)
+    is_allowed = lax.map(
+        lambda x: jnp.isfinite(model.prior.log_density(x * beta, position)), factors
+    )
+    moved = beta * jnp.asarray(factors)[is_allowed.argmax(axis=0)]
+    return model.columns.split(model.columns.join(position).at[model.columns.shrunk].set(moved))
 
 
 def start_family(key: Array, model: Model, position: Position) -> dict[str, Array]:

@@ -22,8 +22,9 @@ from jbridge._src.gaussian import base, metric
 from jbridge._src.gaussian.base import DiagonalPrior, matmul
 from jbridge._src.gaussian.cholesky import Cholesky
 from jbridge._src.model.model import Model
-from jbridge._src.moves import marks, normal_mixture, windows
+from jbridge._src.moves import marks, student_proposal, windows
 from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.student_proposal import Remainder
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info, State
@@ -40,7 +41,7 @@ _MAX_WHOLE_COLUMNS = 600
 class Hamiltonian(Move):
     """Draw the local precisions, then move all coefficients along one trajectory.
 
-    It needs only the family's log likelihood, and its cost does not depend on `trials`. It is exact
+    It needs only the two log densities, and its cost does not depend on `trials`. It is exact
     from the start, but slow until warm-up has fitted its approximation. Divergent trajectories are
     rejected, and counted in `info.counts["divergences"]`. On other data than warm-up's, each sweep
     fits the approximation anew, for about two Gram products.
@@ -61,9 +62,6 @@ class Hamiltonian(Move):
     def __post_init__(self) -> None:
         checks.require_count("num_steps", self.num_steps, 1)
         checks.require("angle", self.angle, checks.is_positive, "positive and finite")
-
-    def require_supported(self, model: Model) -> None:
-        normal_mixture.require_mixture(model)
 
     def prepare(self, model: Model) -> Model:
         model = model if model.is_as_warmed_up else marks.prepare(model)
@@ -88,9 +86,9 @@ class Hamiltonian(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, solver = state.position, model.solver
         local_key, velocity_key, accept_key = bits.split(key, 3)
-        local = normal_mixture.draw_local_precision(local_key, model, position)
+        local, remainder = student_proposal.draw_precision(local_key, model, position)
         prior = model.columns.gaussian_prior(local)
-        fit, angle, position = _following(key, state, model, prior)
+        fit, angle, position = _following(key, state, model, prior, remainder)
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
         gaussian = metric.factorise(solver, frozen, prior.precision)
         mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
@@ -106,6 +104,8 @@ class Hamiltonian(Move):
             theta, velocity = rotate(*point, angle)
             force = _gradient(model, heights, theta) - slope
             force += metric.multiply(solver, frozen, once(theta - fit["centre"]))
+            if remainder:  # any force is exact, so one that is not a number may be taken as 0
+                force += jnp.nan_to_num(jax.grad(remainder)(theta))
             return (theta, velocity + size * gaussian.solve(force)), None
 
         def energy(theta: Array, velocity: Array) -> Array:
@@ -126,6 +126,8 @@ class Hamiltonian(Move):
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
         old = once(heights(before))
         log_ratio = once(heights(after) - old).sum() - (energy(*end) - energy(*start)).sum()
+        if remainder:
+            log_ratio += remainder(end[0]) - remainder(start[0])
         chance = metropolis.acceptance_chance(log_ratio)
         position = position | model.columns.split(jnp.where(uniform < chance, end[0], start[0]))
         model.remember(position, jnp.where(uniform < chance, after, before))
@@ -136,6 +138,8 @@ class Hamiltonian(Move):
             _rounding_failure(model, frozen, start[0], old),
         )
         divergences = jnp.int32(~(log_ratio > -_DIVERGENT))
+        if remainder:  # to leave the prior's support is no sign of trouble
+            divergences *= remainder(end[0]) != -jnp.inf
         info = Info(failure, {self.name: chance}, counts={"divergences": divergences})
         return state._replace(position=position), info
 
@@ -174,7 +178,7 @@ def _may_differ(model: Model, memory: dict[str, Any]) -> bool:
 
 
 def _following(
-    key: Array, state: State, model: Model, prior: DiagonalPrior
+    key: Array, state: State, model: Model, prior: DiagonalPrior, remainder: Remainder | None
 ) -> tuple[dict[str, Any], Array, dict[str, Array]]:
     """The fit for this sweep's data, the trajectory's length, and where it starts."""
     position, memory = state.position, state.memory
@@ -187,7 +191,7 @@ def _following(
         walk_key, length_key = bits.split(bits.fold_in(key, 3))
         # Nothing may be tuned now. In case it must be shorter, one in four is, by up to 16 times.
         halvings = jnp.maximum(16 * bits.uniform(length_key, (), model.dtype) - 12, 0)
-        start = _walk_radially(walk_key, model, position, prior, mode, predictor)
+        start = _walk_radially(walk_key, model, position, prior, remainder, mode, predictor)
         return fit, memory["angle"] / 2**halvings, *start
 
     shapes = (jax.tree.map(jnp.shape, x) for x in (_blank_fit(model, position), memory["fit"]))
@@ -257,6 +261,7 @@ def _walk_radially(
     model: Model,
     position: Position,
     prior: DiagonalPrior,
+    remainder: Remainder | None,
     mode: Array,
     predictor: Array,
 ) -> tuple[Array, Array]:
@@ -271,9 +276,14 @@ def _walk_radially(
         len(columns.flat) // columns.class_shape[0] if columns.is_softmax else 0
     )
     change = _along(model, position, prior, (theta, predictor), (away, image))
+
+    def log_density(x: Array) -> tuple[Array, None]:
+        height = change(jnp.expm1(x)) + count * x
+        return height + remainder(theta + jnp.expm1(x) * away) if remainder else height, None
+
     end = metropolis.walk_with_aux(
         key,
-        lambda x: (change(jnp.expm1(x)) + count * x, None),
+        log_density,
         jnp.zeros((), model.dtype),
         jnp.array(_RADIAL_STEPS, model.dtype),
     )[0]
@@ -352,7 +362,7 @@ def _whole_hessian(model: Model, seen: dict[str, Array], weights: Array) -> dict
 def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array) -> Position:
     """A damped step towards the mode. From far away, every trajectory would be rejected."""
     key = bits.fold_in(jax.random.key(0), number)
-    local = normal_mixture.draw_local_precision(key, model, position)
+    local, remainder = student_proposal.draw_precision(key, model, position)
     rows, columns = model.solver.shape
     if "gram" in fit["frozen"] and rows > 10 * columns:
         # A start near zero draws precisions that hold it there. With this many rows the data can
@@ -371,6 +381,8 @@ def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array
     lengths = 2.0 ** -jnp.arange(24, dtype=model.dtype)
     gains = lax.map(change, lengths) + lengths * (step * pull).sum()
     gains -= lengths**2 * (prior.precision * step**2).sum() / 2
+    if remainder:
+        gains += lax.map(lambda t: remainder(theta + t * step), lengths) - remainder(theta)
     gains = jnp.where(gains > 0, gains, 0)
     moved = jnp.where(gains.max() > 0, theta + lengths[gains.argmax()] * step, theta)
     return {**position, **model.columns.split(moved)}

@@ -1,20 +1,27 @@
 """The parameters of the prior and of the family, with all local latent variables integrated out."""
 
+import math
+
 from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
+from jbridge._src.moves.leapfrog import Leapfrog
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.within import Within
 from jbridge._src.protocols.move import Move
+from jbridge._src.protocols.parameter import SHRUNK, Parameter
 from jbridge._src.protocols.parametric import Parametric
 from jbridge._src.protocols.prior import blocks_of
+
+_LONG = 8  # elements, from which gradients pay
 
 
 class Hyperparameters(Group):
     """Update the prior's parameters and then the family's, given the coefficients.
 
-    It runs the `moves()` of each, or else a `RandomWalk` for each sampled parameter. Integrating
-    the latents out is why τ mixes well, and why no move may keep one from an earlier sweep.
+    It runs the `moves()` of each, or else a `RandomWalk` for each sampled parameter, or Hamiltonian
+    steps for a long vector. Integrating the latents out is why τ mixes well, and why no move may
+    keep one from an earlier sweep.
 
     Args:
         rho: If given, gamma conditionals are over-relaxed by it, which also needs no loop.
@@ -42,4 +49,12 @@ def prior_moves(model: Model, name: str | None = None) -> tuple[Move | None, ...
 
 
 def moves_of(part: Parametric) -> tuple[Move | None, ...]:
-    return tuple(part.moves() if part.gives("moves") else map(RandomWalk, part.sampled))
+    if part.gives("moves"):
+        return tuple(part.moves())
+    return tuple(_move_for(each) for each in part.parameters() if each.kind == "sampled")
+
+
+def _move_for(parameter: Parameter) -> Move:
+    is_long = parameter.shape == (SHRUNK,) or math.prod(parameter.shape) >= _LONG
+    is_smooth = not callable(parameter.support)
+    return (Leapfrog if is_long and is_smooth else RandomWalk)(parameter.name)

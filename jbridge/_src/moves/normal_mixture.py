@@ -56,9 +56,7 @@ class NormalMixture(Move):
 
 
 def require_mixture(model: Model) -> None:
-    advice = (
-        'Without it, use sampler="triangle" or "auto".' if model.prior.gives("draw_bound") else ""
-    )
+    advice = 'Without it, use sampler="auto".'
     require_method(model.prior, "draw_precision", "the stable sampler needs", advice)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,23 +43,35 @@ class RandomWalk(Move):
         return {self.parameter: self.target_acceptance or 0.234 + 0.206 / size}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        name, position = self.parameter, state.position
-        domain, conditional = model.sampled[name].domain, _conditional(model, position, name)
-
-        def log_density(z: Array) -> tuple[Array, Array]:
-            x = domain.constrain(z)
-            height = conditional(position | {name: x}) + domain.log_jacobian(x).sum()
-            return jnp.where(jnp.all(domain.contains(x)), height, -jnp.inf), height
-
+        log_density, start = self.target(model, state.position)
         direction_key, walk_key = bits.split(key)
-        start = domain.unconstrain(position[name])
         shape = (metropolis.NUM_STEPS, *start.shape)
         directions = bits.normal(direction_key, shape, model.dtype)
         axes = tuple(range(1, len(shape)))
         directions /= jnp.sqrt((directions**2).mean(axis=axes, keepdims=True))
-        scales = state.step_size[name] * directions
+        scales = state.step_size[self.parameter] * directions
         end, height, chances = metropolis.walk_with_aux(walk_key, log_density, start, scales)
-        value = jnp.where(jnp.all(end == start), position[name], domain.constrain(end))
+        return self.conclude(state, model, (start, end), height, chances.mean())
+
+    def target(self, model: Model, position: Position) -> tuple[Callable[[Array], Any], Array]:
+        """The log density on the free scale, with and without its support; and the point there."""
+        name = self.parameter
+        domain, conditional = model.sampled[name].domain, _conditional(model, position, name)
+
+        def log_density(z: Array) -> tuple[Array, Array]:
+            x = domain.constrain(z)
+            height = conditional({**position, name: x}) + domain.log_jacobian(x).sum()
+            return jnp.where(jnp.all(domain.contains(x)), height, -jnp.inf), height
+
+        return log_density, domain.unconstrain(position[name])
+
+    def conclude(
+        self, state: State, model: Model, ends: tuple[Array, Array], height: Array, chance: Array
+    ) -> tuple[State, Info]:
+        """`ends` are the first and last points on the free scale."""
+        name, position = self.parameter, state.position
+        domain = model.sampled[name].domain
+        value = jnp.where(jnp.all(ends[0] == ends[1]), position[name], domain.constrain(ends[1]))
         is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))
         cancelled = model.likelihood.cancelled() if name in model.family.sampled else 0
         failure = failures.first(
@@ -66,8 +79,7 @@ class RandomWalk(Move):
             failures.flag(~is_inside, Failure.OUTSIDE_PRIOR),
             failures.height_failure(height),
         )
-        info = Info(failure, {name: chances.mean()})
-        return state._replace(position=position | {name: value}), info
+        return state._replace(position=position | {name: value}), Info(failure, {name: chance})
 
 
 def _conditional(model: Model, position: Position, name: str) -> Callable[[Position], Array]:

@@ -89,8 +89,10 @@ def _fastest(model: Model, is_faint: bool) -> Sampler:
     Triangles win where they are one vector draw and the stable sampler needs a rejection loop.
     """
     prior = model.prior
-    if not prior.gives("draw_precision"):
-        return triangle if prior.gives("draw_bound") else stable  # which says what is missing
+    if capabilities.needs_box(prior):
+        return triangle
+    if prior.gives("coefficient_moves") or not prior.gives("draw_precision"):
+        return tuned
     if isinstance(model.solver, Diagonal) and capabilities.prefers_box(prior):
         return triangle
     # Where there is no gap, `Jump` would change no draw, so leaving it out only saves compiling.

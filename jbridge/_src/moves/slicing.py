@@ -11,10 +11,9 @@ from jbridge._src.gaussian.truncated import room_along
 from jbridge._src.model.model import Model
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.state import Info
-from jbridge._src.random import bits
+from jbridge._src.random import bits, metropolis
 
 _WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
-_MAX_SHRINKS = 200
 
 
 def slice_in_box(
@@ -31,19 +30,11 @@ def slice_in_box(
         slope = (axis * (prior.linear - prior.precision * theta)).sum()
         change = model.likelihood.log_ratio_along(predictor, image, position)
 
-        backward, forward = room_along(axis, theta, bound)
+        room = room_along(axis, theta, bound)
         width = _WINDOW / jnp.sqrt((curvature * image**2).sum() + bend)
-        share, level = bits.uniform(key, (2,), model.dtype)
-        ends = -jnp.minimum(backward, share * width), jnp.minimum(forward, (1 - share) * width)
-
-        def shrink(state: Any) -> Any:
-            count, low, high, *_ = state
-            t = low + (high - low) * bits.uniform(key, (), model.dtype, stream=count)
-            is_inside = model.tempered(change(t)) + t * (slope - t * bend / 2) > jnp.log(level)
-            return count + 1, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t), t, is_inside
-
-        first = jnp.int32(1), *ends, jnp.zeros((), model.dtype), jnp.bool_(False)
-        *_, t, is_found = loops.while_loop(lambda x: ~x[4] & (x[0] < _MAX_SHRINKS), shrink, first)
+        t, is_found = metropolis.slice_step(
+            key, lambda t: model.tempered(change(t)) + t * (slope - t * bend / 2), width, room
+        )
         # The clip undoes rounding only.
         return (jnp.clip(theta + t * axis, -bound, bound), predictor + t * image), is_found
 

@@ -16,6 +16,7 @@ from jbridge._src.moves.backup import Backup
 from jbridge._src.moves.blocks import Blocks, saving
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.branching import rarely
+from jbridge._src.moves.coordinate_slice import CoordinateSlice
 from jbridge._src.moves.dilation import Dilation, thresholds
 from jbridge._src.moves.each_class import EachClass
 from jbridge._src.moves.group import Group
@@ -53,7 +54,11 @@ class Tuned(Group):
     is_faint: bool = False
 
     def members(self, model: Model) -> tuple[Move | None, ...]:
+        if model.prior.gives("coefficient_moves"):
+            return Hyperparameters(), *model.prior.coefficient_moves()
         main = _main_move(model)
+        if isinstance(main, Hamiltonian) and not model.prior.gives("draw_precision"):
+            return Hyperparameters(rho=-0.8), main, CoordinateSlice()
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
         return (
             Rescaling(min_size=_MIN_RESCALED_COLUMNS) if _is_rescaled(model) else None,
@@ -119,8 +124,10 @@ class Tuned(Group):
 def _main_move(model: Model) -> Move:
     family, prior, solver, size = model.family, model.prior, model.solver, model.columns.num_shrunk
     is_dense = isinstance(solver, DenseSolver)
+    if prior.gives("coefficient_moves"):
+        return NormalMixture()  # which keeps nothing, and is not run
     if not prior.gives("draw_precision"):
-        return Box() if prior.gives("draw_bound") else NormalMixture()
+        return Box() if prior.gives("draw_bound") else Hamiltonian(num_steps=8, angle=2.0)
     if model.columns.is_softmax and not has_whole_hessian(model):
         return EachClass()
     if not family.gives("augment") or (family.gives("augment_cost") and is_dense):

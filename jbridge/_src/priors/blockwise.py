@@ -267,6 +267,11 @@ def _read_block(name: Any, pair: Any) -> Block:
     prior = require_part(f"The prior of block {name!r}", pair[1], Prior)
     if isinstance(prior, Blockwise):
         raise ValueError(f"Block {name!r} has blocks of its own. List them all in one dict.")
+    if prior.gives("coefficient_moves"):
+        raise ValueError(
+            f"The prior of block {name!r} has coefficient_moves(), which move every column. Pass "
+            "it as the whole prior, or write the sampler with jbridge.sweep."
+        )
     return Block(prior, name, None if pair[0] is ... else pair[0])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Position
 from jbridge._src.protocols.parametric import Parametric, converted
 from jbridge._src.protocols.part import lacks
@@ -57,8 +58,8 @@ def as_index(places: tuple[int, ...]) -> slice | np.ndarray:
 class Prior(Parametric):
     """The prior of the shrunk coefficients, given parameters of its own.
 
-    Subclass it and write `log_density`, with `draw_precision` for the stable sampler or
-    `draw_bound` for the triangle sampler. docs/extending.md has an example.
+    Subclass it and write `log_density`. With `draw_precision` too, it gets the fastest moves.
+    docs/extending.md has an example.
     """
 
     _required = ("log_density",)
@@ -74,6 +75,10 @@ class Prior(Parametric):
     def draw_bound(self, key: Array, beta: Array, position: Position) -> Array:
         """For a density f that falls with |β|, a bound with survival function f(b) / f(β)."""
         raise lacks(self, "draw_bound")
+
+    def coefficient_moves(self) -> tuple[Move, ...]:
+        """Moves for `beta` and any intercept, which "auto" then runs in place of its own."""
+        raise lacks(self, "coefficient_moves")
 
     def simulate(self, key: Array, size: int, position: Position) -> Array:
         """That many coefficients, drawn from the prior."""

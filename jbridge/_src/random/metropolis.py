@@ -16,6 +16,7 @@ from jbridge._src.failures import Failure
 from jbridge._src.random import bits, elementary
 
 NUM_STEPS = 4
+_MAX_SHRINKS = 200
 
 
 def walk_with_aux(
@@ -63,6 +64,29 @@ def walk_log(
     outside = failures.flag(~jnp.isfinite(height), Failure.OUTSIDE_PRIOR)
     failure = failures.first(failures.range_failure(end), outside, failures.height_failure(height))
     return end, acceptance, failure
+
+
+def slice_step(
+    key: Array,
+    log_ratio: Callable[[Array], Array],
+    width: Array,
+    room: Any = (jnp.inf, jnp.inf),
+) -> tuple[Array, Array]:
+    """A distance, by shrinking a window about 0 (Neal, 2003); and whether one was found.
+
+    `room` is how far it may go backward and forward.
+    """
+    share, level = bits.uniform(key, (2,), width.dtype)
+    ends = -jnp.minimum(room[0], share * width), jnp.minimum(room[1], (1 - share) * width)
+
+    def shrink(state: Any) -> Any:
+        count, low, high, *_ = state
+        t = low + (high - low) * bits.uniform(key, (), width.dtype, stream=count)
+        is_inside = log_ratio(t) > jnp.log(level)
+        return count + 1, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t), t, is_inside
+
+    first = jnp.int32(1), *ends, jnp.zeros((), width.dtype), jnp.bool_(False)
+    return loops.while_loop(lambda x: ~x[4] & (x[0] < _MAX_SHRINKS), shrink, first)[3:]
 
 
 def best_on_grid(log_density: Callable[[Array], Array], centre: Array) -> Array:
