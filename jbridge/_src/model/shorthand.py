@@ -16,12 +16,6 @@ from jbridge._src.protocols.parametric import require_complete
 from jbridge._src.protocols.part import UnsuitableError, fields_of, require_part
 from jbridge._src.protocols.prior import Prior, blocks_of
 
-
-class _Default(float):
-    """A default that can be told from the same number given by the caller."""
-
-
-DEFAULT_ALPHA = _Default(0.5)
 # The field that each keyword sets.
 _PRIOR_FIELDS: dict[type, dict[str, str]] = {
     Bridge: {"alpha": "alpha", "nu": "nu", "tau": "tau"},
@@ -31,7 +25,7 @@ PRIOR_KEYWORDS = ("prior", "alpha", "nu", "tau", "penalty")
 
 
 def given(keywords: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in keywords.items() if x is not None and x is not DEFAULT_ALPHA}
+    return {name: x for name, x in keywords.items() if x is not None}
 
 
 def read_prior(prior: Any = None, **keywords: Any) -> Prior:
@@ -47,8 +41,7 @@ def read_prior(prior: Any = None, **keywords: Any) -> Prior:
         return prior
     if "penalty" not in keywords:
         return Bridge(**keywords)
-    alpha = keywords.get("alpha", 0.5)  # which a penalty has always allowed beside it
-    if "nu" in keywords or not isinstance(alpha, float) or alpha != 0.5:
+    if keywords.keys() & {"alpha", "nu"}:
         raise ValueError("penalty replaces the bridge prior, so give tau, and not alpha or nu.")
     return Penalty(keywords["penalty"], keywords.get("tau"))
 
@@ -120,7 +113,7 @@ def from_prior_keywords(keywords: dict[str, Any]) -> Prior:
 
 def family_keywords(family: Family) -> tuple[dict[str, Any], dict[str, Any]]:
     """A built-in family's fields: its parameters' priors or values, and its other settings."""
-    fields = given(fields_of(family)) if family.is_built_in else {}
+    fields = given(fields_of(family)) if type(family) in FAMILIES.values() else {}
     priors = {x.name: fields.pop(x.name) for x in family.parameters() if x.name in fields}
     return priors, fields
 

@@ -30,7 +30,7 @@ class CoordinateSlice(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         position, columns, fixed = state.position, model.columns, model.columns.gaussian_prior()
         count, information = min(self.count, columns.size), fixed.precision
-        information += model.solver.information(model.tempered(model.likelihood.pilot().weights))
+        information += model.design.information(model.tempered(model.likelihood.pilot().weights))
         widths = _WINDOW / jnp.sqrt(jnp.where(information > 0, information, 1))
         places = ((state.sweep % columns.size) * count + jnp.arange(count)) % columns.size
         axes = jax.nn.one_hot(places, columns.size, dtype=model.dtype)
@@ -52,7 +52,7 @@ class CoordinateSlice(Move):
             return (theta + t * axis, predictor + t * image), is_found
 
         start = columns.join(position), model.predictor(position)
-        inputs = bits.split(key, count), places, axes, jax.vmap(model.solver.predict)(axes)
+        inputs = bits.split(key, count), places, axes, jax.vmap(model.design.predict)(axes)
         (theta, _), is_found = loops.scan(visit, start, inputs)
         failure = failures.first(
             failures.flag(~jnp.isfinite(log_prior(start[0]).sum()), Failure.OUTSIDE_PRIOR),

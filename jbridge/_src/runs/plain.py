@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from jbridge._src import checks
+from jbridge._src.families.catalogue import FAMILIES
+from jbridge._src.priors.blockwise import Blockwise
+from jbridge._src.priors.catalogue import PRIORS
 from jbridge._src.protocols.distributions import DISTRIBUTIONS
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
@@ -20,7 +23,7 @@ def plain(part: P) -> P:
 
     They are checked now, before any is rescaled, so that an error quotes the number given.
     """
-    if not part.is_built_in:
+    if type(part) not in (*FAMILIES.values(), *PRIORS.values(), Blockwise):
         return part
     fields = dataclasses.fields(part)  # type: ignore[arg-type]
     given = {x.name: getattr(part, x.name) for x in fields if not x.metadata}
