@@ -101,7 +101,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     raise ValueError(f"{failed!r} fails its checksum")
                 header = _read_header(archive)
                 is_readable = header is not None and header["version"] <= VERSION
-                arrays = dict(archive) if is_readable else {}
+                arrays = {x: archive[x] for x in archive if is_readable and x != "header"}
         except _ZIP_ERRORS as error:
             raise damaged_error(path, str(error)) from error
     if header is None:
