@@ -13,6 +13,7 @@ import jbridge
 from jbridge import moves
 from jbridge._src.files import archive, fileformat, schema, tuning
 from jbridge._src.moves.backup import Backup
+from jbridge._src.moves.rescaling import FunnelRescaling
 from jbridge._src.moves.tuned import Tuned
 from tests.released import freeze, objects, runs
 from tests.released.going_on import assert_goes_on
@@ -63,7 +64,7 @@ def test_the_table_of_tuning_has_just_what_the_built_in_moves_keep():
     """A key that was renamed in a move, and not in the table, would be stored as a user's."""
     X, y = runs.NOISE[:, :50], runs.SIGNAL
     armed, noise = jbridge.sweep(Tuned(True, True, True)), {"sigma2": jbridge.InverseGamma(1, 1)}
-    twice = jbridge.sweep(moves.Nested(4), moves.Nested(5), moves.Blocks())
+    twice = jbridge.sweep(moves.Nested(4), moves.Nested(5), moves.Blocks(), FunnelRescaling())
     cases = [
         (armed, jbridge.model(runs.X, runs.Y)),
         (armed, jbridge.model(X, 1.0 * (y > 0), "logistic", solver="cholesky")),
