@@ -9,6 +9,7 @@ import pytest
 
 import jbridge
 from jbridge._src.model import shorthand
+from jbridge._src.protocols.family import row_rules
 from tests.tables.common import assert_same_data, design, read, survey
 
 F = survey().assign(
@@ -251,7 +252,7 @@ def test_habits_from_r_are_the_keywords(formula, family, inputs):
         read(F[["x", "site"]], **{"y": F.y} | inputs, family=family),
     )
     assert_same_data(data, expected)
-    rules = shorthand.read_family(family, {})[0].per_row()
+    rules = row_rules(shorthand.read_family(family, {})[0])
     assert_same_data(
         data.new_data(STATUS[:9], None, None, None, {}, rules, False), data.take(np.arange(9))
     )

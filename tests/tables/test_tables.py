@@ -35,7 +35,7 @@ SAVED = {
     "row numbers": F.to_csv(),
     "shuffled row numbers": F.set_axis(F.index[::-1] * 3).to_csv(),
     "row names": F.rename("r{}".format).to_csv(),
-    "row numbers, twice": pd.read_csv(io.StringIO(F.to_csv())).to_csv(),
+    "row numbers, twice": F.reset_index(names="Unnamed: 0").to_csv(),
     "row numbers of empty rows": F.to_csv() + "60,,,,,\n",
     "spaces in labels": CSV.replace("east", "east ", 3).replace("west", "\xa0west", 2),
 }

@@ -96,7 +96,7 @@ class Encoding:
         if matrices.is_sparse(block):
             return self._code_sparse(block, used)
         if block is not None and columns.is_real(block.dtype):
-            copy = _allocate(*block.shape, copies)
+            copy = _allocate(table.num_rows, len(table.keys), copies)
             copy[...] = block
             if not np.isinf(copy).any():
                 return copy

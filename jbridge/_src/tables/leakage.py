@@ -70,7 +70,7 @@ def _matches(values: Column, table: Table, rows: np.ndarray) -> list[Any]:
     is_match = _are_curves(numbers, X)
     if (codes := values.take(rows).numbered).max() < len(rows) / 4:
         is_match |= _are_lines(codes, X)
-    return [table.keys[j] for j in np.flatnonzero(is_match)]
+    return [table.keys[j] for j in np.flatnonzero(is_match).tolist()]
 
 
 def _as_numbers(column: Column, rows: np.ndarray) -> Any:

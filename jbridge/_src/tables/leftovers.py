@@ -47,8 +47,8 @@ def columns(table: frames.Table, rows: np.ndarray, is_quiet: bool = False) -> li
     if not table.is_frame:
         return []
     if table.block:
-        block = table.block()
-        suspects = [table.keys[j] for j in np.flatnonzero(np.isnan(block[np.argmax(rows)]))]
+        first = table.block()[np.argmax(rows)]
+        suspects = [table.keys[j] for j in np.flatnonzero(np.isnan(first)).tolist()]
     else:
         suspects = [x for x in table.keys if table.column(x).take([np.argmax(rows)]).is_missing[0]]
     empty = [x for x in suspects if table.column(x).is_missing[rows].all()]
