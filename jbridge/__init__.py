@@ -42,7 +42,7 @@ from jbridge._src.protocols.distributions import (
     LogFlatGaps,
     Normal,
 )
-from jbridge._src.protocols.family import Family
+from jbridge._src.protocols.family import Family, RowKeyword
 from jbridge._src.protocols.move import Move
 from jbridge._src.protocols.parameter import Parameter
 from jbridge._src.protocols.prior import Prior
@@ -81,6 +81,7 @@ __all__ = [
     "Parameter",
     "Posterior",
     "Prior",
+    "RowKeyword",
     "Run",
     "Sampler",
     "SamplingError",

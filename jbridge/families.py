@@ -1,5 +1,6 @@
 """The built-in families. Subclass `jbridge.Family` for another."""
 
+from jbridge._src.capabilities.scale_family import ScaleFamily
 from jbridge._src.families.cox import Cox
 from jbridge._src.families.exponential_power import ExponentialPower
 from jbridge._src.families.from_function import from_log_likelihood
@@ -24,6 +25,7 @@ __all__ = [
     "Poisson",
     "Probit",
     "Quantile",
+    "ScaleFamily",
     "StudentT",
     "from_log_likelihood",
 ]

@@ -2,7 +2,6 @@
 
 from jbridge._src.capabilities.family import (
     augment_cost,
-    broadcasts,
     caution,
     check_data,
     class_kind,
@@ -14,11 +13,9 @@ from jbridge._src.capabilities.family import (
     has_own_intercept,
     information,
     inverse_tail,
-    is_linear,
     is_robust,
     is_softmax,
     log_kernel,
-    mean_is_per_unit,
     noise_variance,
     pilot,
     predictor_shape,
@@ -66,7 +63,6 @@ from jbridge._src.capabilities.scale_family import (
 
 __all__ = [
     "augment_cost",
-    "broadcasts",
     "can_rescale",
     "carry",
     "caution",
@@ -89,7 +85,6 @@ __all__ = [
     "is_improper_if_exact",
     "is_improper_with",
     "is_least_squares",
-    "is_linear",
     "is_robust",
     "is_softmax",
     "latent_numbers",
@@ -97,7 +92,6 @@ __all__ = [
     "log_kernel",
     "log_tie",
     "may_have_no_mean",
-    "mean_is_per_unit",
     "needs_box",
     "noise_repulsion",
     "noise_variance",

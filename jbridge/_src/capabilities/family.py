@@ -26,25 +26,7 @@ def eta_units(family: Family) -> str | None:
     """What a coefficient is measured in, for the axis of a plot."""
     if ratio := ratio_of(family):
         return f"log {ratio}"
-    return "units of y" if is_linear(family) or family.gives("rescaled") else None
-
-
-@hook
-def is_linear(family: Family) -> bool:
-    """Whether `mean` is the predictor itself."""
-    return False
-
-
-@hook
-def mean_is_per_unit(family: Family) -> bool:
-    """Whether `mean` needs no row keyword."""
-    return False
-
-
-@hook
-def broadcasts(family: Family) -> bool:
-    """Whether it takes all draws of a vector parameter at once."""
-    return False
+    return "units of y" if family.gives("rescaled") else None
 
 
 # Symmetric noise

@@ -21,6 +21,7 @@ from jbridge._src.protocols.family import Family, Values
 from jbridge._src.protocols.inputs import Inputs, require_number
 from jbridge._src.protocols.move import Model, Move
 from jbridge._src.protocols.parameter import Parameter, Position
+from jbridge._src.protocols.part import lacks
 from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
@@ -29,19 +30,22 @@ _SLACK = 1e-4  # weights that were meant to sum to a whole number may miss it by
 
 
 class ScaleFamily(Family):
-    """The field named by `noise` is a number, an `InverseGamma` on v, or None for Jeffreys'."""
+    """y = eta + noise, where a row's likelihood is exp(log_height − loss / v) / v^count(1).
+
+    Subclass it, name a field in `noise`, and write `loss` and `log_height`. That field is a number,
+    an `InverseGamma` prior on v, or None for Jeffreys'. See docs/capabilities.md.
+    """
 
     noise: ClassVar[str]
     noise_units: ClassVar[int] = 1
     is_least_squares: ClassVar[bool] = False  # whether the loss is half the square
-    is_linear = True
 
     def loss(self, residual: Any, width: Any = None) -> Any:
         """For each row. Given a `width`, with each |residual| rounded off over it."""
-        raise NotImplementedError
+        raise lacks(self, "loss")
 
     def log_height(self) -> Any:
-        raise NotImplementedError
+        raise lacks(self, "log_height")
 
     def count(self, total_weight: Any) -> Any:
         return total_weight

@@ -15,7 +15,7 @@ class BinomialFamily(Family):
     row_keywords = {  # noqa: RUF012
         "trials": RowKeyword(1, lambda m: (m >= 0) & (m % 1 == 0), "whole and non-negative")
     }
-    default_slab, mean_is_per_unit = 2.5, True
+    default_slab = 2.5
 
     def log_ways(self, y: Any, values: Values) -> Any:
         (xp, special), trials = namespace(y, values["trials"]), values["trials"]

@@ -16,7 +16,7 @@ _MAX_CLASSES = 100
 
 
 class ClassFamily(Family):
-    default_slab, broadcasts = 2.5, True
+    default_slab = 2.5
 
     num_classes: Any = static(default=None)
 

@@ -30,7 +30,7 @@ class Gaussian(ScaleFamily):
             1, is_positive, "positive and finite (weights=0 leaves a row out)", is_optional=True
         )
     }
-    is_least_squares = mean_is_per_unit = True
+    is_least_squares = True
 
     sigma2: Any = None
 

@@ -41,7 +41,7 @@ class StudentT(Family):
             them alone. It refuses if they are half of the rows.
     """
 
-    name, is_linear, is_robust = "student_t", True, True
+    name, is_robust = "student_t", True
 
     df: Any = None
     scale: Any = None

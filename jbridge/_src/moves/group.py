@@ -59,7 +59,7 @@ class Group(Move):
         return {name: target for targets in each for name, target in targets.items()}
 
     def learns(self, model: Model) -> bool:
-        return any(member.move.learns(model) for member in self._members(model))
+        return any(_learns(member.move, model) for member in self._members(model))
 
     def prepare(self, model: Model) -> Model:
         for member in self._members(model):
@@ -104,7 +104,7 @@ class Group(Move):
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         for member in self._members(model):
-            if member.move.learns(model):
+            if _learns(member.move, model):
                 reports = {x.removesuffix(member.suffix): each for x, each in info.moves.items()}
                 own = info.moves.get(member.label, info._replace(moves=reports))
                 before = member.view(state, model)
@@ -153,6 +153,11 @@ def _checked_state(name: str, state: Any, before: State, model: Model) -> State:
         position=model.as_position(state.position, check_values=False),
         memory=jax.tree.map(lambda x, y: jnp.asarray(y, x.dtype), before.memory, state.memory),
     )
+
+
+def _learns(move: Any, model: Model) -> bool:
+    """A move that holds others has `learn`, whether or not any of them does."""
+    return move.learns(model) if hasattr(move, "learns") else move.gives("learn")
 
 
 def _names(move: Move, model: Model) -> set[str]:

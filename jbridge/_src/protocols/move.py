@@ -62,6 +62,3 @@ class Move(Part):
 
     def targets(self, model: Model) -> dict[str, float]:
         return dict.fromkeys(self.step_sizes(model), getattr(self, "target_acceptance", 0.44))
-
-    def learns(self, model: Model) -> bool:
-        return self.gives("learn")
