@@ -81,7 +81,17 @@ def check_tutorial(posterior, sparse, dense, change, rule, right, **_):
     assert min(right.values()) > 0.92  # always saying "benign" scores 0.63
 
 
-def check_extending(posterior, longer, traded, counts, y, **_):
+def check_capabilities(X, y, quartic, **_):
+    # Given β, the loss over v is a gamma variate of shape n / 4.
+    draws = quartic.draws
+    loss = ((y - draws["beta"] @ X.T - draws["intercept"][..., None]) ** 4).sum(axis=-1)
+    assert_moments(loss / draws["scale"] ** 4, len(y) / 4, len(y) ** 0.5 / 2)
+
+
+def check_extending(posterior, longer, traded, counts, varying, X, y, **_):
+    rest = np.linalg.lstsq(np.c_[X, np.ones(len(y))], y / y.std())[1][0] / len(y)
+    level = varying.summary()["intercept[log_sd]"]
+    assert abs(level["mean"] - np.log(rest) / 2) < 4 * level["sd"]
     # Under a flat intercept, the expected total has the observed one as its mean.
     totals = counts.predict_draws(noise=False).sum(axis=-1)
     assert_moments(totals, y.sum(), y.sum() ** 0.5)
@@ -145,6 +155,7 @@ def check_optimize(X, y, estimate, nu, path, mode, **_):
 # Each takes the names that its page leaves defined. The embedding page has its own tests below.
 CHECKS = {
     "README.md": check_readme,
+    "capabilities.md": check_capabilities,
     "extending.md": check_extending,
     "file-format.md": check_file_format,
     "from-r.md": check_from_r,

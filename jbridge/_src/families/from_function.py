@@ -62,9 +62,6 @@ class FromFunction(Family):
         return self.own_simulate(rng, eta, **self.values(values))
 
 
-FromFunction.is_built_in = False  # it holds the user's code, so a file cannot rebuild it
-
-
 def from_log_likelihood(
     function: Function,
     *,

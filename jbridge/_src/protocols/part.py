@@ -7,8 +7,6 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 
-BUILT_IN: dict[str, type["Part"]] = {}  # by name, which is how keywords and files refer to them
-
 
 class UnsuitableError(ValueError, TypeError):
     """An object lacks a method, or was given a keyword that it does not take."""
@@ -25,7 +23,6 @@ class Part:
     _required: ClassVar[
         tuple[str, ...]
     ] = ()  # the methods that it must give. Each protocol sets it
-    is_built_in: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
@@ -34,11 +31,8 @@ class Part:
             cls.__delattr__,
         )  # ours says more, and a user's own decorator is harmless
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
-        cls.is_built_in = cls.__module__.startswith("jbridge.")
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
-        elif cls.is_built_in:
-            BUILT_IN[cls.name] = cls
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(
@@ -90,10 +84,6 @@ def _is_code(value: Any) -> bool:
 
 
 P = TypeVar("P", bound=Part)
-
-
-def built_in(protocol: type[P]) -> dict[str, type[P]]:
-    return {name: cls for name, cls in BUILT_IN.items() if issubclass(cls, protocol)}
 
 
 def require_part(keyword: str, value: Any, protocol: type[P]) -> P:

@@ -53,9 +53,6 @@ class AbsentPrior(Absent, Prior):
     __init__, __repr__ = Absent.__init__, Absent.__repr__
 
 
-AbsentFamily.is_built_in = AbsentPrior.is_built_in = False
-
-
 def require_present(*parts: Any, **keywords: Any) -> None:
     names = [part.keyword for part in parts if isinstance(part, Absent)]
     names += [name for name, x in keywords.items() if isinstance(x, AbsentFunction)]
