@@ -296,7 +296,8 @@ def _sample(
     def in_groups(size: int) -> Callable[[], Run]:
         return lambda: devices.map_batches(run_group, shared, items, size, mesh, layout.splits_rows)
 
-    shared = plan.sampler._sweep.prepare(model), *lengths
+    model = plan.sampler._sweep.prepare(model)
+    shared = model, *lengths
     numbers = jnp.arange(layout.num_chains)
     items = numbers, chains.chain_keys(key, numbers), state, position
     if mesh and layout.splits_rows:
@@ -307,7 +308,7 @@ def _sample(
         run = lax.platform_dependent(
             cpu=in_groups(layout.cpu_group), default=in_groups(layout.accelerator_group)
         )
-    return run, carry_over.losses(plan.sampler, shared[0], state)
+    return run, carry_over.losses(plan.sampler, model, state)
 
 
 def _gathered(run: Run, mesh: Mesh) -> Run:
