@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 # What a missing key meant. The first eight were optional, and the rest are new.
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "factors": (),
     "unweighted": (),
     "merged": False,
