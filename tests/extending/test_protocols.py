@@ -31,7 +31,7 @@ def test_keywords_are_shorthand_for_objects():
     assert_same_model(jbridge.model(X, Y, families.Quantile(0.3), scale=noise, prior=prior), short)
     assert_same_model(
         jbridge.linear_model(X, Y, prior=priors.Penalty(jnp.sqrt, tau=2.0)),
-        jbridge.model(X, Y, penalty=jnp.sqrt, tau=2.0, alpha=0.5),
+        jbridge.model(X, Y, penalty=jnp.sqrt, tau=2.0),
     )
 
 
@@ -129,14 +129,16 @@ def with_draws(family):
         (lambda: jbridge.fit(X, Y, NoPrior()), r"no method log_prior\(\), which its parameter"),
         (lambda: jbridge.fit(X, Y, Clashing()), "'nu' is taken twice"),
         (lambda: jbridge.stable(jbridge.model(X, Y, Bare())), r"Bare has no method augment\(\)"),
-        (lambda: jbridge.fit(X, Y, prior=BarePrior()), r"no method draw_precision\(\)"),
+        (
+            lambda: jbridge.fit(X, Y, prior=BarePrior(), sampler="stable"),
+            r"no method draw_precision\(\)",
+        ),
         (lambda: jbridge.fit(X, Y, prior=StudentPrior(), sampler="triangle"), r"draw_bound\(\)"),
         (lambda: jbridge.fit(X, Y, prior=Altered()), r"changes log_density\(\), but inherits"),
         (lambda: jbridge.sweep(Still()), r"Still has no method step\(\)"),
         (lambda: with_draws(Bare()).predict(), r"no method mean\(\)"),
         (lambda: with_draws(Bare()).predict_draws(), r"no method simulate\(\)"),
         (lambda: with_draws(Bare()).predict_interval(), r"has no tail\(\)"),
-        (lambda: jbridge.posterior_mode(jbridge.model(X, Y, LogisticErrors())), "spread out of"),
         (lambda: jbridge.fit(X, Y, sampler=jbridge.sweep(jbridge.moves.RandomWalk("b"))), "'beta'"),
     ],
 )

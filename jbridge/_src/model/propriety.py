@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks, matrices, residence
-from jbridge._src.matrices import SparseDesign
+from jbridge._src import capabilities, checks, matrices, residence
+from jbridge._src.matrices import ScaledSparse
 from jbridge._src.messages import warn
-from jbridge._src.model import design, resident
+from jbridge._src.model import on_device
 from jbridge._src.model.columns import Columns
 from jbridge._src.protocols.family import Family
 from jbridge._src.protocols.inputs import Inputs
@@ -35,9 +35,11 @@ def require_flat_independent(
 ) -> None:
     if not columns.flat or checks.is_traced(X, weights):
         return
-    places = columns.flat + (X.shape[1],) * (family.has_own_intercept and family.is_built_in)
+    places = columns.flat + (X.shape[1],) * (
+        capabilities.compares_rows(family) or capabilities.class_kind(family) == "ordered"
+    )
     if residence.is_concrete(X):
-        flat = resident.condensed(X, places, weights > 0)
+        flat = on_device.condensed(X, places, weights > 0)
     else:
         flat = matrices.dense_columns(X, places)[weights > 0]
     num_rows = num_condensed or (weights > 0).sum()
@@ -47,7 +49,7 @@ def require_flat_independent(
 
 def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns: Columns) -> None:
     total = weights.sum()
-    is_short = family.is_improper_with(total - len(columns.flat))
+    is_short = capabilities.is_improper_with(family, total - len(columns.flat))
     shown = "so little" if checks.is_traced(total) else f"{total:.6g}"
     inputs.require(
         is_short == 0,
@@ -85,32 +87,39 @@ def require_residual(
 
     A likelihood that `has_basis` finds out for nothing whether a tall design's fit is exact.
     """
-    repulsion, num_rows, total = prior.noise_repulsion, (weights > 0).sum(), weights.sum()
+    repulsion, num_rows, total = (
+        capabilities.noise_repulsion(prior),
+        (weights > 0).sum(),
+        weights.sum(),
+    )
     reason = f"With {columns.size} coefficients and {num_rows} rows, X can fit y exactly"
     if repulsion is not None:
         reason += ", and the weights sum to more than its rank"
-    is_at_risk = family.is_improper_if_exact(total - num_rows, repulsion)
-    inputs.require((num_rows > columns.size) | (is_at_risk == 0), family.exact_fit_message(reason))
+    is_at_risk = capabilities.is_improper_if_exact(family, total - num_rows, repulsion)
+    inputs.require(
+        (num_rows > columns.size) | (is_at_risk == 0),
+        capabilities.exact_fit_message(family, reason),
+    )
 
-    is_at_risk = family.is_improper_if_exact(total, repulsion)
+    is_at_risk = capabilities.is_improper_if_exact(family, total, repulsion)
     if checks.is_traced(X, target, weights, is_at_risk) or not is_at_risk:
         return
-    if has_basis and family.is_improper_if_exact(total - columns.size, repulsion):
+    if has_basis and capabilities.is_improper_if_exact(family, total - columns.size, repulsion):
         return
     rank = rank_if_exact(X, columns.has_intercept, target, weights > 0)
-    if rank is not None and family.is_improper_if_exact(total - rank, repulsion):
-        raise ValueError(family.exact_fit_message("X fits y exactly"))
+    if rank is not None and capabilities.is_improper_if_exact(family, total - rank, repulsion):
+        raise ValueError(capabilities.exact_fit_message(family, "X fits y exactly"))
 
 
 def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> int | None:
     """If a concrete design can reproduce y on the chosen rows, its rank there."""
     num_rows, width = int(rows.sum()), X.shape[1] + has_intercept
-    is_sparse = isinstance(X, SparseDesign)
+    is_sparse = isinstance(X, ScaledSparse)
     if residence.is_concrete(X) and len(X) > width:
-        few = resident.condensed(X, tuple(range(width)), rows, y)
+        few = on_device.condensed(X, tuple(range(width)), rows, y)
         return rank_if_exact(few[:, :-1], False, few[:, -1], np.ones(len(few), bool))
     if num_rows > width or (is_sparse and num_rows > _MAX_SPARSE_ROWS):
-        if not design.fits_exactly(X, has_intercept, y, rows):
+        if not _fits_exactly(X, has_intercept, y, rows):
             return None
         return _sparse_rank(X.matrix[rows], y[rows], width) if is_sparse else _rank(X, rows, width)
     gram = _row_gram(X, rows) + has_intercept
@@ -126,14 +135,34 @@ def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) 
     return num_rows - len(missed) if is_exact else None
 
 
+def _fits_exactly(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether some coefficients reproduce y on the chosen rows of a concrete design."""
+    if isinstance(X, ScaledSparse):
+        import scipy.sparse.linalg
+
+        parts = [X.matrix, np.ones((len(y), int(has_intercept)))]
+        matrix = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(p, dtype=float) for p in parts]
+        ).tocsr()
+        matrix, norms = matrix[rows], scipy.sparse.linalg.norm(matrix, axis=0)
+        matrix = matrix.multiply(1 / np.where(norms > 0, norms, 1)).tocsr()
+        # A residual orthogonal to X stops this early, long before the limit.
+        best = scipy.sparse.linalg.lsmr(matrix, y[rows], atol=1e-15, btol=1e-15, maxiter=200)[0]
+    else:
+        matrix = np.column_stack([X[rows], np.ones((rows.sum(), int(has_intercept)))])
+        best = np.linalg.lstsq(matrix, y[rows])[0]
+    misfit = ((y[rows] - matrix @ best) ** 2).sum().astype(y.dtype)
+    return bool(checks.is_rounding_error(misfit, y[rows]))
+
+
 def _row_gram(X: Any, rows: np.ndarray) -> np.ndarray:
     """XX′, with every column scaled to at most 1, which leaves its rank alone."""
-    if isinstance(X, SparseDesign):
+    if isinstance(X, ScaledSparse):
         matrix = X.matrix[rows].astype(float)
         matrix = matrix.multiply(1 / abs(matrix).max(axis=0).toarray().clip(min=1e-300))
         return (matrix @ matrix.T).toarray()
     if residence.is_concrete(X):
-        return resident.row_gram(X)[np.ix_(rows, rows)]
+        return on_device.row_gram(X)[np.ix_(rows, rows)]
     gram = np.zeros((rows.sum(),) * 2)
     for start in range(0, X.shape[1], 1024):  # in pieces, to spare a copy of X
         part = np.asarray(X[rows, start : start + 1024], float)

@@ -41,6 +41,8 @@ class _Member(NamedTuple):
 
 
 class Group(Move):
+    reports_failures = True  # since it checks its members
+
     def members(self, model: Model) -> tuple[Move | None, ...]:
         raise NotImplementedError
 
@@ -57,7 +59,7 @@ class Group(Move):
         return {name: target for targets in each for name, target in targets.items()}
 
     def learns(self, model: Model) -> bool:
-        return any(member.move.learns(model) for member in self._members(model))
+        return any(_learns(member.move, model) for member in self._members(model))
 
     def prepare(self, model: Model) -> Model:
         for member in self._members(model):
@@ -84,7 +86,9 @@ class Group(Move):
             move, first, before = member.move, member.first_key, member.view(state, model)
             own_key = keys[first] if move.num_keys == 1 else keys[first : first + move.num_keys]
             result = move.step(own_key, before, model)
-            after, info = result if move.is_built_in else checked(move.name, result, before, model)
+            after, info = (
+                result if move.reports_failures else checked(move.name, result, before, model)
+            )
             state = member.update(state, after)
             reports = (
                 info.moves if isinstance(move, Group) else {move.name: info._replace(latents={})}
@@ -100,7 +104,7 @@ class Group(Move):
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         for member in self._members(model):
-            if member.move.learns(model):
+            if _learns(member.move, model):
                 reports = {x.removesuffix(member.suffix): each for x, each in info.moves.items()}
                 own = info.moves.get(member.label, info._replace(moves=reports))
                 before = member.view(state, model)
@@ -149,6 +153,11 @@ def _checked_state(name: str, state: Any, before: State, model: Model) -> State:
         position=model.as_position(state.position, check_values=False),
         memory=jax.tree.map(lambda x, y: jnp.asarray(y, x.dtype), before.memory, state.memory),
     )
+
+
+def _learns(move: Any, model: Model) -> bool:
+    """A move that holds others has `learn`, whether or not any of them does."""
+    return move.learns(model) if hasattr(move, "learns") else move.gives("learn")
 
 
 def _names(move: Move, model: Model) -> set[str]:

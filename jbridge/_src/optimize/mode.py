@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops, programs
-from jbridge._src.gaussian import lapack
+from jbridge._src import capabilities, checks, lapack, loops, programs
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
 from jbridge._src.optimize.ridge import solve_factored
@@ -70,7 +69,7 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
         2.695 True
     """
     require_single(model)
-    model.prior.power_form(model.columns.num_shrunk)  # raises if there is none
+    capabilities.power_form(model.prior, model.columns.num_shrunk)  # raises if there is none
     checks.require_count("num_starts", num_starts, 1)
     if init is not None:
         init = Inputs(model.dtype).array("init", init, model.columns.beta_shape).ravel()
@@ -109,15 +108,15 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
     zero, best = loops.fori_loop(
         jnp.int32(-1), jnp.int32(num_starts), try_start, (nothing, nothing)
     )
-    theta, height, height_at_zero = (
+    theta, at_best, at_zero = (
         jnp.where(model.valid, x, jnp.nan) for x in (best.theta, best.logdensity, zero.logdensity)
     )
     position = columns.split(theta)
     intercept = position.get("intercept", jnp.zeros(columns.class_shape, model.dtype))
-    converged = model.valid & best.converged & zero.converged & jnp.isfinite(height)
+    converged = model.valid & best.converged & zero.converged & jnp.isfinite(at_best)
     if model.family.gives("sides") and columns.flat:
         converged &= _has_stopped(model, theta)
-    return Mode(position["beta"], intercept, height, height_at_zero, converged)
+    return Mode(position["beta"], intercept, at_best, at_zero, converged)
 
 
 def _has_stopped(model: Model, theta: Array) -> Array:
@@ -125,7 +124,7 @@ def _has_stopped(model: Model, theta: Array) -> Array:
     flat = jnp.array(model.columns.flat)
 
     def logits(step: Array) -> Array:
-        return model.solver.predict(theta.at[flat].add(step))
+        return model.design.predict(theta.at[flat].add(step))
 
     def loss(step: Array) -> Array:
         return -model.likelihood.log_marginal(logits(step))
@@ -155,14 +154,10 @@ def _nearby_support(model: Model, theta: Array, trial: Array) -> Array:
 
 def _ridge_fit(model: Model, support: Array, ridge: Array) -> Array:
     """A rough fit of some columns, with the likelihood replaced by a Gaussian."""
-    pilot, solver, origin = (
-        model.likelihood.pilot(),
-        model.solver,
-        jnp.zeros_like(model.columns.mean),
-    )
-    information = solver.information(pilot.weights)
+    pilot, origin = model.likelihood.pilot(), jnp.zeros_like(model.columns.mean)
+    information = model.design.information(pilot.weights)
     ridge = jnp.maximum(ridge, jnp.finfo(model.dtype).eps ** 0.5)
     precision = jnp.where(support, ridge, 1e6) * jnp.where(information > 0, information, 1)
     prior = model.columns.gaussian_prior(precision[model.columns.shrunk])
-    no_noise = jnp.zeros(solver.num_normals, model.dtype)
-    return jnp.where(support, solver.solve(pilot, prior, no_noise, origin).coefficients, 0)
+    no_noise = jnp.zeros(model.num_normals, model.dtype)
+    return jnp.where(support, model.solve(pilot, prior, no_noise, origin).coefficients, 0)
