@@ -21,6 +21,8 @@ import pytest
 import scipy.sparse
 
 import jbridge
+from examples.own_family import LogisticErrors
+from examples.own_prior import StudentPrior
 from jbridge import MixingWarning
 from jbridge._src.files import archive, checkpoint
 from jbridge._src.posterior import mixing
@@ -49,6 +51,7 @@ TALLIED = {
     "solver": "cg",
     "num_chains": 2,
 }
+OWN = {"family": LogisticErrors(), "prior": StudentPrior(), "num_chains": 1}
 SHORT = {"num_warmup": 45, "num_samples": 3, "thin": 25}
 
 
@@ -104,8 +107,8 @@ def test_info_covers_every_sweep_however_the_rounds_fall():
 
 @pytest.mark.parametrize(
     ("arguments", "keywords"),
-    [((X, Y), TALLIED), ((*simulate("logistic"), "logistic"), {}), (clinic(), {})],
-    ids=["tuners and counts", "memory", "factors"],
+    [((X, Y), TALLIED), ((*simulate("logistic"), "logistic"), {}), (clinic(), {}), ((X, Y), OWN)],
+    ids=["tuners and counts", "memory", "factors", "own code"],
 )
 def test_a_fit_goes_on_from_any_round_to_the_draws_of_an_unbroken_one(arguments, keywords, path):
     keywords = keywords | SHORT
@@ -115,9 +118,9 @@ def test_a_fit_goes_on_from_any_round_to_the_draws_of_an_unbroken_one(arguments,
     assert_same_draws(saved, whole)
     # At the start, in warm-up and at its end, between draws and on them, at the end and finished.
     assert list(map(sweeps_in, copies)) == [0, 15, 30, 45, 60, 70, 85, 95, 110, 120, 120]
-    code = {"sampler": keywords.get("sampler")}
+    code = {name: keywords.get(name) for name in ("family", "prior", "sampler")}
     with pytest.raises(ValueError, match="no draws yet"):
-        jbridge.load(copies[2], **code).extend(3)
+        jbridge.load(copies[2], **code)
     assert_same_draws(jbridge.load(copies[6], **code).extend(2), whole)
     for copy in copies:
         assert_same_draws(
@@ -140,7 +143,7 @@ def test_a_lengthened_fit_is_the_fit_with_that_thin_even_if_it_is_broken(path):
     with mixes_at(4), rounds_of(601):
         lengthened, copies = every_save(path, X, Y, **TALLIED)
         assert_same_draws(lengthened, whole)
-        assert {jbridge.load(each).thin for each in copies} == {1, 2, 4}
+        assert {jbridge.load(each).thin for each in copies[1:]} == {1, 2, 4}
         for copy in copies:
             resumed = jbridge.fit(X, Y, **TALLIED, checkpoint=copy)
             assert_same_draws(resumed, whole)
@@ -311,6 +314,16 @@ def test_formulas_blocks_sparse_designs_and_gaps_are_recognised(no_sampler, tmp_
         assert again.priors.keys() == first.priors.keys()
         if fit is jbridge.fit_formula:
             np.testing.assert_array_equal(again.predict(frame), first.predict(frame))
+
+
+def test_an_edited_prior_is_refused_though_its_name_and_fields_are_the_same(no_sampler, path):
+    def log_density(self, beta, values):
+        return 2 * StudentPrior.log_density(self, beta, values)
+
+    edited = type("StudentPrior", (StudentPrior,), {"log_density": log_density})
+    jbridge.fit(X, Y, prior=StudentPrior(), checkpoint=path)
+    with pytest.raises(FileExistsError, match="another call: prior differs"):
+        jbridge.fit(X, Y, prior=edited(), checkpoint=path)
 
 
 def test_no_other_file_is_overwritten(no_sampler, tmp_path):

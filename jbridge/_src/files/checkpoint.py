@@ -17,9 +17,10 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jbridge._src.files import archive, calls, fileformat
+from jbridge._src.files import archive, calls, fileformat, tuning
 from jbridge._src.messages import warn
 from jbridge._src.processes import deferred_interrupt
+from jbridge._src.protocols.state import State
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Schedule
 from jbridge._src.runs.running import Result, Snapshot, at_last_draw
@@ -113,16 +114,15 @@ def _pack(result: Result, call: dict[str, str]) -> tuple[dict[str, Any], dict[st
     header, arrays = fileformat.pack(record)
     own = {"call": call, "sweeps": sweeps, "finished": not result.interrupted}
     if result.interrupted:
-        groups = {
-            "position": state.position,
-            "step_size": state.step_size,
+        more = {
+            **{f"position/{name}": x for name, x in state.position.items()},
+            **{f"step_size/{name}": x for name, x in state.step_size.items()},
             "sweep": state.sweep,
-            "memory": state.memory,
-            "tuners": {name: {key: x[key] for key in _TUNER} for name, x in tuners.items()},
-            "info": info,
+            **tuning.pack(state.memory),
+            **{f"tuners/{name}/{key}": x[key] for name, x in tuners.items() for key in _TUNER},
+            **{f"info/{name}": x for name, x in info.items()},
         }
-        for keys, x in jax.tree.leaves_with_path({"checkpoint": groups}):
-            arrays[jax.tree_util.keystr(keys, simple=True, separator="/")] = x
+        arrays |= {f"checkpoint/{name}": x for name, x in more.items()}
     return header | {"checkpoint": own | {"mixed": result.has_mixed}}, arrays
 
 
@@ -130,15 +130,15 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
     own, record = header["checkpoint"], fileformat.unpack(header, arrays)
     if own["finished"]:
         return Result(at_last_draw(record), False, own["mixed"])
-    groups: dict[str, Any] = {"step_size": {}, "memory": {}, "tuners": {}, "info": {}}
-    for name in (name for name in arrays if name.startswith("checkpoint/")):
-        group, (_, *folders, key) = groups, name.split("/")
-        for folder in folders:
-            group = group.setdefault(folder, {})
-        group[key] = arrays[name]
-    fields = {name: groups[name] for name in ("position", "step_size", "sweep", "memory")}
-    state = record.state._replace(**fields)
-    bookmark = Bookmark(own["sweeps"], state, groups["tuners"], groups["info"])
+
+    def group(prefix: str) -> dict[str, Any]:
+        prefix = f"checkpoint/{prefix}"
+        return {x.removeprefix(prefix): arrays[x] for x in arrays if x.startswith(prefix)}
+
+    step_size, sweep = group("step_size/"), arrays["checkpoint/sweep"]
+    state = State(group("position/"), step_size, sweep, tuning.unpack(group("")))
+    tuners = {name: group(f"tuners/{name}/") for name in step_size}
+    bookmark = Bookmark(own["sweeps"], state, tuners, group("info/"))
     return Result(Snapshot(record, bookmark), interrupted=True)
 
 

@@ -45,8 +45,6 @@ def extend(
 ) -> Result:
     (num_chains, num_draws), schedule = record.shape, record.schedule
     num_samples = checks.require_count("num_samples", num_samples, 1)
-    if not num_draws:
-        raise ValueError("This checkpoint has no draws yet. To go on, call fit with it again.")
     sizes = num_chains, num_draws + num_samples
     _require_room(record.problem, schedule, *sizes, copies=2)
     require_present(record.problem.family, record.problem.prior, schedule.sampler)
