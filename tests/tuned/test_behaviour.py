@@ -238,7 +238,7 @@ X, Y = np.eye(5, 3) + 1, np.array([1.0, 0, 1, 1, 0])
             lambda: jbridge.families.from_log_likelihood(
                 jnp.add, parameters=[jbridge.Parameter("a")]
             ),
-            "Pass log_prior=",
+            "log_prior=",
         ),
     ],
 )

@@ -41,8 +41,7 @@ def of(**arrays: Any) -> Any:
 def of_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Any:
     """Of a sparse matrix. The order of its entries changes nothing, and nor do any zeros."""
     places = rows.astype(np.uint32) * np.uint32(shape[1]) + columns.astype(np.uint32)
-    salt, xp = _salt("entries", shape), values.__array_namespace__()
-    return _sums(values, places, salt) - _sums(xp.zeros_like(values), places, salt)
+    return _sums(values, places, _salt("entries", shape), values != 0)
 
 
 def _salt(name: str, shape: tuple[int, ...]) -> np.uint32:
@@ -71,13 +70,14 @@ def _places(block: Any, first_row: int) -> Any:
     return (rows * np.uint32(block.shape[1]))[:, None] + count(block.shape[1])[None, :]
 
 
-def _sums(values: Any, places: Any, salt: Any) -> Any:
+def _sums(values: Any, places: Any, salt: Any, where: Any = None) -> Any:
     """Each word is scrambled with its place, so that swaps and changes of sign do not cancel."""
     xp: Any = np if isinstance(values, np.ndarray) else jnp
     unsigned = np.dtype(f"u{values.dtype.itemsize}")
     bits = values.view(unsigned) if xp is np else lax.bitcast_convert_type(values, unsigned)
     words = [bits] if unsigned.itemsize == 4 else [bits, bits >> 32]
-    key, first, second = places * _SPACING + salt, 0, 0
+    key: Any = places * _SPACING + salt
+    first = second = xp.zeros_like(key)
     for word in words:
         x = word.astype(np.uint32) + key
         x = (x ^ (x >> 16)) * _FIRST
@@ -85,4 +85,6 @@ def _sums(values: Any, places: Any, salt: Any) -> Any:
         x ^= x >> 16
         y = x * _FIRST
         first, second, key = first + x, second + (y ^ (y >> 15)), ~key
-    return xp.stack([first.sum(dtype=np.uint32), second.sum(dtype=np.uint32)])
+    return xp.stack(
+        [(x if where is None else x * where).sum(dtype=np.uint32) for x in (first, second)]
+    )
