@@ -117,8 +117,8 @@ class Sparse(Design):
         )
         stamp = own + stamps.of(row_scale=row_scale)
         row_scale = np.ones(X.shape[0], dtype) if row_scale is None else row_scale
-        *arrays, stamp = jax.device_put((row_scale, centre, scale, stamp))
-        return cls(matrix, transpose, *arrays, has_intercept, stamp=stamp), own  # type: ignore[call-arg]
+        row_scale, centre, scale, stamp = jax.device_put((row_scale, centre, scale, stamp))
+        return cls(matrix, transpose, row_scale, centre, scale, has_intercept, stamp=stamp), own
 
     def with_row_scale(self, row_scale: Any, stamp_of_X: Array) -> "Sparse":
         stamp = jnp.add(stamp_of_X, stamps.of(row_scale=row_scale))

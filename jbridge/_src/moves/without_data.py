@@ -101,10 +101,8 @@ def _model_of(prior: AnyPrior, coefficients: Any) -> tuple[Model, Array]:
     beta = jnp.ravel(inputs.array("coefficients", coefficients, shape))
     placed = capabilities.placed(shorthand.read_prior(prior), Placement.of_array(shape or (1,)))
     bound = placed.checked(inputs, Setting(size, _no_standard_error))
-    columns, none = (
-        Columns.build(inputs, size, False, None, None, None, None),
-        np.zeros(0, inputs.dtype),
-    )
+    columns = Columns.build(inputs, size, False, None, None, None, None)
+    none: Any = np.zeros(0, inputs.dtype)
     likelihood, valid = Likelihood(_Silent(), none, none, none, {}), jnp.bool_(inputs.valid)
     solver, empty, stamp, _ = design.build("wide", none.reshape(0, size), columns, None)
     stamps = rows.Stamps.of(stamp, none, none, {})
