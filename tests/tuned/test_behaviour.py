@@ -146,7 +146,8 @@ def test_a_state_goes_on_under_another_model():
     # Here tuned picks another move, which has nothing in that state.
     X, y = (each[:200, ...] for each in markers(0.5))
     first, second = (jbridge.linear_model(X[:, :90], y, alpha=alpha) for alpha in (0.7, 0.5))
-    run = jbridge.sample(KEY, second, state=jbridge.sample(KEY, first).state)
+    with pytest.warns(UserWarning, match="start afresh: 'nested'"):
+        run = jbridge.sample(KEY, second, state=jbridge.sample(KEY, first).state)
     assert "nested" in run.info.moves and (run.state.sweep == 2500).all()
 
 

@@ -8,7 +8,6 @@ from jax import Array
 
 from jbridge._src.design.base import Design
 from jbridge._src.failures import Failure, flag
-from jbridge._src.linalg import matmul as matmul
 
 
 class Quadratic(NamedTuple):
