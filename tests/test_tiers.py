@@ -19,7 +19,7 @@ PROTOCOLS = {
     "solvers": Solver,
 }
 # These only share code among their subclasses, and never run themselves.
-BASES = {"BinomialFamily", "ClassFamily", "CountFamily", "ScaleFamily", "Group", "DenseSolver"}
+BASES = {"BinomialFamily", "ClassFamily", "CountFamily", "ScaleFamily", "Group"}
 
 
 def test_every_entry_names_a_test(pytestconfig):

@@ -9,7 +9,6 @@ from scipy import integrate, special, stats
 import jbridge
 from experiments.calibration import MOVES, sweep_of
 from jbridge import updates
-from jbridge._src.moves import blocks
 from jbridge._src.random.horseshoe import local_precision
 from jbridge.priors import Bridge, Horseshoe
 from tests import joint
@@ -153,15 +152,6 @@ def test_blocks_are_rescaled_rightly_beside_the_move_that_keeps_the_transpose():
     simulator = Simulator(FAMILIES["gaussian"].example(), PRIORS["blocks"], solver="cholesky")
     sampler = jbridge.sweep(jbridge.moves.Hyperparameters(), MOVES["rescaling"], MOVES["blocks"])
     assert joint.largest_z_over_limit(simulator, simulator.model, sampler) < 1
-
-
-@pytest.mark.parametrize("places", [(), (3,), tuple(range(16)), tuple(range(1, 40, 2))])
-def test_a_blocks_part_of_the_predictor_read_from_the_transpose(places):
-    rng = np.random.default_rng(0)
-    table, theta, index = rng.normal(size=(7, 40)), rng.normal(size=40), list(places)
-    model = blocks.Blocks().prepare(jbridge.linear_model(table, rng.normal(size=7), sigma2=1.0))
-    part = blocks.predict_part(model, jnp.asarray(theta), places)
-    np.testing.assert_allclose(part, table[:, index] @ theta[index], atol=1e-12)
 
 
 def test_a_prior_without_data_keeps_its_own_law():

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import loops
+from jbridge._src import lapack, loops
 from jbridge._src.failures import height_failure
 from jbridge._src.families.classes import ClassFamily
 from jbridge._src.families.cutpoints import CutpointsByStretches
-from jbridge._src.gaussian import lapack
 from jbridge._src.model.model import Model
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.distributions import LEAST_GAP, Flat, LogFlatGaps, Normal

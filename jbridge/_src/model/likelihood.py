@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
+from jbridge._src.design.base import Design
 from jbridge._src.fusion import once
-from jbridge._src.gaussian.base import Quadratic, Solver
+from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.model.profile import profile
 from jbridge._src.namespaces import namespace
 from jbridge._src.protocols.family import Family
@@ -46,10 +47,6 @@ class Likelihood:
     def num_rows(self) -> int:
         """As many as a sweep could tell apart."""
         return self.y.size
-
-    def row_data(self) -> tuple[Array, ...]:
-        """The vectors that it was made from, as a sweep sees them."""
-        return self.y, self.offset, self.weights
 
     def without_rows(self) -> Self:
         """For the built-in moves, if they need only its statistics."""
@@ -123,7 +120,7 @@ class Likelihood:
             )
         )
 
-    def with_response(self, y: Array, solver: Solver) -> Self:
+    def with_response(self, y: Array, design: Design) -> Self:
         statistics = capabilities.statistics(self.family, y, self.weights, self.per_row)
         return dataclasses.replace(self, y=y, statistics=statistics)
 

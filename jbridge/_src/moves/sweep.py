@@ -93,12 +93,16 @@ class Sampler:
         """Whether it is no longer just what `sweep` made of its moves."""
         return self != self._sweep.sampler()
 
+    def prepare(self, model: Model) -> Model:
+        """The model, with the work on X that each sweep of `build_kernel()` would repeat."""
+        return self._sweep.prepare(model)
+
     def __call__(self, model: Model) -> "SamplingAlgorithm":
         # Imported here because importing blackjax starts a JAX backend.
         from blackjax.base import SamplingAlgorithm
 
         self.require_supported(model)
-        kernel, model = jax.jit(self.build_kernel()), self._sweep.prepare(model)
+        kernel, model = jax.jit(self.build_kernel()), self.prepare(model)
 
         def init(position: Mapping[str, Any], rng_key: Array | None = None) -> Any:
             return self.init(position, model)
