@@ -144,7 +144,8 @@ def test_other_pickled_results_open(release):
         for name, posterior in objects["posteriors"].items():
             assert_is_whole(posterior, release, name)
         assert_repeats(freeze.results(objects), release, "results")
-        assert_repeats(freeze.leaves(objects["run"]), release, "run", slack=0)
+        run = {x: y for x, y in expected(release, "run").items() if not re.search(RECOMPUTED, x)}
+        assert_holds(freeze.leaves(objects["run"]), run)
         assert "dose" in str(objects["summary"])
 
 

@@ -13,7 +13,7 @@ _UNKNOWN = "unknown tuning"  # a key of the memory that no move's name can be
 def pack(memory: dict[str, Any]) -> dict[str, Any]:
     groups, tuning = ({y: x for x, y in each.items()} for each in (schema.GROUPS, schema.TUNING))
     arrays = dict(memory.get(_UNKNOWN, {}))
-    for path, array in _flattened({x: memory[x] for x in memory if x != _UNKNOWN}).items():
+    for path, array in flattened({x: memory[x] for x in memory if x != _UNKNOWN}).items():
         name, kind = _renamed(path, groups, tuning)
         arrays[f"{kind}/{name}"] = array
     return arrays
@@ -57,8 +57,8 @@ def _renamed(path: str, groups: dict[str, str], entries: dict[str, str]) -> tupl
     return path, "memory"
 
 
-def _flattened(memory: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(memory: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, x in memory.items():
-        flat |= _flattened(x, f"{prefix}{key}/") if isinstance(x, dict) else {prefix + key: x}
+        flat |= flattened(x, f"{prefix}{key}/") if isinstance(x, dict) else {prefix + key: x}
     return flat

@@ -14,13 +14,14 @@ from collections.abc import Callable
 from typing import Any
 
 from jbridge._src.families.from_function import FromFunction, from_log_likelihood
-from jbridge._src.files import fileformat, user_code, values
+from jbridge._src.files import fileformat, tuning, user_code, values
 from jbridge._src.model.model import Model
 from jbridge._src.moves.samplers import SAMPLERS, tuned
 from jbridge._src.moves.sweep import Sampler, sweep
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.protocols.placement import ByColumn, as_hashable
+from jbridge._src.protocols.state import State
 from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.expressions import Names
 
@@ -65,6 +66,11 @@ def _context_fields(names: Names) -> Fields:
 # business: the class, its fields, and what makes it again from those.
 _DESCRIBED: dict[str, tuple[type, Callable[[Any], Fields], Callable[..., Any]]] = {
     "sampler": (Sampler, _sampler_fields, as_sampler),
+    "state": (
+        State,
+        lambda x: _fields(x) | {"memory": tuning.pack(x.memory)},
+        lambda memory, **x: State(memory=tuning.unpack(memory), **x),
+    ),
     "tuned move": (type(tuned.moves[0]), lambda _: {}, lambda: tuned.moves[0]),
     "from_log_likelihood": (
         FromFunction,

@@ -13,6 +13,8 @@ from typing import Any
 
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.from_function import FromFunction
+from jbridge._src.files import tuning
+from jbridge._src.files.migrations import version_2_to_3
 from jbridge._src.files.schema import DISTRIBUTIONS, MOVES
 from jbridge._src.fit.classical import ClassicalEstimate
 from jbridge._src.fit.validation import Comparison
@@ -122,6 +124,7 @@ def install() -> None:
         for name, value in names.items():
             vars(_module(*place)).setdefault(name, value)
     vars(_module("workflow", "estimators"))["__getattr__"] = _estimator
+    State.__setstate__ = _set_state  # type: ignore[attr-defined]
     for cls, items in _TUPLES.items():
         if not issubclass(cls, tuple):
             _take_items(cls, items)
@@ -142,6 +145,12 @@ def _estimator(name: str) -> type:
     if name not in ("BridgeClassifier", "BridgeRegressor"):
         raise AttributeError(name)
     return getattr(importlib.import_module("jbridge.sklearn"), name)
+
+
+def _set_state(state: State, fields: dict[str, Any]) -> None:
+    """Only an old pickle calls it. Its memory has the names that a version 2 file gave it."""
+    arrays = version_2_to_3.upgrade_arrays(tuning.flattened(fields["memory"], "memory/"))
+    vars(state).update(fields, memory=tuning.unpack(arrays))
 
 
 def _take_items(cls: Any, names: tuple[str, ...]) -> None:

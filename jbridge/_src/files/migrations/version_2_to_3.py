@@ -74,7 +74,11 @@ def upgrade(
             "responses": (),
             "literal": True,
         }
-    return header, {_name(name): x for name, x in arrays.items() if not _CACHES.fullmatch(name)}
+    return header, upgrade_arrays(arrays)
+
+
+def upgrade_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {_name(name): x for name, x in arrays.items() if not _CACHES.fullmatch(name)}
 
 
 def _name(name: str) -> str:
