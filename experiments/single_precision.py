@@ -59,7 +59,7 @@ def simulate(case: Case, count: int) -> tuple[np.ndarray, np.ndarray, dict[str, 
 
         truth = jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), count)))
     eta = np.einsum("rj,dj...->rd...", X, truth["beta"])
-    y = family.simulate(rng, eta, truth | {x: y.default for x, y in family.per_row().items()})
+    y = family.simulate(rng, eta, truth | {x: y.default for x, y in family.row_keywords.items()})
     return X, *jax.tree.map(lambda x: x.astype("float32"), (y.T, truth))
 
 
