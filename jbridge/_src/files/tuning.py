@@ -58,7 +58,7 @@ def _renamed(path: str, groups: dict[str, str], entries: dict[str, str]) -> tupl
 
 
 def flattened(memory: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, x in memory.items():
         flat |= flattened(x, f"{prefix}{key}/") if isinstance(x, dict) else {prefix + key: x}
     return flat
