@@ -3,6 +3,7 @@
 import tracemalloc
 from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,3 +84,21 @@ def test_the_known_levels_are_not_gone_through_for_each_unseen_one(family, no_sa
             posterior.predict(frame.assign(site=sites), new_levels="prior")
         calls.append(source_of.call_count)
     assert calls[0] == calls[1] > 0
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"prior": jbridge.priors.Horseshoe(expected_nonzero=2), "standardize": False},
+        {"nu": jbridge.R2(1, 2), "precision": np.linspace(1, 9, 24), "unshrunk": "dose"},
+        {"family": "multinomial", "slab": np.arange(1.0, 7), "unshrunk": "dose"},
+        {"family": "poisson", "weights": np.arange(24) % 5, **RANDOM},
+    ],
+)
+def test_new_levels_have_the_models_prior_without_building_it(keywords):
+    problem = posed(table(6)[0][["dose", "site"]], np.arange(24) // 8, **keywords)
+    with jax.enable_x64(True):
+        model, slabs = problem.model(), new_levels._shrunk_columns(problem)[1]
+        prior = new_levels._as_sampled(problem, len(slabs))
+    np.testing.assert_allclose(slabs, np.asarray(model.columns.precision)[model.columns.shrunk])
+    jax.tree.map(np.testing.assert_allclose, prior, model.prior)

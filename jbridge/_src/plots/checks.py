@@ -179,8 +179,8 @@ def _few(posterior: Posterior) -> Record:
 
 def _replicates(posterior: Posterior, data: Data) -> np.ndarray:
     draws = draws_for(_few(posterior))
-    draws = prediction.simulate(posterior._problem, draws, data.rows, True, _SEED)
-    return draws.reshape(-1, len(data.y))
+    simulated = prediction.simulate(posterior._problem, draws, data.rows, True, _SEED)
+    return simulated.reshape(-1, len(data.y))
 
 
 def _share_below(values: np.ndarray, shares: np.ndarray, grid: np.ndarray) -> np.ndarray:

@@ -151,12 +151,8 @@ def _pivot(problem: Problem, level: Unseen, slope: Unseen) -> float:
 def _drawer(record: Record) -> Any:
     problem, count = record.problem, record.shape[0] * record.shape[1]
     require_present(problem.prior, **problem.priors)
-    scaled, scaling = problem.scale(record.draws), problem.scaling
-    shrunk = np.delete(np.arange(scaling.width), problem.scaled_unshrunk)
-    slab = problem.column_priors["slab"]
-    slab = scaling.by_place(slab) if np.ndim(slab) else np.full(scaling.width, slab, float)
+    scaled, (shrunk, slabs) = problem.scale(record.draws), _shrunk_columns(problem)
     beta = scaled["beta"][:, :, shrunk]
-    slabs = np.repeat(slab[shrunk] ** -2.0, beta[0, 0, 0].size)
     with runner.numerics():  # on the device once, or every level's call would copy all the draws
         prior = _as_sampled(problem, len(slabs))
         values = {name: evaluation.pooled(scaled[name]) for name in prior.sampled}
@@ -178,6 +174,14 @@ def _drawer(record: Record) -> Any:
         raise ValueError(f"The prior of {unseen.source!r} is too wide for its slab to draw from.")
 
     return draw
+
+
+def _shrunk_columns(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Their places in the scaled design, and the slab's precision for each coefficient."""
+    scaling, slab = problem.scaling, problem.column_priors["slab"]
+    shrunk = np.delete(np.arange(scaling.width), problem.scaled_unshrunk)
+    slab = scaling.by_place(slab) if np.ndim(slab) else np.full(scaling.width, slab, float)
+    return shrunk, np.repeat(slab[shrunk] ** -2.0, len(problem.predictor_labels) or 1)
 
 
 def _as_sampled(problem: Problem, size: int) -> Prior:
