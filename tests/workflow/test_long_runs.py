@@ -155,7 +155,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
             assert "run.npz is " in str(error)
         else:
             assert_same_draws(damaged, original)
-            np.testing.assert_equal(tuple(damaged._record.state), tuple(original._record.state))
+            np.testing.assert_equal(vars(damaged._record.state), vars(original._record.state))
     assert refusals > len(content) / 101 / 2
 
 
