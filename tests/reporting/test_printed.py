@@ -12,6 +12,7 @@ from statsmodels.stats.proportion import proportion_confint
 import jbridge
 from jbridge import plots
 from jbridge._src import capabilities
+from jbridge._src.families.catalogue import FAMILIES
 from tests.reporting.common import FRAME, OUTCOMES, SIZE, Y, fitted
 from tests.reporting.test_plots import assert_unclipped
 from tests.stand_in import stand_in
@@ -132,8 +133,7 @@ def test_the_axis_of_intervals_has_units(family):
 
 
 def test_every_built_in_family_has_units_and_an_unsaved_one_claims_none(tmp_path):
-    classes = [getattr(jbridge.families, x) for x in jbridge.families.__all__ if x[0].isupper()]
-    assert all(capabilities.eta_units(each.example()) for each in classes)
+    assert all(capabilities.eta_units(each.example()) for each in FAMILIES.values())
     own = jbridge.families.from_log_likelihood(lambda eta, y: -((y - eta) ** 2) / 2)
     fit(FRAME, Y, own).save(tmp_path / "run")
     assert "of the linear predictor" in words(plots.intervals(jbridge.load(tmp_path / "run")))
