@@ -5,8 +5,8 @@ functions, with blackjax's interface.
 """
 
 from jbridge import families, moves, plots, priors, random, smc, updates
+from jbridge._src import pickles as _pickles
 from jbridge._src.failures import Failure, SamplingError
-from jbridge._src.files import pickles as _pickles
 from jbridge._src.fit.classical import ClassicalEstimate, classical
 from jbridge._src.fit.fit import fit
 from jbridge._src.fit.formulas import fit_formula

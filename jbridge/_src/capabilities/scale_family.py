@@ -90,7 +90,7 @@ class ScaleFamily(Family):
         total = distributions.inverse_gamma_log_density(self.prior, dispersion) + jacobian
         return jnp.where(value > 0, total, -jnp.inf)
 
-    def moves(self) -> tuple[Move | None, ...]:
+    def moves(self) -> tuple[Move, ...]:
         return (DrawNoise(),) if self.sampled else ()
 
     def start(self, key: Array, predictor: Array, likelihood: Any) -> dict[str, Array]:

@@ -100,7 +100,7 @@ class Ordinal(ClassFamily):
         jitter = bits.uniform(key, (), predictor.dtype) - 0.5
         return {"cutpoints": self._logits(likelihood.y, likelihood.weights)[0] + level + jitter}
 
-    def moves(self) -> tuple[Move | None, ...]:
+    def moves(self) -> tuple[Move, ...]:
         # One Newton step for all needs few of them, and a concave prior.
         is_plain = self.num_classes <= _FEW_CLASSES and not isinstance(self.cutpoints, LogFlatGaps)
         return (UpdateCutpoints() if is_plain else CutpointsByStretches(),)

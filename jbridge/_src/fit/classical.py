@@ -15,7 +15,6 @@ from jbridge._src.sampling import runner
 from jbridge._src.tables import frames, leftovers
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.gathering import gather
 from jbridge._src.tables.scaling import Scaling, choose_scaling
 
 _DESIGN_COPIES = 3  # at the least, so that nothing is refused that could have run
@@ -93,15 +92,7 @@ def classical(
         raise ValueError(f"alpha must be a single number, but is {alpha!r}.")
     checks.require("alpha", alpha, lambda x: (x > 0) & (x <= 2), "in (0, 2]")
     candidates = _read_candidates(nu)
-    found = gather(X, {"y": y}, {})
-    data = read_data(
-        found.X,
-        found.inputs["y"],
-        names=names,
-        copies=_DESIGN_COPIES,
-        is_absent=found.is_absent,
-        has_intercept=intercept,
-    ).present
+    data = read_data(X, y, names=names, copies=_DESIGN_COPIES, has_intercept=intercept).present
     num_rows, width = data.X.shape
     require_room(
         f"The dense copies of a {num_rows:,} by {width:,} design that EM needs",

@@ -1,3 +1,1 @@
 """Ways of drawing from the Gaussian conditional of the coefficients, one to a file."""
-
-from jbridge._src import lapack as lapack

@@ -174,7 +174,7 @@ def assemble(
         matrix.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
     )
     stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
-    likelihood = rows.likelihood_of(checked_family, *arrays, basis=built.basis)
+    likelihood = rows.likelihood_of(checked_family, arrays, basis=built.basis)
     result = Model(
         likelihood,
         checked_prior,

@@ -22,14 +22,14 @@ from jbridge._src.protocols.prior import Prior
 from jbridge._src.pytree import pytree, static
 
 
-class Memo(list[tuple[Any, Any, Array]]):
+class PredictorCache(list[tuple[Any, Any, Array]]):
     """Predictors that this sweep's moves have found, with the very arrays that each came from.
 
     It lives while one sweep is traced, and only saves work, so all are equal as far as JAX knows.
     """
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Memo)
+        return isinstance(other, PredictorCache)
 
     def __hash__(self) -> int:  # type: ignore[override]
         return 0
@@ -53,7 +53,7 @@ class Model:
     valid_inputs: Array
     valid_response: Array
     temperature: Array | None = None  # the power on the likelihood, if it is not 1
-    memo: Memo | None = static(default=None)
+    predictor_cache: PredictorCache | None = static(default=None)
     source: rows.Source | None = None  # None if it was given only statistics, or only samples
     # Whether the state is sure to have learnt from these very data, so that no move need check.
     is_as_warmed_up: bool = static(default=False)
@@ -167,15 +167,15 @@ class Model:
         return self.design.predict(self.columns.join(position)) if known is None else known
 
     def recall(self, position: Position) -> Array | None:
-        for beta, intercept, predictor in self.memo or ():
+        for beta, intercept, predictor in self.predictor_cache or ():
             if beta is position["beta"] and intercept is position.get("intercept"):
                 return predictor
         return None
 
     def remember(self, position: Position, predictor: Array) -> None:
         """Spare the later moves of this sweep a pass over X."""
-        if self.memo is not None:
-            self.memo.append((position["beta"], position.get("intercept"), predictor))
+        if self.predictor_cache is not None:
+            self.predictor_cache.append((position["beta"], position.get("intercept"), predictor))
 
     def with_design(self, design: Design) -> "Model":
         """For the same design with more in its cache."""

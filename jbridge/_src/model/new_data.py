@@ -82,7 +82,7 @@ def replaced(data: Data, prior: Prior, every: Columns, given: dict[str, Any]) ->
         built = design.for_predictors(built, every.class_shape)
     arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
     kept = kept if kept is source.X else matrix.copied(kept)
-    likelihood = rows.likelihood_of(family, *arrays, basis=built.basis)
+    likelihood = rows.likelihood_of(family, arrays, basis=built.basis)
     stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
     source, valid = rows.Source(kept, jax.device_put(blanks)), data.valid_inputs & inputs.valid
     return Data(likelihood, built.design, built.solver, stamps, source, valid), given.get(

@@ -86,7 +86,9 @@ def blank_rows(values: Any, weights: Any) -> Any:
         return blank | ~(is_number.all(axis=1) if is_number.ndim == 2 else is_number)
 
 
-def likelihood_of(family: Family, *rows: Any, basis: Array | None = None) -> Likelihood:
+def likelihood_of(
+    family: Family, rows: tuple[Any, Any, Any, Any], basis: Array | None = None
+) -> Likelihood:
     """`rows` are y, the weights, the offset and the row keywords. Call `with_response` next."""
     if not isinstance(family, ScaleFamily):
         return Likelihood(family, *rows)

@@ -24,7 +24,7 @@ class Box(Move):
     """Draw a bound on each coefficient, then the family's latents, then β within the bounds."""
 
     reports_failures = True
-    name, num_keys = "box", 2
+    name = "box"
     needs_all_rows = True
 
     def require_supported(self, model: Model) -> None:
@@ -43,7 +43,7 @@ class Box(Move):
         return capabilities.carry(model.prior, model.shrunk(position), position, None)
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        slice_key, beta_key = bits.as_pair(key)
+        slice_key, beta_key = bits.split(key)
         bound, slice_info = draw_bound(slice_key, model, state.position, state.memory)
         position, beta_info = update_beta_in_box(beta_key, model, state.position, bound)
         memory = state.memory and capabilities.carry(

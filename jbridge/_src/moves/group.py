@@ -21,7 +21,6 @@ from jbridge._src.random import bits
 class _Member(NamedTuple):
     move: Move
     suffix: str  # of all its names, if an earlier member has taken one of them
-    first_key: int
 
     @property
     def label(self) -> str:
@@ -43,7 +42,7 @@ class _Member(NamedTuple):
 class Group(Move):
     reports_failures = True  # since it checks its members
 
-    def members(self, model: Model) -> tuple[Move | None, ...]:
+    def members(self, model: Model) -> tuple[Move, ...]:
         raise NotImplementedError
 
     def require_supported(self, model: Model) -> None:
@@ -81,11 +80,10 @@ class Group(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         members, infos = list(self._members(model)), []
-        keys = bits.split(key, max((x.first_key + x.move.num_keys for x in members), default=1))
-        for member in members:
-            move, first, before = member.move, member.first_key, member.view(state, model)
-            own_key = keys[first] if move.num_keys == 1 else keys[first : first + move.num_keys]
-            result = move.step(own_key, before, model)
+        keys = bits.split(key, len(members)) if len(members) > 1 else [key]
+        for i, member in enumerate(members):
+            move, before = member.move, member.view(state, model)
+            result = move.step(keys[i], before, model)
             after, info = (
                 result if move.reports_failures else checked(move.name, result, before, model)
             )
@@ -117,15 +115,12 @@ class Group(Move):
 
     def _members(self, model: Model) -> Iterator[_Member]:
         taken: set[str] = set()
-        first_key = 0
         for move in self.members(model):
-            if move is not None:
-                names = _names(require_part("A move", move, Move), model)
-                suffixes = itertools.chain([""], (f"_{n}" for n in itertools.count(2)))
-                suffix = next(x for x in suffixes if not taken & {name + x for name in names})
-                taken |= {name + suffix for name in names}
-                yield _Member(move, suffix, first_key)
-            first_key += 1 if move is None else move.num_keys
+            names = _names(require_part("A move", move, Move), model)
+            suffixes = itertools.chain([""], (f"_{n}" for n in itertools.count(2)))
+            suffix = next(x for x in suffixes if not taken & {name + x for name in names})
+            taken |= {name + suffix for name in names}
+            yield _Member(move, suffix)
 
 
 def checked(name: str, result: Any, before: State, model: Model) -> tuple[State, Info]:

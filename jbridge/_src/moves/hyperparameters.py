@@ -34,21 +34,21 @@ class Hyperparameters(Group):
     def __post_init__(self) -> None:
         require_rho(self.rho or 0)
 
-    def members(self, model: Model) -> tuple[Move | None, ...]:
+    def members(self, model: Model) -> tuple[Move, ...]:
         moves = prior_moves(model) + moves_of(model.family)
-        return moves if self.rho is None else tuple(x and x.relaxed(self.rho) for x in moves)
+        return moves if self.rho is None else tuple(x.relaxed(self.rho) for x in moves)
 
 
-def prior_moves(model: Model, name: str | None = None) -> tuple[Move | None, ...]:
+def prior_moves(model: Model, name: str | None = None) -> tuple[Move, ...]:
     """Those of every block; or only those with that name."""
-    moves: list[Move | None] = []
+    moves: list[Move] = []
     for block in blocks_of(model.prior):
-        own = tuple(x for x in moves_of(block.prior) if name is None or (x and x.name == name))
-        moves += [Within(block.name, own)] * any(own) if block.name else own
+        own = tuple(x for x in moves_of(block.prior) if name in (None, x.name))
+        moves += [Within(block.name, own)] * bool(own) if block.name else own
     return tuple(moves)
 
 
-def moves_of(part: Parametric) -> tuple[Move | None, ...]:
+def moves_of(part: Parametric) -> tuple[Move, ...]:
     if part.gives("moves"):
         return tuple(part.moves())
     return tuple(_move_for(each) for each in part.parameters() if each.kind == "sampled")

@@ -39,5 +39,6 @@ class Leapfrog(RandomWalk):
         end, last = loops.scan(leap, (start, first), jnp.arange(_NUM_STEPS))[0]
         before, after = log_density(start)[0], log_density(end)[0]
         chance = metropolis.acceptance_chance(after - before - (last**2 - first**2).sum() / 2)
-        end, height = (jnp.where(uniform < chance, *x) for x in ((end, start), (after, before)))
+        is_accepted = uniform < chance
+        end, height = jnp.where(is_accepted, end, start), jnp.where(is_accepted, after, before)
         return self.conclude(state, model, (start, end), height, chance)

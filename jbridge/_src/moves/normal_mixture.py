@@ -27,7 +27,7 @@ class NormalMixture(Move):
     """
 
     reports_failures = True
-    name, num_keys = "normal_mixture", 2
+    name = "normal_mixture"
     needs_all_rows = True
 
     target_acceptance: float = 0.44
@@ -42,7 +42,7 @@ class NormalMixture(Move):
         return collapsed.step_sizes(model)
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        (local_key, beta_key), position = bits.as_pair(key), state.position
+        (local_key, beta_key), position = bits.split(key), state.position
         precision = draw_local_precision(local_key, model, position)
         if collapsed.applies_to(model):
             position, solution, acceptance = collapsed.update_scales_and_beta(

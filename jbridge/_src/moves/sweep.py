@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jbridge._src import checks
-from jbridge._src.model.model import Memo, Model, require_single
+from jbridge._src.model.model import Model, PredictorCache, require_single
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.vouching import vouched
 from jbridge._src.protocols.move import Move
@@ -30,7 +30,7 @@ class Sweep(Group):
     moves: tuple[Move, ...]
     title: str
 
-    def members(self, model: Model) -> tuple[Move | None, ...]:
+    def members(self, model: Model) -> tuple[Move, ...]:
         return self.moves
 
     def require_supported(self, model: Model) -> None:
@@ -54,7 +54,9 @@ class Sweep(Group):
         self, key: Array, state: State, model: Model, *, temperature: ArrayLike | None = None
     ) -> tuple[State, Info]:
         self.require_supported(model)
-        model = dataclasses.replace(model.at_temperature(temperature), memo=Memo())
+        model = dataclasses.replace(
+            model.at_temperature(temperature), predictor_cache=PredictorCache()
+        )
         state = state._replace(position=model.as_position(state.position, check_values=False))
         state, info = self.step(bits.spend(key), state, model)
         position, info = vouched(state.position, info, model.valid, ["beta"])

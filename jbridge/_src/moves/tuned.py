@@ -51,14 +51,14 @@ class Tuned(Group):
     jumps: bool = False
     is_faint: bool = False
 
-    def members(self, model: Model) -> tuple[Move | None, ...]:
+    def members(self, model: Model) -> tuple[Move, ...]:
         if model.prior.gives("coefficient_moves"):
             return Hyperparameters(), *model.prior.coefficient_moves()
         main = _main_move(model)
         if isinstance(main, Hamiltonian) and not model.prior.gives("draw_precision"):
             return Hyperparameters(rho=-0.8), main, CoordinateSlice()
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
-        return (
+        moves = (
             Rescaling(min_size=_MIN_RESCALED_COLUMNS) if _is_rescaled(model) else None,
             Hyperparameters(rho=-0.8),
             main,
@@ -67,6 +67,7 @@ class Tuned(Group):
             Jump(self.jumps) if can_jump(model) else None,
             FunnelRescaling(is_armed=self.is_faint) if has_funnel(model) else None,
         )
+        return tuple(filter(None, moves))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         memory = super().init(position, model)

@@ -139,7 +139,7 @@ def update_beta_in_box(key: Array, model: Model, position: Position, bound: Arra
 
 
 def _run(
-    moves: tuple[Move | None, ...],
+    moves: tuple[Move, ...],
     key: Array,
     model: Model,
     position: Position,
@@ -148,14 +148,13 @@ def _run(
     key, before = bits.spend(key), dict(position)
     position, infos = before, [Info(jnp.int32(0))]
     for i, move in enumerate(moves):
-        if move is not None:
-            sizes = {
-                x: size if step_size is None else step_size
-                for x, size in move.step_sizes(model).items()
-            }
-            state = State(position, sizes, jnp.int32(0), move.init(position, model))  # type: ignore[arg-type]
-            state, info = move.step(key if len(moves) == 1 else bits.fold_in(key, i), state, model)
-            position, infos = state.position, [*infos, info]
+        sizes = {
+            x: size if step_size is None else step_size
+            for x, size in move.step_sizes(model).items()
+        }
+        state = State(position, sizes, jnp.int32(0), move.init(position, model))  # type: ignore[arg-type]
+        state, info = move.step(key if len(moves) == 1 else bits.fold_in(key, i), state, model)
+        position, infos = state.position, [*infos, info]
     moved = [name for name, x in position.items() if x is not before.get(name)]
     return vouched(position, merge(*infos), model.valid, moved)
 

@@ -19,13 +19,13 @@ class Within(Move):
 
     reports_failures = True
     block_name: str
-    moves: tuple[Move | None, ...]
+    moves: tuple[Move, ...]
 
     def __post_init__(self) -> None:
         vars(self)["name"] = f"block_{self.block_name}"
 
     def relaxed(self, rho: float) -> Self:
-        return self.replace(moves=tuple(x and x.relaxed(rho) for x in self.moves))
+        return self.replace(moves=tuple(x.relaxed(rho) for x in self.moves))
 
     def require_supported(self, model: Model) -> None:
         self._group.require_supported(self._narrowed(model))
@@ -85,7 +85,7 @@ _RENAMED = ("acceptance_rate", "counts")
 
 
 class _Moves(Group):
-    moves: tuple[Move | None, ...]
+    moves: tuple[Move, ...]
 
-    def members(self, model: Model) -> tuple[Move | None, ...]:
+    def members(self, model: Model) -> tuple[Move, ...]:
         return self.moves

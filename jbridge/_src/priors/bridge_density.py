@@ -159,9 +159,8 @@ class BridgeDensity(Prior):
             return distributions.gamma_log_density(self._nu, nu)
         return jnp.asarray(self.nu(nu), nu.dtype)
 
-    def moves(self) -> tuple[Move | None, ...]:
-        sampled = self.sampled
-        return WalkAlpha() if "alpha" in sampled else None, UpdateNu() if "nu" in sampled else None
+    def moves(self) -> tuple[Move, ...]:
+        return tuple(move for move in (WalkAlpha(), UpdateNu()) if move.name in self.sampled)
 
     def start(self, key: Array, beta: Array) -> dict[str, Array]:
         uniforms = bits.uniform(key, (4,), beta.dtype)

@@ -99,7 +99,7 @@ class Horseshoe(Prior):
             raise ValueError("expected_nonzero depends on n and p, so use model.prior instead.")
         return positive.log_prior(self._tau, position["tau"]) if self.sampled else 0.0
 
-    def moves(self) -> tuple[Move | None, ...]:
+    def moves(self) -> tuple[Move, ...]:
         return (WalkTau(spread=2.0),) if self.sampled else ()
 
     def start(self, key: Array, beta: Array) -> dict[str, Array]:

@@ -84,8 +84,8 @@ class Penalty(Prior):
         height = -beta.size * jnp.log(self.values(position)["tau"])
         return height - self.energy(beta, position).sum() + self.log_prior(position)
 
-    def moves(self) -> tuple[Move | None, ...]:
-        return None, WalkTau() if self.sampled else None
+    def moves(self) -> tuple[Move, ...]:
+        return (WalkTau(),) if self.sampled else ()
 
     def start(self, key: Array, beta: Array) -> dict[str, Array]:
         centre = jnp.exp(2 * bits.uniform(key, (3,), beta.dtype) - 1)[1] * abs(beta).mean()

@@ -24,8 +24,6 @@ class Move(Part):
     """
 
     _required = ("step",)
-    # How many of a sweep's keys it takes. Those that take two keep the released samplers' draws.
-    num_keys: ClassVar[int] = 1
     reports_failures: ClassVar[bool] = False  # whether its result need not be checked
     needs_all_rows: ClassVar[bool] = False  # whether X may not be split, unless it is compressed
 

@@ -27,10 +27,10 @@ class Parametric(Part):
         """Every parameter's value. It is required if any is fixed or derived."""
         return {name: position[name] for name in self.sampled}
 
-    def moves(self) -> tuple[Move | None, ...]:
+    def moves(self) -> tuple[Move, ...]:
         """Moves, run in order, that update the sampled ones with all latents integrated out.
 
-        Without it each gets a random walk. A None does nothing but take a key.
+        Without it each gets a random walk, or Hamiltonian steps if it is long.
         """
         raise lacks(self, "moves")
 

@@ -76,12 +76,6 @@ def split(key: Array, count: int = 2) -> Array:
     return fold_in(key, lax.iota(jnp.uint32, count))
 
 
-def as_pair(key: Array) -> Array:
-    """Two keys: those given, or else one key split."""
-    is_pair = jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == (2,)
-    return key if is_pair else split(key)
-
-
 def uniform_at(key: Words, stream: ArrayLike, index: Array, dtype: DTypeLike) -> Array:
     """Element `index` of a numbered stream of uniforms on the open interval (0, 1)."""
     high, low = threefry(key, (jnp.asarray(stream).astype(jnp.uint32), index))

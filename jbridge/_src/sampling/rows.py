@@ -60,5 +60,5 @@ def _moves(move: Move, model: Model) -> Iterator[Move]:
     if not isinstance(move, Group):
         yield move
         return
-    for member in filter(None, move.members(model)):
+    for member in move.members(model):
         yield from _moves(member, model)

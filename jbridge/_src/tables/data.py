@@ -145,14 +145,11 @@ def read_data(
     *,
     names: Any = None,
     weights: Any = None,
-    is_absent: np.ndarray | None = None,
     **options: Any,
 ) -> Data:
     """The whole pass, where there are no row keywords. The `options` are those of `encode`."""
     inputs = {"y": y, "weights": weights}
-    return encode(
-        gather(frames.open_table(X, names), inputs, {}, held_out=is_absent), {}, **options
-    )
+    return encode(gather(frames.open_table(X, names), inputs, {}), {}, **options)
 
 
 def encode(

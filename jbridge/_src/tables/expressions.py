@@ -8,7 +8,6 @@ import ast
 import builtins
 import copy
 import dataclasses
-import importlib
 import inspect
 import math
 import re
@@ -253,12 +252,3 @@ def callers_names() -> dict[str, Any]:
 
 class Names(dict[str, Any]):
     """What a formula's code uses. A module among them is pickled as its name."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {x: each.__name__ for x, each in self.items() if inspect.ismodule(each)}
-        return _with_modules, ({x: self[x] for x in self if x not in modules}, modules)
-
-
-def _with_modules(plain: dict[str, Any], modules: dict[str, str]) -> Names:
-    """Stored pickles name this function."""
-    return Names(plain | {x: importlib.import_module(name) for x, name in modules.items()})

@@ -1,3 +1,0 @@
-from jbridge._src.pickles import install
-
-__all__ = ["install"]
