@@ -184,7 +184,9 @@ def test_labels_give_the_same_fit_and_the_summary_names_class_one():
 def test_sparse_input_is_never_dense_and_gives_the_same_posterior(monkeypatch):
     thinned = X * (np.random.default_rng(3).random(X.shape) < 0.3)
     y = Y + (thinned - X) @ [3, 0, -0.2, 0]
-    monkeypatch.setattr("jbridge._src.fit.evidence._MAX_SPARSE_ENTRIES", 0)  # as if X were large
+    monkeypatch.setattr(
+        "jbridge._src.fit.maximum_likelihood._MAX_SPARSE_ENTRIES", 0
+    )  # as if X were large
     for kind in (scipy.sparse.csr_array, scipy.sparse.csc_array, scipy.sparse.coo_array):
 
         def guarded(matrix, *arguments, densify=kind.toarray, **keywords):

@@ -16,7 +16,8 @@ from jbridge._src.fit.fit import fit
 from jbridge._src.fit.random_effects import random_factors
 from jbridge._src.fit.reading import HeldOut, read_table
 from jbridge._src.model import shorthand
-from jbridge._src.posterior import description, prediction
+from jbridge._src.posterior import description, new_rows, prediction, sandwich
+from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.protocols.family import Family
 from jbridge._src.tables import frames, views
@@ -170,7 +171,9 @@ def cross_validate(
                 raise
         given = None if isinstance(y, FormulaCall) else y
         weights = data.weights * (fold >= 0 if capabilities.compares_rows(read) else is_held)
-        rows = posterior._observed(table, given, weights, options.get("offset"), per_row, "prior")
+        rows = new_rows.observed(
+            posterior._problem, table, given, weights, options.get("offset"), per_row, "prior"
+        )
         scores[is_held], means = _assess(posterior, rows, is_held)
         if predictions is None:
             predictions = np.full((len(fold), *means.shape[1:]), np.nan)
@@ -197,7 +200,8 @@ def _with_known_factors(table: frames.Table, encoding: Encoding) -> frames.Table
 def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import logsumexp
 
-    problem, draws = posterior._problem, posterior._scored._draws_for(data.rows)
+    record, problem = posterior._record, posterior._problem
+    draws = draws_for(sandwich.for_scoring(record), data.rows)
     held, family = data.take(np.flatnonzero(is_held)), problem.family
     if capabilities.compares_rows(family):
         blocks = [prediction.log_likelihood(problem, draws, data)[..., is_held]]
@@ -210,7 +214,7 @@ def _assess(posterior: Posterior, data: Data, is_held: np.ndarray) -> tuple[np.n
     for block in blocks:
         weights = held.weights[len(scores) :][: block.shape[-1]]
         scores = np.append(scores, weights * (logsumexp(block / weights, (0, 1)) - np.log(count)))
-    return scores, posterior._mean(held.rows)
+    return scores, prediction.posterior_mean(record, held.rows)
 
 
 def _require_classes(data: Data, fold: np.ndarray) -> None:

@@ -152,7 +152,7 @@ def assemble(
     placement = placement.shrinking(features, math.prod(capabilities.predictor_shape(family)))
     prior = capabilities.placed(in_force(prior, placement), placement)
     require_distinct_names(family, prior)
-    error = functools.partial(_standard_error, family, y, offset, weights, per_row, spread)
+    error = functools.partial(standard_error, family, y, offset, weights, per_row, spread)
     checked_prior = prior.checked(
         inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)
     )
@@ -189,7 +189,7 @@ def assemble(
     return result.with_response_of_same_rows(y)
 
 
-def _standard_error(
+def standard_error(
     family: Family, y: Any, offset: Any, weights: Any, per_row: dict[str, Any], spread: Any
 ) -> Any:
     """σ/√n. If σ is to be estimated, y's sd stands in for it."""

@@ -53,23 +53,19 @@ def of_observation(
 def _upper_end(
     family: Family, own: Draws, per_row: Draws, centres: np.ndarray, tail: float
 ) -> np.ndarray:
-    """Where the mixture over draws leaves `tail` above it: Newton's method, inside a bracket."""
-    each = centres + capabilities.inverse_tail(family, tail, per_row | own)
-    low, high, point = each.min(axis=1), each.max(axis=1), each.mean(axis=1)
-    active = np.arange(len(centres))
-    # Each pass moves an end of the bracket strictly inwards, so this finishes.
-    while active.size:
-        here, values = point[active], {name: x[active] for name, x in per_row.items()} | own
-        excess = capabilities.tail(family, here[:, None] - centres[active], values).mean(1) - tail
-        eta = per_row["eta"][active]
-        evaluation.first(eta, 2)[...] = centres[active]
-        density = np.exp(family.log_likelihood(eta, here[:, None], values)).mean(axis=1)
-        below = low[active] = np.where(excess > 0, here, low[active])
-        above = high[active] = np.where(excess > 0, high[active], here)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            step = here + excess / density
-        step = np.where((below < step) & (step < above), step, (below + above) / 2)
-        goes_on = (abs(excess) > _TAIL_TOLERANCE * tail) & (below < step) & (step < above)
-        active = active[goes_on]
-        point[active] = step[goes_on]
-    return point
+    """Where the mixture over draws leaves `tail` above it."""
+    from scipy.optimize.elementwise import find_root  # here, so that importing jbridge stays fast
+
+    def excess(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(int)
+        values = {name: x[rows] for name, x in per_row.items()} | own
+        return capabilities.tail(family, points[:, None] - centres[rows], values).mean(1) - tail
+
+    # It lies among the draws' own ends. The margin is for when those are all equal.
+    reach = capabilities.inverse_tail(family, tail, per_row | own)
+    bracket = (centres + 0.999 * reach).min(axis=1), (centres + 1.001 * reach).max(axis=1)
+    rows, tolerances = np.arange(len(centres)), {"fatol": _TAIL_TOLERANCE * tail}
+    found = find_root(excess, bracket, args=(rows,), tolerances=tolerances)
+    if not (found.success | ~np.isfinite(centres).all(axis=1)).all():
+        raise ValueError(f"inverse_tail() of {type(family).__name__} does not invert its tail().")
+    return found.x

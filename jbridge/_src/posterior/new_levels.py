@@ -191,7 +191,7 @@ def _as_sampled(problem: Problem, size: int) -> Prior:
     rows = scaling.response(data.y[used]), data.offset[used] / scaling.y_scale, data.weights[used]
     per_row = {name: x[used] for name, x in data.per_row.items()}
     spread, unit = (1.0, 1 / data.mean_precision) if problem.standardize else (None, 1.0)
-    error = functools.partial(assembly._standard_error, family, *rows, per_row, spread)
+    error = functools.partial(assembly.standard_error, family, *rows, per_row, spread)
     return problem.placed_prior.checked(inputs, Setting(size, error, family.checked(inputs), unit))
 
 

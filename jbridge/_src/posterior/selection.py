@@ -7,7 +7,7 @@ fits the posterior's predictor and not y, so the shrinkage is kept and the noise
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from jbridge._src.posterior import description, evaluation, new_rows, prediction
 from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.projection import Levels, Stacked
 from jbridge._src.posterior.pseudo_rows import pseudo_rows
-from jbridge._src.posterior.reporter import Reporter
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Data
 
@@ -50,12 +49,7 @@ class Selection:
     size: int
     loss: float
     path: dict[str, np.ndarray]
-    _posterior: Reporter | None = None
-
-    def __new__(cls, *fields: Any, **_: Any) -> Self:
-        selection = super().__new__(cls)  # a release's pickle passes the first three here
-        vars(selection).update(zip(("names", "beta", "intercept"), fields, strict=False))
-        return selection
+    _posterior: Any = None  # the `Posterior`, which imports this
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.names, self.beta, self.intercept))
@@ -86,7 +80,7 @@ class Selection:
         return prediction.mean(problem, point | own | {"beta": beta}, rows)
 
 
-def select(posterior: Reporter, tolerance: float, size: int | None) -> Selection:
+def select(posterior: Any, tolerance: float, size: int | None) -> Selection:
     problem, draws = posterior._problem, draws_for(posterior._record)
     data, scaling, width = problem.data.present, problem.scaling, problem.width
     weights = _row_weights(problem, data, draws)
