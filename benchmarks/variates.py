@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from benchmarks import measure
-from jbridge._src.random import bits, elementary, metropolis
+from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma
+from jbridge._src.xla import elementary
 
 Step = Callable[[Array, Array], Array]
 

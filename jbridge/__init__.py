@@ -6,33 +6,15 @@ functions, with blackjax's interface.
 
 from jbridge import families, moves, plots, priors, random, smc, updates
 from jbridge._src import pickles as _pickles
-from jbridge._src.failures import Failure, SamplingError
-from jbridge._src.fit.classical import ClassicalEstimate, classical
-from jbridge._src.fit.fit import fit
-from jbridge._src.fit.formulas import fit_formula
-from jbridge._src.fit.validation import Comparison, CrossValidation, cross_validate
-from jbridge._src.model.assembly import model
-from jbridge._src.model.builders import (
+from jbridge._src.builders.assembly import model
+from jbridge._src.builders.by_family import (
     exponential_power_model,
     linear_model,
     logistic_model,
     quantile_model,
 )
-from jbridge._src.model.gram import gram_model
-from jbridge._src.model.model import Model, logdensity
-from jbridge._src.model.monotone import BetaMixture, beta_mixture
-from jbridge._src.model.start import initial_position
-from jbridge._src.moves.samplers import stable, triangle, tuned
-from jbridge._src.moves.sweep import Sampler, sweep
-from jbridge._src.optimize.em import EMResult, classical_em
-from jbridge._src.optimize.mode import Mode, posterior_mode
-from jbridge._src.posterior.mixing import MixingWarning
-from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.posterior.selection import Selection
-from jbridge._src.posterior.storage import load
-from jbridge._src.posterior.summary import Summary
-from jbridge._src.posterior.survival import Survival
-from jbridge._src.protocols.distributions import (
+from jbridge._src.builders.gram import gram_model
+from jbridge._src.core.distributions import (
     R2,
     Beta,
     Flat,
@@ -42,11 +24,29 @@ from jbridge._src.protocols.distributions import (
     LogFlatGaps,
     Normal,
 )
-from jbridge._src.protocols.family import Family, RowKeyword
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.prior import Prior
-from jbridge._src.protocols.state import Info, State
+from jbridge._src.core.family import Family, RowKeyword
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Parameter
+from jbridge._src.core.prior import Prior
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors.failures import Failure, SamplingError
+from jbridge._src.fit.classical import ClassicalEstimate, classical
+from jbridge._src.fit.fit import fit
+from jbridge._src.fit.formulas import fit_formula
+from jbridge._src.fit.validation import Comparison, CrossValidation, cross_validate
+from jbridge._src.model.model import Model, logdensity
+from jbridge._src.model.start import initial_position
+from jbridge._src.optimize.em import EMResult, classical_em
+from jbridge._src.optimize.mode import Mode, posterior_mode
+from jbridge._src.posterior.mixing import MixingWarning
+from jbridge._src.posterior.posterior import Posterior
+from jbridge._src.posterior.selection import Selection
+from jbridge._src.posterior.storage import load
+from jbridge._src.posterior.summary import Summary
+from jbridge._src.posterior.survival import Survival
+from jbridge._src.priors.monotone import BetaMixture, beta_mixture
+from jbridge._src.samplers.choice import stable, triangle, tuned
+from jbridge._src.samplers.sweep import Sampler, sweep
 from jbridge._src.sampling.diagnostics import nested_rhat
 from jbridge._src.sampling.moments import Moments
 from jbridge._src.sampling.sample import Run, sample, warm_up

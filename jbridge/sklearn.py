@@ -1,6 +1,6 @@
 """Estimators for scikit-learn, which they need: `pip install ".[sklearn]"`."""
 
-from jbridge._src.extras import import_extra as _import_extra
+from jbridge._src.errors.extras import import_extra as _import_extra
 
 _import_extra("sklearn", "sklearn")
 

@@ -21,7 +21,7 @@ local latents out, so draw those after them, and use them at once:
 in place of a model.
 """
 
-from jbridge._src.moves.updates import (
+from jbridge._src.samplers.updates import (
     draw_bound,
     draw_local_precision,
     update_alpha,
@@ -31,7 +31,7 @@ from jbridge._src.moves.updates import (
     update_nu,
     update_tau,
 )
-from jbridge._src.moves.without_data import draw_prior_precision, init_prior, update_prior
+from jbridge._src.samplers.without_data import draw_prior_precision, init_prior, update_prior
 
 __all__ = [
     "draw_bound",

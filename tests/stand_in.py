@@ -17,7 +17,7 @@ from scipy import optimize, special
 
 from jbridge import State
 from jbridge._src import capabilities
-from jbridge._src.model import assembly
+from jbridge._src.builders import assembly
 from jbridge._src.sampling import runner
 
 CONSTRAIN = {

@@ -9,13 +9,13 @@ from jax.experimental.sparse import BCOO
 
 import jbridge
 from jbridge import moves
-from jbridge._src import linalg
 from jbridge._src.design import stamps
 from jbridge._src.design.dense import Dense
+from jbridge._src.design.matrices import ScaledSparse
 from jbridge._src.design.orthogonal import Orthogonal, is_orthogonal
 from jbridge._src.design.shared import Shared
 from jbridge._src.design.sparse import Sparse
-from jbridge._src.matrices import ScaledSparse
+from jbridge._src.xla import linalg
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(50, 39)) * (RNG.random((50, 39)) < 0.5)

@@ -10,10 +10,10 @@ import pytest
 
 import jbridge
 from jbridge._src import capabilities
+from jbridge._src.core.family import row_rules
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.counts import CountFamily
 from jbridge._src.priors.catalogue import PRIORS
-from jbridge._src.protocols.family import row_rules
 from tests import joint
 
 # Large enough for the likelihood to matter beside the prior.

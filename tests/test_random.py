@@ -8,10 +8,11 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, special, stats
 
 from jbridge import random
-from jbridge._src.random import bits, elementary, gamma, rejection
+from jbridge._src.random import bits, gamma, rejection
 from jbridge._src.random.mixture import ClosedForm, draw_precision
 from jbridge._src.random.polya_gamma import HORIZON, acceptance_chance
 from jbridge._src.random.truncated_normal import truncated_gaussian
+from jbridge._src.xla import elementary
 from tests.monte_carlo import assert_distribution, assert_mean
 
 KEY, N = jax.random.key(0), 100_000

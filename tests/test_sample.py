@@ -14,7 +14,7 @@ import scipy.sparse
 import jbridge
 from experiments.datasets import load
 from jbridge import Failure
-from jbridge._src.moves.samplers import choose_sampler
+from jbridge._src.samplers.choice import choose_sampler
 from tests import references
 from tests.monte_carlo import assert_moments
 

@@ -10,8 +10,8 @@ from jax.extend.core import jaxprs_in_params
 from scipy import stats
 
 import jbridge
-from jbridge._src.gaussian import conjugate_gradient
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic
+from jbridge._src.solvers import conjugate_gradient
+from jbridge._src.solvers.base import DiagonalPrior, Quadratic
 
 RNG = np.random.default_rng(0)
 SPARSE = RNG.standard_normal((40, 7)) * (RNG.random((40, 7)) < 0.5)

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import jbridge
-from jbridge._src.gaussian.base import Solver
+from jbridge._src.solvers.base import Solver
 from tests import tiers
 
 PROTOCOLS = {

@@ -7,7 +7,7 @@ import scipy.sparse
 import statsmodels.api as sm
 
 import jbridge
-from jbridge._src import matrices
+from jbridge._src.design import matrices
 from jbridge._src.tables.products import find_factors
 from tests.defaults.common import assert_agrees, posed
 

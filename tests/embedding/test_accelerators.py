@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jbridge
-from jbridge._src import residence
 from jbridge._src.sampling import grouping
+from jbridge._src.xla import sharding
 
 RNG = np.random.default_rng(0)
 
@@ -92,7 +92,7 @@ def test_a_design_on_an_accelerator_stays_there(shape, monkeypatch):
 
         return call
 
-    monkeypatch.setattr(residence, "is_on_accelerator", residence.is_concrete)
+    monkeypatch.setattr(sharding, "is_on_accelerator", sharding.is_concrete)
     monkeypatch.setattr(np, "asarray", guarded(np.asarray))
     model = jbridge.quantile_model(jax.device_put(X), y, 0.5, **options)
     assert jbridge.logdensity(model, position) == pytest.approx(expected)

@@ -15,7 +15,7 @@ from statsmodels.miscmodels.tmodel import TLinearModel
 
 import jbridge
 from jbridge import Gamma, InverseGamma
-from jbridge._src.special import log_rising
+from jbridge._src.xla.special import log_rising
 from tests.families.common import CASES, OFFSET, WEIGHTS, X, fitted, keywords
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 

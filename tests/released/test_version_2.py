@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jbridge
-from jbridge._src.files import migrations
+from jbridge._src.io import migrations
 from tests.released import freeze, runs
 from tests.released.going_on import assert_goes_on, assert_tuning_is_kept
 from tests.workflow.common import mean_and_error

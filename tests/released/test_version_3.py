@@ -11,10 +11,10 @@ import pytest
 
 import jbridge
 from jbridge import moves
-from jbridge._src.files import archive, fileformat, schema, tuning
+from jbridge._src.io import archive, fileformat, schema, tuning
 from jbridge._src.moves.backup import Backup
 from jbridge._src.moves.rescaling import FunnelRescaling
-from jbridge._src.moves.tuned import Tuned
+from jbridge._src.samplers.tuned import Tuned
 from tests.released import freeze, objects, runs
 from tests.released.going_on import assert_goes_on
 from tests.released.runs_3 import CASES

@@ -90,7 +90,7 @@ def test_offsets_on_the_scale_of_the_predictor_are_not(monkeypatch):
     def stop(problem, **_):
         raise Posed
 
-    monkeypatch.setattr("jbridge._src.fit.posing.without_aliases", stop)
+    monkeypatch.setattr("jbridge._src.fit.setup.without_aliases", stop)
     frame, wide = exposures(), np.linspace(0, 30, 200)
     counts = np.random.default_rng(1).poisson(np.exp(wide - 5))
     for y, family, offset in [

@@ -12,7 +12,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import jbridge
 from jbridge import plots
-from jbridge._src import rounding
+from jbridge._src.core import rounding
 from tests.stand_in import stand_in
 
 _RNG = np.random.default_rng(0)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jbridge
-from jbridge._src.model import shorthand
-from jbridge._src.protocols.family import row_rules
+from jbridge._src.builders import shorthand
+from jbridge._src.core.family import row_rules
 from tests.tables.common import assert_same_data, design, read, survey
 
 F = survey().assign(

@@ -5,7 +5,7 @@ import pytest
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline, CubicSpline
 
-from jbridge._src.tables import transforms
+from jbridge._src.tables.formulas import transforms
 from tests.tables.common import design, read, survey
 
 F = survey()

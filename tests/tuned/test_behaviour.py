@@ -12,7 +12,7 @@ from scipy import special
 import jbridge
 from jbridge import InverseGamma, moves, sweep
 from jbridge._src.design import stamps
-from jbridge._src.moves.tuned import Tuned
+from jbridge._src.samplers.tuned import Tuned
 from tests.monte_carlo import batch_means, z_limit
 from tests.workflow.common import assert_same_draws
 

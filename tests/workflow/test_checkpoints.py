@@ -24,7 +24,7 @@ import jbridge
 from examples.own_family import LogisticErrors
 from examples.own_prior import StudentPrior
 from jbridge import MixingWarning
-from jbridge._src.files import archive, checkpoint
+from jbridge._src.io import archive, checkpoint
 from jbridge._src.posterior import mixing
 from jbridge._src.runs import running
 from jbridge._src.sampling import runner
@@ -384,7 +384,7 @@ def test_a_save_that_fails_loses_neither_the_run_nor_a_file(no_sampler, path):
 KILLED = """
 import sys
 import jbridge
-from jbridge._src.files import checkpoint
+from jbridge._src.io import checkpoint
 from jbridge._src.sampling import runner
 from tests.workflow.common import simulate
 
@@ -421,7 +421,7 @@ import numpy as np
 port, rank, path = sys.argv[1:]
 jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(rank))
 import jbridge
-from jbridge._src.files import archive
+from jbridge._src.io import archive
 from jbridge._src.runs import running
 from tests.workflow.common import assert_same_draws, simulate
 from unittest import mock

@@ -14,7 +14,7 @@ import scipy.special
 
 import jbridge
 from jbridge import Beta, Flat, Gamma, InverseGamma, MixingWarning, Normal
-from jbridge._src import memory
+from jbridge._src.errors import memory
 from jbridge._src.fit.separation import check_separation
 from tests.monte_carlo import assert_moments
 from tests.workflow.common import (

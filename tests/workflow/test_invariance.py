@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jbridge._src.model.shorthand import family_keywords
+from jbridge._src.builders.shorthand import family_keywords
 from jbridge._src.tables.labels import tidy
 from tests.workflow.common import posed
 

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from jbridge._src.files import archive
+from jbridge._src.io import archive
 
 
 def save(path, value=0):
@@ -22,7 +22,7 @@ def names(folder):
 def test_the_next_save_removes_the_private_file_of_a_killed_one(tmp_path):
     code = """if True:
         import os, sys
-        from jbridge._src.files import archive
+        from jbridge._src.io import archive
         os.fsync = lambda file: print(flush=True) or input()
         archive.write(sys.argv[1], {}, {})
     """

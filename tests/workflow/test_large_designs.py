@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jbridge
-from jbridge._src import memory, row_blocks
+from jbridge._src.design import row_blocks
+from jbridge._src.errors import memory
 from jbridge._src.sampling import runner
 
 

@@ -14,7 +14,7 @@ import scipy.sparse
 import threadpoolctl
 
 import jbridge
-from jbridge._src import memory
+from jbridge._src.errors import memory
 from jbridge._src.posterior import posterior as posterior_module
 from jbridge._src.runs.problem import Problem
 from jbridge._src.sampling import runner

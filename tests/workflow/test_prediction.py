@@ -9,9 +9,9 @@ import scipy.sparse
 from scipy import special, stats
 
 import jbridge
-from jbridge._src import memory
+from jbridge._src.core.part import fields_of
+from jbridge._src.errors import memory
 from jbridge._src.posterior import evaluation
-from jbridge._src.protocols.part import fields_of
 from tests.workflow.common import SETTINGS, fitted, simulate
 
 X_NEW = simulate(seed=5, num_rows=12)[0]

@@ -9,8 +9,8 @@ import numpy as np
 from jax.extend.backend import get_backend
 
 import jbridge
-from jbridge._src import programs
 from jbridge._src.sampling import runner
+from jbridge._src.xla import programs
 
 
 def test_only_recent_programs_are_held_and_the_users_own_stay(compilations):

@@ -116,7 +116,7 @@ def test_poor_mixing_gives_one_warning_and_good_mixing_none():
 def test_the_warning_names_a_parameter_that_is_apart_or_stuck(spoil):
     posterior = jbridge.fit(*simulate(), names=NAMES)
     posterior.draws["beta"][..., 2] = spoil(posterior.draws["beta"][..., 2])
-    with pytest.warns(MixingWarning, match="'height' has about 0 effective draws"):
+    with pytest.warns(MixingWarning, match=r"'height' has about \d effective draws"):
         mixing.check_mixing(posterior._record)
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 import psutil
 import pytest
 
-from jbridge._src import memory
+from jbridge._src.errors import memory
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.capabilities.hooks import hook
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.part import lacks
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.part import lacks
 
 # Units
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.capabilities.hooks import hook
-from jbridge._src.failures import Failure, flag
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.parametric import with_defaults
-from jbridge._src.protocols.part import lacks, require_method
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Prior
-from jbridge._src.protocols.state import Info
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.parametric import with_defaults
+from jbridge._src.core.part import lacks, require_method
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Prior
+from jbridge._src.core.state import Info
+from jbridge._src.errors.failures import Failure, flag
 from jbridge._src.random import bits
 
 # From some randomness, a few coefficients and their precisions, to new precisions.

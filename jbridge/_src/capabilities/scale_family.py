@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
 from jbridge._src.capabilities.prior import log_tie, noise_repulsion
-from jbridge._src.failures import range_failure
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols import distributions
-from jbridge._src.protocols.distributions import InverseGamma
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.move import Model, Move
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import lacks
-from jbridge._src.protocols.state import Info, State
+from jbridge._src.core import distributions
+from jbridge._src.core.distributions import InverseGamma
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.inputs import Inputs, require_number
+from jbridge._src.core.move import Model, Move
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.part import lacks
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import checks
+from jbridge._src.errors.failures import range_failure
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
+from jbridge._src.xla.namespaces import namespace
 
 _SLACK = 1e-4  # weights that were meant to sum to a whole number may miss it by rounding
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.capabilities.hooks import hook
-from jbridge._src.protocols.family import Family, Values, row_rules
-from jbridge._src.protocols.part import lacks
+from jbridge._src.core.family import Family, Values, row_rules
+from jbridge._src.core.part import lacks
 
 
 @hook

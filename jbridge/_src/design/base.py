@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import lapack, linalg, programs, residence
-from jbridge._src.linalg import matmul
-from jbridge._src.namespaces import namespace
+from jbridge._src.xla import lapack, linalg, programs, sharding
+from jbridge._src.xla.linalg import matmul
+from jbridge._src.xla.namespaces import namespace
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -172,7 +172,7 @@ class Explicit(Design):
 
 def _eagerly(function: Callable[..., Any], *arrays: Any) -> Any:
     """By NumPy if it can read them. That compiles nothing, and under `jit` is done only once."""
-    if not all(map(residence.is_on_host, jax.tree.leaves(arrays))):
+    if not all(map(sharding.is_on_host, jax.tree.leaves(arrays))):
         return function(*arrays)
     with np.errstate(all="ignore"):
         result = function(*jax.tree.map(np.asarray, arrays))

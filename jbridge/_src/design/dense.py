@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import lapack, linalg, loops
 from jbridge._src.design import stamps
 from jbridge._src.design.base import Explicit
-from jbridge._src.linalg import matmul
-from jbridge._src.matrices import aligned_empty
-from jbridge._src.pytree import pytree, static
+from jbridge._src.design.matrices import aligned_empty
+from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla.linalg import matmul
+from jbridge._src.xla.pytree import pytree, static
 
 _STRIP = 16  # columns, whose copy stays in the processor's cache
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from jbridge._src.design.base import Design
 from jbridge._src.design.dense import whole
-from jbridge._src.linalg import matmul
-from jbridge._src.namespaces import namespace
-from jbridge._src.pytree import pytree
+from jbridge._src.xla.linalg import matmul
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.pytree import pytree
 
 
 @pytree

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.design.base import Design
-from jbridge._src.pytree import pytree, static
+from jbridge._src.xla.pytree import pytree, static
 
 
 @pytree

@@ -11,10 +11,10 @@ from jax.typing import DTypeLike
 
 from jbridge._src.design import stamps
 from jbridge._src.design.base import Design
-from jbridge._src.linalg import matmul
-from jbridge._src.matrices import ScaledSparse, as_csr
-from jbridge._src.pytree import pytree, static
-from jbridge._src.segments import sum_by_segment
+from jbridge._src.design.matrices import ScaledSparse, as_csr
+from jbridge._src.xla.linalg import matmul
+from jbridge._src.xla.pytree import pytree, static
+from jbridge._src.xla.segments import sum_by_segment
 
 _MAX_CHUNK_WIDTH = 16
 

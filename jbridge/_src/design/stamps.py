@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import programs
+from jbridge._src.xla import programs
 
 _BLOCK = 2**15  # entries, whose working copies stay in the processor's cache
 _SPACING, _FIRST, _SECOND = np.array([0x9E3779B1, 0x7FEB352D, 0x846CA68B], np.uint32)

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jbridge._src.messages import listed
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family, RowKeyword, Values
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.core.family import Family, RowKeyword, Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.errors.messages import listed
+from jbridge._src.xla.namespaces import namespace
 
 
 class BinomialFamily(Family):

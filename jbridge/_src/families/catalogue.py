@@ -1,5 +1,6 @@
 """The families that keywords and files know by name."""
 
+from jbridge._src.core.family import Family
 from jbridge._src.families.cox import Cox
 from jbridge._src.families.exponential_power import ExponentialPower
 from jbridge._src.families.gaussian import Gaussian
@@ -11,7 +12,6 @@ from jbridge._src.families.poisson import Poisson
 from jbridge._src.families.probit import Probit
 from jbridge._src.families.quantile import Quantile
 from jbridge._src.families.student_t import StudentT
-from jbridge._src.protocols.family import Family
 
 _ALL: tuple[type[Family], ...] = (
     Cox,

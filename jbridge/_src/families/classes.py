@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jbridge._src import checks
-from jbridge._src.messages import listed
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.pytree import static
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.errors import checks
+from jbridge._src.errors.messages import listed
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.pytree import static
 
 _MAX_CLASSES = 100
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.xla.namespaces import namespace
 
 
 class CountFamily(Family):

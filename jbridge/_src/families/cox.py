@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks, loops
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family, RowKeyword, Values
-from jbridge._src.protocols.inputs import Inputs, tie_times
-from jbridge._src.segments import running_sums, take
-from jbridge._src.special import log, log_rising
+from jbridge._src.core.family import Family, RowKeyword, Values
+from jbridge._src.core.inputs import Inputs, tie_times
+from jbridge._src.errors import checks
+from jbridge._src.xla import loops
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.segments import running_sums, take
+from jbridge._src.xla.special import log, log_rising
 
 
 class Timeline(NamedTuple):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import loops, special
-from jbridge._src.failures import height_failure
-from jbridge._src.fusion import once
+from jbridge._src.core.distributions import LEAST_GAP, LogFlatGaps, Normal
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors.failures import density_failure
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.distributions import LEAST_GAP, LogFlatGaps, Normal
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
+from jbridge._src.xla import loops, special
+from jbridge._src.xla.fusion import once
 
 # Far from the mode the density is nearly straight, and a whole Newton step would overshoot.
 _MAX_DRIFT, _LEAST_BEND = 2.0, 0.3  # the first is in sds
@@ -108,7 +108,7 @@ class CutpointsByStretches(Move):
             *noise,
         )
         (end, table), chances = loops.scan(attempt, (start, expand(start)), inputs)
-        info = Info(height_failure(_Classes(*table).height.sum()), {self.name: chances.mean()})
+        info = Info(density_failure(_Classes(*table).height.sum()), {self.name: chances.mean()})
         return state._replace(position=position | {"cutpoints": end}), info
 
 

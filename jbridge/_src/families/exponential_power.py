@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.capabilities.scale_family import ScaleFamily
+from jbridge._src.core.distributions import InverseGamma
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.families import outliers, ties
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.namespaces import median, namespace
-from jbridge._src.protocols.distributions import InverseGamma
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.random.mixture import differentiable_abs_power, draw_precision, value_of
+from jbridge._src.xla.namespaces import median, namespace
 
 _RARE = 1e-6  # the chance of a residual so large that it is taken for an outlier
 _INFLATION = 1.25  # of the scale, by such rows, beyond which it is estimated without them

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.parametric import require_complete
-from jbridge._src.pytree import static
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.parametric import require_complete
+from jbridge._src.xla.pytree import static
 
 Function = Callable[..., Any]
 

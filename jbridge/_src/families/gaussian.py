@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.capabilities.scale_family import ScaleFamily
-from jbridge._src.checks import is_positive
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.distributions import InverseGamma
-from jbridge._src.protocols.family import RowKeyword, Values
+from jbridge._src.core.distributions import InverseGamma
+from jbridge._src.core.family import RowKeyword, Values
+from jbridge._src.errors.checks import is_positive
+from jbridge._src.xla.namespaces import namespace
 
 
 class Gaussian(ScaleFamily):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.families.binomial import BinomialFamily
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.random import elementary
 from jbridge._src.random.polya_gamma import MAX_SHAPE, is_allowed_shape, polya_gamma
+from jbridge._src.xla import elementary
+from jbridge._src.xla.namespaces import namespace
 
 
 class Logistic(BinomialFamily):

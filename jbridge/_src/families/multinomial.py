@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.families.classes import ClassFamily
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.xla.namespaces import namespace
 
 
 class Multinomial(ClassFamily):

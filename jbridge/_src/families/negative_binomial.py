@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.core import positive
+from jbridge._src.core.distributions import Gamma
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.families.counts import CountFamily
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols import positive
-from jbridge._src.protocols.distributions import Gamma
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.random import metropolis
-from jbridge._src.special import log_rising, softplus
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.special import log_rising, softplus
 
 _LOG_CENTRE, _LOG_SD = 1.0, 3.0
 

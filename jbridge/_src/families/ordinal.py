@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import lapack, loops
-from jbridge._src.failures import height_failure
+from jbridge._src.core.distributions import LEAST_GAP, Flat, LogFlatGaps, Normal
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.parametric import with_defaults
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors.failures import density_failure
 from jbridge._src.families.classes import ClassFamily
 from jbridge._src.families.cutpoints import CutpointsByStretches
 from jbridge._src.model.model import Model
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.distributions import LEAST_GAP, Flat, LogFlatGaps, Normal
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.parametric import with_defaults
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
-from jbridge._src.special import softplus
+from jbridge._src.xla import lapack, loops
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.special import softplus
 
 _FEW_CLASSES = 3
 
@@ -206,5 +206,5 @@ class UpdateCutpoints(Move):
         normals = bits.normal(key, (2, len(start)), model.dtype)
         steps = np.array([False, True]), normals, bits.uniform(key, (2,), model.dtype, stream=1)
         (end, (height, *_)), chances = loops.scan(attempt, (start, expand(start)), steps)
-        info = Info(height_failure(height), {self.name: chances[1]})
+        info = Info(density_failure(height), {self.name: chances[1]})
         return state._replace(position=position | {"cutpoints": end}), info

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jbridge._src.messages import listed
-from jbridge._src.namespaces import median
+from jbridge._src.errors.messages import listed
+from jbridge._src.xla.namespaces import median
 
 _FAR = 30  # typical residuals, which Laplace noise exceeds once in a billion rows
 _FEW = 0.15

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import special
+from jbridge._src.core.family import Values
 from jbridge._src.families.counts import CountFamily
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Values
+from jbridge._src.xla import special
+from jbridge._src.xla.namespaces import namespace
 
 
 class Poisson(CountFamily):

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jbridge._src.core.family import Values
 from jbridge._src.families.binomial import BinomialFamily
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Values
+from jbridge._src.xla.namespaces import namespace
 
 
 class Probit(BinomialFamily):

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.capabilities.scale_family import ScaleFamily
+from jbridge._src.core.distributions import InverseGamma
+from jbridge._src.core.family import Values
+from jbridge._src.core.inputs import Inputs, require_number
+from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.families import outliers, ties
 from jbridge._src.families.rough_fit import RoughFit, quantile_of
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.distributions import InverseGamma
-from jbridge._src.protocols.family import Values
-from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.parameter import Parameter, Position
 from jbridge._src.random.mixture import ClosedForm, draw_precision
+from jbridge._src.xla.namespaces import namespace
 
 _TAIL_ROWS = 10  # the fewest beyond a quantile for its density to be estimated
 

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbridge._src.core import positive
+from jbridge._src.core.distributions import Gamma, InverseGamma, inverse_gamma_log_density
+from jbridge._src.core.family import Family, Values
+from jbridge._src.core.inputs import Inputs, require_number
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.parametric import with_defaults
 from jbridge._src.families import ties
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.namespaces import median, namespace
-from jbridge._src.protocols import positive
-from jbridge._src.protocols.distributions import Gamma, InverseGamma, inverse_gamma_log_density
-from jbridge._src.protocols.family import Family, Values
-from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.parametric import with_defaults
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma
-from jbridge._src.special import log1p, log_rising
+from jbridge._src.xla.namespaces import median, namespace
+from jbridge._src.xla.special import log1p, log_rising
 
 _DF = Gamma(2.0, 0.1)  # Juárez and Steel (2010)
 _SCALE_SHAPE, _SCALE_SHARE = 0.1, 0.01

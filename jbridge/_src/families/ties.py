@@ -3,7 +3,7 @@
 import numpy as np
 
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.namespaces import median
+from jbridge._src.xla.namespaces import median
 
 
 def grid_step(y: np.ndarray) -> float:

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.core.distributions import Flat
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.fit import widths
-from jbridge._src.messages import listed, warn
-from jbridge._src.protocols.distributions import Flat
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables import views
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.labels import Label
 
@@ -23,7 +23,7 @@ _ROUNDING = 1e-10  # of a column's length
 
 def without_aliases(problem: Problem, is_fold: bool) -> Problem:
     """Those of a first level or a first knot go first, and in silence, which gives R's coding."""
-    data, kept = views.present(problem.data), problem.scaling.kept.copy()
+    data, kept = subsets.present(problem.data), problem.scaling.kept.copy()
     priors = widths.column_priors(problem, widths.uniform(problem)) | problem.column_priors
     if not isinstance(priors.get("unshrunk_prior"), Flat):
         return problem

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks, matrices
-from jbridge._src.memory import require_room
-from jbridge._src.messages import warn
+from jbridge._src.core.inputs import as_numbers
+from jbridge._src.design import matrices
+from jbridge._src.errors import checks
+from jbridge._src.errors.memory import require_room
+from jbridge._src.errors.messages import warn
 from jbridge._src.optimize import em
 from jbridge._src.optimize.path import solve_path
-from jbridge._src.protocols.inputs import as_numbers
 from jbridge._src.sampling import runner
-from jbridge._src.tables import frames, leftovers
+from jbridge._src.tables import cleaning, frames
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.encoding import Encoding
 from jbridge._src.tables.scaling import Scaling, choose_scaling
@@ -47,7 +48,7 @@ class ClassicalEstimate:
     def predict(self, X: Any) -> np.ndarray:
         """The fitted response for new rows."""
         table = frames.as_table("X", frames.as_row(X, self._encoding.sources))
-        used = ~leftovers.empty_new_rows(table, table.num_rows) if table else True
+        used = ~cleaning.empty_new_rows(table, table.num_rows) if table else True
         return self._encoding.read(table or X, used) @ self.beta + self.intercept
 
 

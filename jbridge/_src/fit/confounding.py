@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import matrices, row_blocks
+from jbridge._src.design import matrices, row_blocks
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.fit import propagation
-from jbridge._src.messages import listed, warn
 from jbridge._src.runs.problem import Guard, Problem
-from jbridge._src.tables import views
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.products import find_factors
 
@@ -49,7 +49,7 @@ def guard(problem: Problem, columns: list[int], random_effects: list[int]) -> Gu
     """`random_effects` are places in the scaled design, and confound nothing."""
     if not columns:
         return None
-    data, scaling = views.present(problem.data), problem.scaling
+    data, scaling = subsets.present(problem.data), problem.scaling
     places = [problem.scaled_place(j) for j in columns]
     factors = find_factors(scaling.lazy_columns(data.X), np.array(places))
     X, fits, determined = scaling.lazy_design(data.X), {}, []

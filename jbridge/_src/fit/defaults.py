@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.core.family import Family
+from jbridge._src.core.parametric import with_defaults
+from jbridge._src.errors.messages import warn
 from jbridge._src.families.rough_fit import RoughFit
-from jbridge._src.messages import warn
 from jbridge._src.model.propriety import rank_if_exact
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.parametric import with_defaults
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.merging import merge_rows
 from jbridge._src.tables.scaling import column_moments, response_sd

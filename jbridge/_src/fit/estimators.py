@@ -11,16 +11,18 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jbridge._src import alignment, capabilities, checks, processes
+from jbridge._src import capabilities
+from jbridge._src.builders import shorthand
+from jbridge._src.errors import alignment, checks
+from jbridge._src.errors.messages import listed
 from jbridge._src.fit.fit import fit
-from jbridge._src.messages import listed
-from jbridge._src.model import shorthand
 from jbridge._src.model.propriety import warn_unless_counts
 from jbridge._src.posterior.posterior import carries_draws
 from jbridge._src.tables import frames
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import read_rows
 from jbridge._src.tables.labels import as_label, lookalikes, tidy
+from jbridge._src.xla import processes
 
 _DTYPES = [np.float64, np.float32, np.float16]  # kept, so that their rounding is known
 _WANTS_OFFSET = {"offset": True}

@@ -8,25 +8,25 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jbridge._src import checks
-from jbridge._src.files import checkpoint as checkpoints
-from jbridge._src.files.archive import PathLike
+from jbridge._src.builders import shorthand
+from jbridge._src.core.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.core.family import Family
+from jbridge._src.core.prior import Prior
+from jbridge._src.errors import checks
 from jbridge._src.fit import limits
-from jbridge._src.fit.posing import pose
 from jbridge._src.fit.random_effects import random_factors
 from jbridge._src.fit.reading import HeldOut, read_table
 from jbridge._src.fit.separation import check_separation
-from jbridge._src.model import shorthand
+from jbridge._src.fit.setup import build_problem
+from jbridge._src.io import checkpoint as checkpoints
+from jbridge._src.io.archive import PathLike
 from jbridge._src.model.design import SOLVERS
-from jbridge._src.moves.samplers import require_sampler
-from jbridge._src.moves.sweep import Sampler
 from jbridge._src.posterior.mixing import has_mixed
 from jbridge._src.posterior.posterior import Posterior, carries_draws, conclude
-from jbridge._src.protocols.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import running
 from jbridge._src.runs.record import Schedule
+from jbridge._src.samplers.choice import require_sampler
+from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.sampling import runner
 from jbridge._src.sampling.sample import DEFAULT_WARMUP
 from jbridge._src.tables.frames import Shaped
@@ -233,7 +233,7 @@ def fit(
         "solver": solver,
     }
     with runner.numerics():  # so that the scaling's rounding does not depend on the core count
-        problem = pose(
+        problem = build_problem(
             data,
             family,
             prior,

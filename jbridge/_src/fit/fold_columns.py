@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.protocols.distributions import Normal
-from jbridge._src.protocols.part import fields_of
-from jbridge._src.protocols.placement import Placement, as_list, is_by_column
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.core.distributions import Normal
+from jbridge._src.core.part import fields_of
+from jbridge._src.core.placement import Placement, as_list, is_by_column
+from jbridge._src.core.prior import Prior
 from jbridge._src.tables.encoding import Encoding
 
 _BY_COLUMN = {"relative_scale", "groups"}  # a prior's fields that have a value for each column

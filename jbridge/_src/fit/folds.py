@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src.errors import checks
 from jbridge._src.tables import frames, missing_values
 from jbridge._src.tables.data import Data
 

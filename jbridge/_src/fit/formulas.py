@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jbridge._src.core.family import Family
 from jbridge._src.fit.fit import fit
 from jbridge._src.posterior.posterior import Posterior, carries_draws
-from jbridge._src.protocols.family import Family
-from jbridge._src.tables.expressions import callers_names
+from jbridge._src.tables.formulas.expressions import callers_names
 from jbridge._src.tables.origin import FormulaCall
 
 

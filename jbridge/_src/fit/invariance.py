@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, programs
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src import capabilities
+from jbridge._src.core.family import Family
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.tables.data import Data
+from jbridge._src.xla import programs
 
 _NUM_ROWS = 2000  # whatever the data have, so that one program serves them all
 _FREE_VALUES = 0.1, 0.4, 0.7  # of the parameters, before they are constrained

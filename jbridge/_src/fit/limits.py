@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.matrices import is_sparse, require_room_for_dense
-from jbridge._src.memory import require_room
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.core.family import Family
+from jbridge._src.core.parameter import Parameter
+from jbridge._src.core.prior import Prior
+from jbridge._src.design.matrices import is_sparse, require_room_for_dense
+from jbridge._src.errors.memory import require_room
 from jbridge._src.runs import condensing
 from jbridge._src.sampling.sample import require_room_for_draws
 from jbridge._src.tables.data import Data

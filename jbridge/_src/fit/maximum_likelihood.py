@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, matrices, programs, row_blocks
-from jbridge._src.model import assembly, laplace
+from jbridge._src import capabilities
+from jbridge._src.builders import assembly
+from jbridge._src.design import matrices, row_blocks
+from jbridge._src.model import laplace
 from jbridge._src.model.model import Model
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data
+from jbridge._src.xla import programs
 
 COLLINEAR = 16  # a variance inflation factor
 _FAINT = 5  # sds

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jbridge._src.core.prior import Block, Prior, blocks_of
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
-from jbridge._src.protocols.prior import Block, Prior, blocks_of
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables import views
+from jbridge._src.tables import subsets
 
 
 def random_factors(prior: Prior, unshrunk: Any) -> Callable[[str], bool]:
@@ -79,7 +79,7 @@ def _gaussian_blocks(problem: Problem) -> list[np.ndarray]:
 
 
 def _slopes(problem: Problem, gaussian_blocks: list[np.ndarray]) -> list[list[int]]:
-    data, encoding = views.present(problem.data), problem.data.encoding
+    data, encoding = subsets.present(problem.data), problem.data.encoding
     found = [columns for _, columns in data.slopes()]
     # In an array they show as a Gaussian block whose columns share no row.
     known = [j for each in (*found, *encoding.factors().values()) for j in each]

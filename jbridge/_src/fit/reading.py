@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.core.family import Family, row_rules
 from jbridge._src.fit import limits
 from jbridge._src.fit.weighting import as_counts
-from jbridge._src.protocols.family import Family, row_rules
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.data import Data, encode
 from jbridge._src.tables.frames import open_table
-from jbridge._src.tables.gathering import gather
-from jbridge._src.tables.times import with_ties
+from jbridge._src.tables.model_frame import gather
+from jbridge._src.tables.ties import with_ties
 
 
 class HeldOut(NamedTuple):

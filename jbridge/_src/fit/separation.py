@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.messages import warn
-from jbridge._src.protocols.distributions import Normal
+from jbridge._src.core.distributions import Normal
+from jbridge._src.errors.messages import warn
 from jbridge._src.runs.problem import Problem
 
 _MAX_ENTRIES = 200_000  # beyond this, the linear program can take longer than the fit

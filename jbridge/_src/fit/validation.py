@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import capabilities, checks
+from jbridge._src import capabilities
+from jbridge._src.builders import shorthand
+from jbridge._src.core.family import Family
+from jbridge._src.errors import checks
 from jbridge._src.fit import fold_columns
 from jbridge._src.fit import folds as folding
 from jbridge._src.fit.fit import fit
 from jbridge._src.fit.random_effects import random_factors
 from jbridge._src.fit.reading import HeldOut, read_table
-from jbridge._src.model import shorthand
 from jbridge._src.posterior import description, new_rows, prediction, sandwich
 from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.protocols.family import Family
-from jbridge._src.tables import frames, views
+from jbridge._src.tables import frames, subsets
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.expressions import callers_names
+from jbridge._src.tables.formulas.expressions import callers_names
 from jbridge._src.tables.origin import FormulaCall, Origin
 from jbridge._src.tables.scaling import column_moments
 
@@ -149,7 +150,7 @@ def cross_validate(
     _require_classes(data, fold)
 
     training = _with_known_factors(table, data.encoding)
-    present = views.present(data)
+    present = subsets.present(data)
     has_constants = column_moments(present.X, present.emphasis, data.x_epsilon)[2].any()
     scores, predictions = np.zeros(len(fold)), None
     most_rows = int((fold >= 0).sum() - np.bincount(fold[fold >= 0]).min())

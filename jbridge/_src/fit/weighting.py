@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src.errors import checks
 from jbridge._src.model.propriety import are_counts
 from jbridge._src.tables.data import Data
 

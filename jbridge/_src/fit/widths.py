@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src.core.distributions import Flat, Normal
 from jbridge._src.fit.maximum_likelihood import COLLINEAR, Estimates
 from jbridge._src.fit.random_effects import Roles
-from jbridge._src.protocols.distributions import Flat, Normal
 from jbridge._src.runs.problem import Problem
 from jbridge._src.tables.scaling import column_sd
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
-from jbridge._src.gaussian.base import DiagonalPrior
-from jbridge._src.protocols.distributions import Flat, Normal
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import as_index
-from jbridge._src.pytree import pytree, static
+from jbridge._src.core.distributions import Flat, Normal
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.prior import as_index
+from jbridge._src.errors import checks
+from jbridge._src.solvers.base import DiagonalPrior
+from jbridge._src.xla.pytree import pytree, static
 
 
 @pytree
@@ -32,7 +32,7 @@ class Columns:
     unshrunk: tuple[int, ...] = static()  # places in θ, the intercept's included
     flat: tuple[int, ...] = static()  # those of them whose prior is flat
     has_slab: bool = static()
-    class_shape: tuple[int, ...] = static(default=())
+    predictor_shape: tuple[int, ...] = static(default=())
     is_softmax: bool = static(default=False)  # whether only differences between predictors matter
     scope: tuple[int, ...] = static(default=())  # if not empty, the only places seen as shrunk
 
@@ -79,7 +79,7 @@ class Columns:
             has_slab=has_slab,
         )
 
-    def for_classes(self, count: int, is_softmax: bool) -> "Columns":
+    def for_predictors(self, count: int, is_softmax: bool) -> "Columns":
         def each(places: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(count * j + k for j in places for k in range(count))
 
@@ -87,17 +87,17 @@ class Columns:
         changes: Any = {"unshrunk": each(self.unshrunk), "flat": each(self.flat)}
         changes["is_softmax"] = is_softmax
         return dataclasses.replace(
-            self, precision=precision, mean=mean, class_shape=(count,), **changes
+            self, precision=precision, mean=mean, predictor_shape=(count,), **changes
         )
 
-    def of_one_class(self) -> "Columns":
-        """The inverse of `for_classes`, in all but the priors' numbers."""
-        count = math.prod(self.class_shape)
+    def of_one_predictor(self) -> "Columns":
+        """The inverse of `for_predictors`, in all but the priors' numbers."""
+        count = math.prod(self.predictor_shape)
         changes: Any = {
             name: tuple(j // count for j in getattr(self, name) if j % count == 0)
             for name in ("unshrunk", "flat")
         }
-        return dataclasses.replace(self, class_shape=(), is_softmax=False, **changes)
+        return dataclasses.replace(self, predictor_shape=(), is_softmax=False, **changes)
 
     def narrowed(self, among_shrunk: tuple[int, ...] | None) -> "Columns":
         """As one block of the prior sees them."""
@@ -108,11 +108,11 @@ class Columns:
 
     @property
     def size(self) -> int:
-        return (self.num_features + self.has_intercept) * math.prod(self.class_shape)
+        return (self.num_features + self.has_intercept) * math.prod(self.predictor_shape)
 
     @property
     def beta_shape(self) -> tuple[int, ...]:
-        return self.num_features, *self.class_shape
+        return self.num_features, *self.predictor_shape
 
     @property
     def has_flat_intercept(self) -> bool:
@@ -136,7 +136,7 @@ class Columns:
         return jnp.append(beta, position["intercept"]) if self.has_intercept else beta
 
     def split(self, theta: Array) -> dict[str, Array]:
-        theta = self.centred(theta).reshape(-1, *self.class_shape)
+        theta = self.centred(theta).reshape(-1, *self.predictor_shape)
         return (
             {"beta": theta[:-1], "intercept": theta[-1]} if self.has_intercept else {"beta": theta}
         )
@@ -145,7 +145,7 @@ class Columns:
         """With flat coefficients summing to 0 over the classes. Nothing else can see that sum."""
         if not (self.is_softmax and self.flat):
             return theta
-        places = np.reshape(self.flat, (-1, *self.class_shape))
+        places = np.reshape(self.flat, (-1, *self.predictor_shape))
         return theta.at[places].add(-theta[places].mean(axis=1, keepdims=True))
 
     def spread(self, shrunk_values: Array, elsewhere: float) -> Array:

@@ -6,25 +6,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, linalg, programs, residence
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.design import stamps
 from jbridge._src.design.base import Design
 from jbridge._src.design.dense import Dense
+from jbridge._src.design.matrices import ScaledSparse
 from jbridge._src.design.orthogonal import Orthogonal, is_orthogonal
 from jbridge._src.design.shared import Shared
 from jbridge._src.design.sparse import Sparse
-from jbridge._src.gaussian.base import Solver
-from jbridge._src.gaussian.cholesky import Cholesky
-from jbridge._src.gaussian.conjugate_gradient import ConjugateGradient
-from jbridge._src.gaussian.diagonal import Diagonal
-from jbridge._src.gaussian.stacked import Stacked
-from jbridge._src.gaussian.wide import Wide
-from jbridge._src.matrices import (
-    ScaledSparse,
-)
+from jbridge._src.errors import checks
 from jbridge._src.model.columns import Columns
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.inputs import Inputs
+from jbridge._src.solvers.base import Solver
+from jbridge._src.solvers.cholesky import Cholesky
+from jbridge._src.solvers.conjugate_gradient import ConjugateGradient
+from jbridge._src.solvers.diagonal import Diagonal
+from jbridge._src.solvers.stacked import Stacked
+from jbridge._src.solvers.wide import Wide
+from jbridge._src.xla import linalg, programs, sharding
+from jbridge._src.xla.namespaces import namespace
 
 SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 
@@ -56,7 +55,7 @@ def choose_solver(
     is_concrete = not checks.is_traced(X, row_scale)
     # No more columns than rows can be orthogonal, unless some are zero.
     if row_scale is not None and is_concrete:
-        with residence.beside(X):
+        with sharding.beside(X):
             used = namespace(X)[0].any(
                 X != 0 if isinstance(X, Array) else X, axis=0, where=row_scale[:, None] > 0
             )
@@ -72,7 +71,7 @@ def _require_orthogonal(inputs: Inputs, X: Any, columns: Columns, row_scale: Any
             'solver="diagonal" is only for the Gaussian family: the others reweight the rows '
             'every sweep, so no design stays orthogonal. Use "cholesky" or "auto".'
         )
-    with residence.beside(None if checks.is_traced(row_scale) else X):
+    with sharding.beside(None if checks.is_traced(row_scale) else X):
         holds = is_orthogonal(X, columns.has_intercept, row_scale)
     inputs.require(
         holds,
@@ -95,7 +94,7 @@ def build(name: str, X: Any, columns: Columns, row_scale: Any) -> Built:
         return Built(solver, *Sparse.build(X, columns.has_intercept, row_scale, columns.mean.dtype))
     is_on_host = isinstance(X, np.ndarray) and not isinstance(row_scale, Array)
     is_quick = is_on_host and (row_scale is None or not linalg.is_large(X))
-    with residence.beside(None if checks.is_traced(row_scale) else X):
+    with sharding.beside(None if checks.is_traced(row_scale) else X):
         own = stamps.of(X=X)
         arguments = (
             solver,

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jbridge._src import lapack, loops
-from jbridge._src.gaussian.base import linear_term
-from jbridge._src.linalg import matmul
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import start_family
+from jbridge._src.solvers.base import linear_term
+from jbridge._src.xla import lapack, loops
+from jbridge._src.xla.linalg import matmul
 
 MAX_SIZE = 300  # of θ. Each step factorises a matrix this wide
 _MAX_STEPS, _BATCH = 50, 32
@@ -45,7 +45,7 @@ def peak(model: Model) -> Peak:
         theta, position = unpack(point)
         predictor, total = model.design.predict(theta), model.columns.log_density(theta)
         if not domains:
-            return total + likelihood.row_heights(predictor, position).sum()
+            return total + likelihood.row_log_densities(predictor, position).sum()
         total += sum(domains[name].log_jacobian(position[name]).sum() for name in domains)
         return total + likelihood.log_density(predictor, position) + family.log_prior(position)
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
+from jbridge._src.core.family import Family
+from jbridge._src.core.parameter import Position
 from jbridge._src.design.base import Design
-from jbridge._src.fusion import once
-from jbridge._src.gaussian.base import Quadratic
 from jbridge._src.model.profile import profile
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.pytree import pytree
+from jbridge._src.solvers.base import Quadratic
+from jbridge._src.xla.fusion import once
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.pytree import pytree
 
 
 def tempered(x: Array, temperature: Array | None) -> Array:
@@ -72,7 +72,7 @@ class Likelihood:
             return 0.0
         return jnp.linalg.norm(self.weights * self.statistics["log_constant"])
 
-    def row_heights(self, predictor: Array, position: Position) -> Array:
+    def row_log_densities(self, predictor: Array, position: Position) -> Array:
         """Each row's term of `log_density`, less any part that is free of the predictor."""
         rows = capabilities.log_kernel(
             self.family, self.eta(predictor), self.y, self.values(position)
@@ -81,7 +81,7 @@ class Likelihood:
 
     def slope_and_curvature(self, predictor: Array, position: Position) -> tuple[Array, Array]:
         """For each row. If it `is_coupled`, the curvature is a diagonal that stands in."""
-        gradient = jax.grad(lambda x: self.row_heights(x, position).sum())
+        gradient = jax.grad(lambda x: self.row_log_densities(x, position).sum())
         if self.family.gives("curvature"):
             slope, eta, values = gradient(predictor), self.eta(predictor), self.values(position)
             return slope, capabilities.curvature(self.family, eta, slope, self.weights, values)
@@ -102,8 +102,10 @@ class Likelihood:
         self, predictor: Array, direction: Array, position: Position
     ) -> Callable[[Array], Array]:
         """The change in `log_density` at a distance along a line. Differences keep their digits."""
-        start = once(self.row_heights(predictor, position))
-        return lambda t: once(self.row_heights(predictor + t * direction, position) - start).sum()
+        start = once(self.row_log_densities(predictor, position))
+        return lambda t: once(
+            self.row_log_densities(predictor + t * direction, position) - start
+        ).sum()
 
     def augment(
         self, key: Array, predictor: Array, position: Position, temperature: Array | None

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks, residence
-from jbridge._src.matrices import (
+from jbridge._src.core.inputs import Inputs, as_numbers, filled, require_real
+from jbridge._src.design.matrices import (
     ScaledSparse,
     as_csr,
     as_plain_bcoo,
@@ -16,13 +16,14 @@ from jbridge._src.matrices import (
     require_room_for_dense,
     require_room_for_sparse,
 )
+from jbridge._src.errors import checks
 from jbridge._src.model import on_device
-from jbridge._src.protocols.inputs import Inputs, as_numbers, filled, require_real
+from jbridge._src.xla import sharding
 
 
 def as_matrix(X: Any) -> Any:
     """X with two dimensions, and its values unchecked."""
-    if (placed := residence.kept_on_device(X)) is not None:
+    if (placed := sharding.kept_on_device(X)) is not None:
         X = require_real("X", placed)
     elif not isinstance(X, ScaledSparse) and not is_sparse(X):
         X = as_numbers("X", X)
@@ -38,7 +39,7 @@ def read_matrix(inputs: Inputs, X: Any, weights: Any) -> Any:
     """The result of `as_matrix`, as a checked dense array or `ScaledSparse`."""
     if isinstance(X, ScaledSparse):
         return X
-    if residence.is_concrete(X) and not checks.is_traced(weights):
+    if sharding.is_concrete(X) and not checks.is_traced(weights):
         return on_device.checked(X, weights, inputs.dtype)
     if isinstance(X, np.ndarray):  # the caller's, and the model's
         require_room_for_dense(X.shape, min(X.itemsize, inputs.dtype.itemsize), copies=2)

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, checks, programs, residence
+from jbridge._src import capabilities
+from jbridge._src.core.family import Family
+from jbridge._src.core.inputs import Inputs, as_numbers
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.prior import Prior
 from jbridge._src.design.base import Design
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic, Solution, Solver
+from jbridge._src.errors import checks
 from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.likelihood import Likelihood, tempered
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.inputs import Inputs, as_numbers
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.prior import Prior
-from jbridge._src.pytree import pytree, static
+from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution, Solver
+from jbridge._src.xla import programs, sharding
+from jbridge._src.xla.pytree import pytree, static
 
 
 class PredictorCache(list[tuple[Any, Any, Array]]):
@@ -66,7 +68,7 @@ class Model:
         assert self.source is not None
         weights = self.likelihood.weights
         blank = rows.blank_rows(
-            y, weights if checks.is_traced(weights) else residence.to_host(weights)
+            y, weights if checks.is_traced(weights) else sharding.to_host(weights)
         )
         source = rows.Source(self.source.X, self.source.blanks | {"y": blank})
         return dataclasses.replace(result, source=source)
@@ -103,7 +105,7 @@ class Model:
         self._require_rows()
         inputs, known = Inputs(self.dtype), (self.likelihood.weights, self.likelihood.per_row)
         weights, per_row = (
-            known if checks.is_traced(known) else jax.tree.map(residence.to_host, known)
+            known if checks.is_traced(known) else jax.tree.map(sharding.to_host, known)
         )
         y = rows.read_response(inputs, self.family, y, weights, per_row, self.columns)
         likelihood, is_valid, is_proper = _with_response(self, y, inputs.valid)
@@ -150,7 +152,7 @@ class Model:
         own = (*self.family.parameters(), *self.prior.parameters())
         return (
             Parameter("beta", self.columns.beta_shape),
-            *[Parameter("intercept", self.columns.class_shape)] * self.columns.has_intercept,
+            *[Parameter("intercept", self.columns.predictor_shape)] * self.columns.has_intercept,
             *(each.sized(self.columns.num_shrunk) for each in own),
         )
 
@@ -266,10 +268,10 @@ def require_single(model: Any) -> None:
 def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
     arguments = dataclasses.replace(model, source=None), y, is_valid
     is_plain = capabilities.is_least_squares(model.family) and not model.solver.is_iterative
-    if is_plain and all(map(residence.is_on_host, jax.tree.leaves(arguments))):
+    if is_plain and all(map(sharding.is_on_host, jax.tree.leaves(arguments))):
         with np.errstate(all="ignore"):  # NumPy compiles nothing
             return jax.device_put(_read_into(*jax.device_get(arguments)))
-    with residence.beside(None if checks.is_traced(arguments) else model.likelihood.y):
+    with sharding.beside(None if checks.is_traced(arguments) else model.likelihood.y):
         return _compiled_read_into(*arguments)
 
 

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jbridge._src import capabilities, checks, residence
+from jbridge._src import capabilities
+from jbridge._src.core.family import RowKeyword, row_rules
+from jbridge._src.core.inputs import Inputs, tie_times
+from jbridge._src.core.prior import Prior
 from jbridge._src.design.base import Design
-from jbridge._src.gaussian.base import Solver
-from jbridge._src.matrices import ScaledSparse
+from jbridge._src.design.matrices import ScaledSparse
+from jbridge._src.errors import checks
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.likelihood import Likelihood
-from jbridge._src.protocols.family import RowKeyword, row_rules
-from jbridge._src.protocols.inputs import Inputs, tie_times
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.solvers.base import Solver
+from jbridge._src.xla import sharding
 
 
 class Data(NamedTuple):
@@ -30,7 +32,7 @@ class Data(NamedTuple):
 
 def replaced(data: Data, prior: Prior, every: Columns, given: dict[str, Any]) -> tuple[Data, Any]:
     """With those inputs in place of its own; and the response, which is still to be read."""
-    old, source, columns = data.likelihood, data.source, every.of_one_class()
+    old, source, columns = data.likelihood, data.source, every.of_one_predictor()
     family, inputs = old.family, Inputs(every.mean.dtype)
     rules = {"offset": RowKeyword(0)} | row_rules(family)
     for name in given.keys() - {"X", "y", "weights", *rules}:
@@ -40,7 +42,7 @@ def replaced(data: Data, prior: Prior, every: Columns, given: dict[str, Any]) ->
         )
     known = {"weights": old.weights, "offset": old.offset, **old.per_row}
     if not checks.is_traced(known):
-        known = jax.tree.map(residence.to_host, known)
+        known = jax.tree.map(sharding.to_host, known)
     if given.keys() & set(capabilities.times(family)):
         given = given | tie_times(capabilities.times(family), known | {"y": old.y} | given)
     values = known | given
@@ -79,8 +81,8 @@ def replaced(data: Data, prior: Prior, every: Columns, given: dict[str, Any]) ->
     if X is not None or is_rescaled:
         row_scale = capabilities.row_scale(family, weights, per_row)
         built = design.rebuild(built, kept if X is None else X, columns, row_scale, X is not None)
-        built = design.for_predictors(built, every.class_shape)
-    arrays = residence.as_rows_of(old.y, (y, weights, offset, per_row))
+        built = design.for_predictors(built, every.predictor_shape)
+    arrays = sharding.as_rows_of(old.y, (y, weights, offset, per_row))
     kept = kept if kept is source.X else matrix.copied(kept)
     likelihood = rows.likelihood_of(family, arrays, basis=built.basis)
     stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
@@ -106,7 +108,7 @@ def _read_matrix(inputs: Inputs, solver: Solver, columns: Columns, X: Any, weigh
 
 def _require_filled(inputs: Inputs, blanks: dict[str, Any], weights: Any) -> None:
     for name in sorted(blanks):
-        blank = blanks[name] if checks.is_traced(blanks[name]) else residence.to_host(blanks[name])
+        blank = blanks[name] if checks.is_traced(blanks[name]) else sharding.to_host(blanks[name])
         inputs.require(
             (~blank | (weights == 0)).all(),
             f"{name} is missing in a row whose weight was 0, and now is not. Pass {name} too.",

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import lapack, programs, residence
+from jbridge._src.xla import lapack, programs, sharding
 
 
 def checked(X: Array, weights: Any, dtype: np.dtype) -> Array:
     """In that dtype, with 0 for whatever is not a number in a row of weight 0."""
-    with residence.beside(X):
+    with sharding.beside(X):
         X = X.astype(dtype)
         if jnp.isfinite(X).all():
             return X
@@ -35,8 +35,8 @@ def condensed(X: Array, places: tuple[int, ...], rows: np.ndarray, *more: np.nda
 
     The place after the last is the intercept's.
     """
-    with residence.beside(X):
-        return residence.to_host(_triangle(X, places, rows, *more))
+    with sharding.beside(X):
+        return sharding.to_host(_triangle(X, places, rows, *more))
 
 
 @programs.with_static(1)
@@ -48,7 +48,7 @@ def _triangle(X: Array, places: tuple[int, ...], rows: Array, *more: Array) -> A
 
 def row_gram(X: Array) -> np.ndarray:
     """XX′, with every column scaled to at most 1."""
-    with residence.beside(X):
+    with sharding.beside(X):
         sizes = abs(X).max(axis=0, keepdims=True)
         factor = np.asarray(lapack.qr((X / jnp.where(sizes > 0, sizes, 1)).T)[1], float)
     return factor.T @ factor

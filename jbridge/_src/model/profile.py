@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jbridge._src import loops
+from jbridge._src.xla import loops
 
 _MAX_STEPS, _MAX_LENGTH = 100, 2.0
 

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import capabilities, checks, matrices, residence
-from jbridge._src.matrices import ScaledSparse
-from jbridge._src.messages import warn
+from jbridge._src import capabilities
+from jbridge._src.core.family import Family
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.prior import Prior
+from jbridge._src.design import matrices
+from jbridge._src.design.matrices import ScaledSparse
+from jbridge._src.errors import checks
+from jbridge._src.errors.messages import warn
 from jbridge._src.model import on_device
 from jbridge._src.model.columns import Columns
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.prior import Prior
+from jbridge._src.xla import sharding
 
 _NOT_COUNTS = (
     "weights are counts: 2 repeats a row. If they say how precise each row is, as in R's lm, pass "
@@ -38,7 +41,7 @@ def require_flat_independent(
     places = columns.flat + (X.shape[1],) * (
         capabilities.compares_rows(family) or capabilities.class_kind(family) == "ordered"
     )
-    if residence.is_concrete(X):
+    if sharding.is_concrete(X):
         flat = on_device.condensed(X, places, weights > 0)
     else:
         flat = matrices.dense_columns(X, places)[weights > 0]
@@ -115,7 +118,7 @@ def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) 
     """If a concrete design can reproduce y on the chosen rows, its rank there."""
     num_rows, width = int(rows.sum()), X.shape[1] + has_intercept
     is_sparse = isinstance(X, ScaledSparse)
-    if residence.is_concrete(X) and len(X) > width:
+    if sharding.is_concrete(X) and len(X) > width:
         few = on_device.condensed(X, tuple(range(width)), rows, y)
         return rank_if_exact(few[:, :-1], False, few[:, -1], np.ones(len(few), bool))
     if num_rows > width or (is_sparse and num_rows > _MAX_SPARSE_ROWS):
@@ -161,7 +164,7 @@ def _row_gram(X: Any, rows: np.ndarray) -> np.ndarray:
         matrix = X.matrix[rows].astype(float)
         matrix = matrix.multiply(1 / abs(matrix).max(axis=0).toarray().clip(min=1e-300))
         return (matrix @ matrix.T).toarray()
-    if residence.is_concrete(X):
+    if sharding.is_concrete(X):
         return on_device.row_gram(X)[np.ix_(rows, rows)]
     gram = np.zeros((rows.sum(),) * 2)
     for start in range(0, X.shape[1], 1024):  # in pieces, to spare a copy of X

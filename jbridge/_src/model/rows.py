@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, checks, residence
+from jbridge._src import capabilities
 from jbridge._src.capabilities.scale_family import ScaleFamily
+from jbridge._src.core.family import Family, RowKeyword, check_response
+from jbridge._src.core.inputs import Inputs, as_numbers, filled
 from jbridge._src.design import stamps
-from jbridge._src.matrices import ScaledSparse, as_csr, is_sparse
+from jbridge._src.design.matrices import ScaledSparse, as_csr, is_sparse
+from jbridge._src.errors import checks
 from jbridge._src.model.columns import Columns
 from jbridge._src.model.likelihood import Likelihood
 from jbridge._src.model.scaled_likelihood import ScaledLikelihood
 from jbridge._src.model.sum_of_squares import SumOfSquares
-from jbridge._src.protocols.family import Family, RowKeyword, check_response
-from jbridge._src.protocols.inputs import Inputs, as_numbers, filled
-from jbridge._src.pytree import pytree
+from jbridge._src.xla import sharding
+from jbridge._src.xla.pytree import pytree
 
 
 @pytree
@@ -81,7 +83,7 @@ def blank_rows(values: Any, weights: Any) -> Any:
         return blank if checks.is_traced(values) else np.isnan(as_csr(values).sum(axis=1) * 0)
     if not isinstance(values, Array):
         values = as_numbers("values", values)
-    with residence.beside(values):
+    with sharding.beside(values):
         is_number = (jnp if isinstance(values, Array) else np).isfinite(values)
         return blank | ~(is_number.all(axis=1) if is_number.ndim == 2 else is_number)
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src.capabilities.scale_family import ScaleFamily
-from jbridge._src.gaussian.base import Quadratic
+from jbridge._src.core import distributions
+from jbridge._src.core.parameter import Position
 from jbridge._src.model.likelihood import Likelihood, tempered
-from jbridge._src.protocols import distributions
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.pytree import pytree
+from jbridge._src.solvers.base import Quadratic
+from jbridge._src.xla.pytree import pytree
 
 
 @pytree
@@ -33,7 +33,7 @@ class ScaledLikelihood(Likelihood):
     def log_density(self, predictor: Array, position: Position) -> Array:
         return self._at(self.loss(predictor), self.family.dispersion(self.values(position)))
 
-    def row_heights(self, predictor: Array, position: Position) -> Array:
+    def row_log_densities(self, predictor: Array, position: Position) -> Array:
         rate = self.weights / self.family.dispersion(self.values(position))
         return -rate * self.family.loss(self.y - self.offset - predictor)
 

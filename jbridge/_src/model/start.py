@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import programs
+from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.model.model import Model, require_single
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.random import bits, elementary
+from jbridge._src.random import bits
+from jbridge._src.xla import elementary, programs
 
 _MAX_FAR_SIZE = 1000  # beyond it, a faint ridge is slow to solve and its fit slow to leave
 
@@ -44,7 +44,7 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
     # A prior under which each shrunk column explains an equal share of the variance.
     ridge = ridge_factor * columns.num_shrunk / model.likelihood.weight
     if columns.size <= _MAX_FAR_SIZE:
-        is_far &= model.likelihood.weight * math.prod(columns.class_shape) > 2 * columns.size
+        is_far &= model.likelihood.weight * math.prod(columns.predictor_shape) > 2 * columns.size
         ridge = jnp.where(is_far, max(1e-10, 1e4 * float(jnp.finfo(model.dtype).eps)), ridge)
         normals = jnp.where(is_far, 0, normals)  # which so faint a ridge would not bound
     position = _ridge_draw(model, ridge, normals)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
-from jbridge._src.checks import is_rounding_error
+from jbridge._src.core.parameter import Position
 from jbridge._src.design.base import Design
-from jbridge._src.gaussian.base import Quadratic
-from jbridge._src.linalg import matmul
+from jbridge._src.errors.checks import is_rounding_error
 from jbridge._src.model.likelihood import tempered
 from jbridge._src.model.scaled_likelihood import ScaledLikelihood
-from jbridge._src.namespaces import namespace
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.pytree import pytree
+from jbridge._src.solvers.base import Quadratic
+from jbridge._src.xla.linalg import matmul
+from jbridge._src.xla.namespaces import namespace
+from jbridge._src.xla.pytree import pytree
 
 
 @pytree
@@ -54,7 +54,7 @@ class SumOfSquares(ScaledLikelihood):
     def loss(self, predictor: Array, width: Any = None) -> Array:
         return (self.remainder + ((self.projected - predictor) ** 2).sum()) / 2
 
-    def row_heights(self, predictor: Array, position: Position) -> Array:
+    def row_log_densities(self, predictor: Array, position: Position) -> Array:
         return -((self.projected - predictor) ** 2) / (
             2 * self.family.dispersion(self.values(position))
         )

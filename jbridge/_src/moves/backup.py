@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State
 from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
-from jbridge._src.moves.branching import rarely
 from jbridge._src.moves.normal_mixture import NormalMixture
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State
+from jbridge._src.xla.branching import rarely
 
 
 class Backup(Move):

@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import capabilities, checks, failures, lapack, linalg, loops
-from jbridge._src.gaussian import base
-from jbridge._src.gaussian.base import Solution
-from jbridge._src.linalg import matmul
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State, merge
+from jbridge._src.errors import checks, failures
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
 from jbridge._src.moves.over_relaxation import require_rho
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
+from jbridge._src.solvers import base
+from jbridge._src.solvers.base import Solution
+from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla.linalg import matmul
 
 
 class Blocks(Move):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
-from jbridge._src.gaussian.truncated import update_in_box
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State, merge
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import accept
 from jbridge._src.moves.slicing import slice_in_box
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
+from jbridge._src.solvers.truncated import update_in_box
 
 
 class Box(Move):

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jbridge._src import capabilities
-from jbridge._src.gaussian.base import Quadratic, Solution
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.prior import blocks_of
 from jbridge._src.model.model import Model
 from jbridge._src.moves.rescaling import scaled_blocks
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import blocks_of
 from jbridge._src.random import bits, metropolis
+from jbridge._src.solvers.base import Quadratic, Solution
 
 
 def applies_to(model: Model) -> bool:

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import failures, loops
-from jbridge._src.failures import Failure
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import failures
+from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
+from jbridge._src.xla import loops
 
 _WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
 

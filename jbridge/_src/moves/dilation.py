@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.fusion import once
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import metropolis
+from jbridge._src.xla.fusion import once
 
 _STEPS = 2.4, 8, 2.4  # in rough sds. The long one is for when few rows lie near a threshold.
 

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import failures, loops
-from jbridge._src.gaussian.base import Quadratic
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import failures
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
 from jbridge._src.random.polya_gamma import polya_gamma
+from jbridge._src.solvers.base import Quadratic
+from jbridge._src.xla import loops
 
 
 class EachClass(Move):

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import failures
-from jbridge._src.failures import Failure
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.part import require_part
+from jbridge._src.core.state import Info, State, merge
+from jbridge._src.errors import failures
+from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.part import require_part
-from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
 
 

@@ -14,20 +14,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import capabilities, checks, failures, loops
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State
 from jbridge._src.design import stamps
-from jbridge._src.failures import Failure
-from jbridge._src.fusion import once
-from jbridge._src.gaussian import base, metric
-from jbridge._src.gaussian.base import DiagonalPrior
+from jbridge._src.errors import checks, failures
+from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
 from jbridge._src.moves import student_proposal, windows
-from jbridge._src.moves.branching import rarely
 from jbridge._src.moves.student_proposal import Remainder
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
+from jbridge._src.solvers import base, metric
+from jbridge._src.solvers.base import DiagonalPrior
+from jbridge._src.xla import loops
+from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.fusion import once
 
 _DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
 _NEWTON_STEPS = 10
@@ -89,7 +91,7 @@ class Hamiltonian(Move):
         mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
 
         def log_densities(predictor: Array) -> Array:
-            return model.tempered(model.likelihood.row_heights(predictor, position))
+            return model.tempered(model.likelihood.row_log_densities(predictor, position))
 
         def rotate(theta: Array, velocity: Array, angle: Array) -> tuple[Array, Array]:
             cos, sin, away = jnp.cos(angle), jnp.sin(angle), theta - mean
@@ -267,7 +269,7 @@ def _walk_radially(
     away = columns.centred(theta - mode)
     image = once(_predict(model, away))
     count = columns.size - (
-        len(columns.flat) // columns.class_shape[0] if columns.is_softmax else 0
+        len(columns.flat) // columns.predictor_shape[0] if columns.is_softmax else 0
     )
     change = _along(model, position, prior, (theta, predictor), (away, image))
 
@@ -293,7 +295,7 @@ def _rounding_failure(
     information = jnp.diagonal(frozen["gram"]) if "gram" in frozen else frozen["diagonal"]
     return failures.first(
         base.precision_failure(base.is_resolved(theta, information)),
-        failures.height_failure(jnp.linalg.norm(log_densities)),  # rows round independently
+        failures.density_failure(jnp.linalg.norm(log_densities)),  # rows round independently
     )
 
 
@@ -340,7 +342,9 @@ def has_whole_hessian(model: Model) -> bool:
 
 
 def _whole_hessian(model: Model, seen: dict[str, Array], weights: Array) -> dict[str, Array]:
-    gradient = jax.grad(lambda x: -model.likelihood.row_heights(model.design.predict(x), {}).sum())
+    gradient = jax.grad(
+        lambda x: -model.likelihood.row_log_densities(model.design.predict(x), {}).sum()
+    )
     identity = jnp.eye(model.columns.size, dtype=model.dtype)
     is_shift_free = model.columns.is_softmax or capabilities.compares_rows(model.family)
     if is_shift_free and not model.family.sampled:

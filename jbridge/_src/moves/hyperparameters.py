@@ -2,16 +2,16 @@
 
 import math
 
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import SHRUNK, Parameter
+from jbridge._src.core.parametric import Parametric
+from jbridge._src.core.prior import blocks_of
 from jbridge._src.model.model import Model
+from jbridge._src.moves.block_moves import BlockMoves
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.leapfrog import Leapfrog
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.moves.random_walk import RandomWalk
-from jbridge._src.moves.within import Within
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import SHRUNK, Parameter
-from jbridge._src.protocols.parametric import Parametric
-from jbridge._src.protocols.prior import blocks_of
 
 _LONG = 8  # elements, from which gradients pay
 
@@ -44,7 +44,7 @@ def prior_moves(model: Model, name: str | None = None) -> tuple[Move, ...]:
     moves: list[Move] = []
     for block in blocks_of(model.prior):
         own = tuple(x for x in moves_of(block.prior) if name in (None, x.name))
-        moves += [Within(block.name, own)] * bool(own) if block.name else own
+        moves += [BlockMoves(block.name, own)] * bool(own) if block.name else own
     return tuple(moves)
 
 

@@ -13,16 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, checks, lapack, programs, residence
-from jbridge._src.linalg import matmul
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import checks
 from jbridge._src.model import laplace
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.start import start_family, start_prior
-from jbridge._src.moves.branching import rarely
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
+from jbridge._src.xla import lapack, programs, sharding
+from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.linalg import matmul
 
 # A gap needs an eigenvalue of the columns' correlations below this, along which the data lie
 # this many standard errors from zero.
@@ -82,7 +84,7 @@ class Jump(Move):
 
 def can_jump(model: Model) -> bool:
     columns = model.columns
-    is_tall = model.likelihood.num_rows * math.prod(columns.class_shape) > columns.size
+    is_tall = model.likelihood.num_rows * math.prod(columns.predictor_shape) > columns.size
     is_small = columns.num_shrunk > 1 and columns.size <= laplace.MAX_SIZE
     return is_tall and is_small and not model.design.is_orthogonal
 
@@ -90,14 +92,14 @@ def can_jump(model: Model) -> bool:
 def may_have_gap(model: Model) -> bool:
     if checks.is_traced(model):
         return True
-    with jax.core.eval_context(), residence.beside(model.likelihood.y):
+    with jax.core.eval_context(), sharding.beside(model.likelihood.y):
         return not _is_plainly_spread(model) and bool(has_gap(model))
 
 
 def _is_plainly_spread(model: Model) -> bool:
     """Whether X has no direction that is nearly weak. NumPy's answer saves a second's compiling."""
     design = model.design.of_one_predictor
-    if not design.is_explicit or not all(map(residence.is_on_host, jax.tree.leaves(design))):
+    if not design.is_explicit or not all(map(sharding.is_on_host, jax.tree.leaves(design))):
         return False
     X, likelihood = np.asarray(jax.device_get(design.explicit).to_array(), float), model.likelihood
     if not capabilities.is_least_squares(model.family):  # whose weights are in the matrix

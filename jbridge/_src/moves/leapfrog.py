@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import loops
+from jbridge._src.core.state import Info, State
 from jbridge._src.model.model import Model
 from jbridge._src.moves.random_walk import RandomWalk
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
+from jbridge._src.xla import loops
 
 _NUM_STEPS = 10
 

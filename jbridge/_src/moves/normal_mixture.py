@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.failures import range_failure
-from jbridge._src.fusion import once
-from jbridge._src.gaussian.base import Solution
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.part import require_method
+from jbridge._src.core.state import Info, State, merge
+from jbridge._src.errors.failures import range_failure
 from jbridge._src.model.model import Model
 from jbridge._src.moves import collapsed
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.part import require_method
-from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
+from jbridge._src.solvers.base import Solution
+from jbridge._src.xla.fusion import once
 
 
 class NormalMixture(Move):

@@ -4,12 +4,12 @@ import math
 
 from jax import Array
 
-from jbridge._src import checks
-from jbridge._src.failures import range_failure
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State, merge
+from jbridge._src.errors import checks
+from jbridge._src.errors.failures import range_failure
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State, merge
 from jbridge._src.random import bits
 
 

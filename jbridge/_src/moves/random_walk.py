@@ -7,12 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import capabilities, checks, failures
-from jbridge._src.failures import Failure
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import checks, failures
+from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model, logdensity
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
 
 
@@ -75,9 +76,9 @@ class RandomWalk(Move):
         is_inside = jnp.isfinite(height) & jnp.all(domain.contains(value))
         cancelled = model.likelihood.cancelled() if name in model.family.sampled else 0
         failure = failures.first(
-            failures.height_failure(jnp.asarray(cancelled, model.dtype)),
+            failures.density_failure(jnp.asarray(cancelled, model.dtype)),
             failures.flag(~is_inside, Failure.OUTSIDE_PRIOR),
-            failures.height_failure(height),
+            failures.density_failure(height),
         )
         return state._replace(position=position | {name: value}), Info(failure, {name: chance})
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, checks
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.prior import Block, blocks_of
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import checks
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import Block, blocks_of
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits, metropolis
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import loops
-from jbridge._src.failures import Failure, flag
-from jbridge._src.gaussian.truncated import room_along
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.state import Info
+from jbridge._src.errors.failures import Failure, flag
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.state import Info
 from jbridge._src.random import bits, metropolis
+from jbridge._src.solvers.truncated import room_along
+from jbridge._src.xla import loops
 
 _WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
 

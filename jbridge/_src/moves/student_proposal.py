@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import special
-from jbridge._src.fusion import once
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.model.model import Model
 from jbridge._src.moves import normal_mixture
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.prior import Prior, blocks_of
 from jbridge._src.random import bits
 from jbridge._src.random.gamma import gamma
+from jbridge._src.xla import special
+from jbridge._src.xla.fusion import once
 
 Remainder = Callable[[Array], Array]  # from θ, to the log of f / t
 

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import capabilities, loops
+from jbridge._src import capabilities
 from jbridge._src.model.model import Model
+from jbridge._src.xla import loops
 
 _MAX_STEPS = 2000  # in each round
 _MEMORY = 20

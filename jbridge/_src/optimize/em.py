@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import checks, loops, matrices, programs
-from jbridge._src.fusion import once
-from jbridge._src.linalg import matmul
+from jbridge._src.core.inputs import Inputs, as_numbers, common_dtype, require_number
+from jbridge._src.design import matrices
+from jbridge._src.errors import checks
 from jbridge._src.model.matrix import as_matrix, read_matrix
 from jbridge._src.optimize.lasso import lasso
 from jbridge._src.optimize.ridge import Ridge
-from jbridge._src.protocols.inputs import Inputs, as_numbers, common_dtype, require_number
+from jbridge._src.xla import loops, programs
+from jbridge._src.xla.fusion import once
+from jbridge._src.xla.linalg import matmul
 
 MAX_ITERATIONS = 10_000
 _MIN_COLUMNS = 12  # below this, a smaller system saves less than it costs to compile

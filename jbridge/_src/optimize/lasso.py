@@ -6,9 +6,9 @@ Instead a pass of coordinate descent chooses the signs, and Newton's method solv
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import loops
-from jbridge._src.linalg import matmul
 from jbridge._src.optimize.ridge import Ridge
+from jbridge._src.xla import loops
+from jbridge._src.xla.linalg import matmul
 
 
 def lasso(

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jbridge._src import capabilities, checks, lapack, loops, programs
+from jbridge._src import capabilities
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.errors import checks
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.optimize.climb import climb, log_density, slopes
 from jbridge._src.optimize.ridge import solve_factored
-from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.random import bits
+from jbridge._src.xla import lapack, loops, programs
 
 # The first starts use every column, under ridges of these fractions of a column's information.
 _RIDGES = (1e-6, 1e-3, 1e-1, 1.0)
@@ -112,7 +114,7 @@ def _search(model: Model, init: Array | None, num_starts: Array) -> Mode:
         jnp.where(model.valid, x, jnp.nan) for x in (best.theta, best.logdensity, zero.logdensity)
     )
     position = columns.split(theta)
-    intercept = position.get("intercept", jnp.zeros(columns.class_shape, model.dtype))
+    intercept = position.get("intercept", jnp.zeros(columns.predictor_shape, model.dtype))
     converged = model.valid & best.converged & zero.converged & jnp.isfinite(at_best)
     if model.family.gives("sides") and columns.flat:
         converged &= _has_stopped(model, theta)

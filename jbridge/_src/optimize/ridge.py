@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import lapack
-from jbridge._src.linalg import matmul
+from jbridge._src.xla import lapack
+from jbridge._src.xla.linalg import matmul
 
 
 class Ridge(NamedTuple):

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.files import fileformat, tuning, user_code, values
+from jbridge._src.core.state import State
+from jbridge._src.io import fileformat, tuning, user_code, values
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.protocols.state import State
-from jbridge._src.runs.absent import AbsentFunction
+from jbridge._src.runs.unsaved_code import UnsavedFunction
 
 
 class Fields:
@@ -18,7 +18,7 @@ class OldPosterior:
     def __setstate__(self, fields: dict[str, Any]) -> None:
         record, priors = fields["_record"], fields["_record"].problem.priors
         code = {
-            x: f for x, f in priors.items() if callable(f) and not isinstance(f, AbsentFunction)
+            x: f for x, f in priors.items() if callable(f) and not isinstance(f, UnsavedFunction)
         }
         loaded = fileformat.unpack(_header(record), _arrays(record))
         self.__class__ = Posterior  # type: ignore[assignment]
@@ -27,8 +27,8 @@ class OldPosterior:
 
 class OldFunction:
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.__class__ = AbsentFunction  # type: ignore[assignment]
-        AbsentFunction.__init__(self, fields["__name__"], fields["values"])  # type: ignore[arg-type]
+        self.__class__ = UnsavedFunction  # type: ignore[assignment]
+        UnsavedFunction.__init__(self, fields["__name__"], fields["values"])  # type: ignore[arg-type]
 
 
 class StableState:

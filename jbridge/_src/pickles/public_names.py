@@ -13,17 +13,17 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from jbridge._src.core.placement import ByColumn, as_hashable
+from jbridge._src.core.state import State
 from jbridge._src.families.from_function import FromFunction, from_log_likelihood
-from jbridge._src.files import fileformat, tuning, user_code, values
+from jbridge._src.io import fileformat, tuning, user_code, values
 from jbridge._src.model.model import Model
-from jbridge._src.moves.samplers import SAMPLERS, tuned
-from jbridge._src.moves.sweep import Sampler, sweep
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.priors.blockwise import Blockwise
-from jbridge._src.protocols.placement import ByColumn, as_hashable
-from jbridge._src.protocols.state import State
+from jbridge._src.samplers.choice import SAMPLERS, tuned
+from jbridge._src.samplers.sweep import Sampler, sweep
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.expressions import Names
+from jbridge._src.tables.formulas.expressions import Names
 
 Fields = dict[str, Any]
 

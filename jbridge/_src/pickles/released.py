@@ -11,14 +11,17 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from jbridge._src.core.parameter import Parameter
+from jbridge._src.core.placement import ByColumn
+from jbridge._src.core.prior import Block
+from jbridge._src.core.state import Info, State
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.from_function import FromFunction
-from jbridge._src.files import tuning
-from jbridge._src.files.migrations import version_2_to_3
-from jbridge._src.files.schema import DISTRIBUTIONS, MOVES
 from jbridge._src.fit.classical import ClassicalEstimate
 from jbridge._src.fit.validation import Comparison
-from jbridge._src.moves.sweep import Sampler, Sweep
+from jbridge._src.io import tuning
+from jbridge._src.io.migrations import version_2_to_3
+from jbridge._src.io.schema import DISTRIBUTIONS, MOVES
 from jbridge._src.optimize.em import EMResult
 from jbridge._src.optimize.mode import Mode
 from jbridge._src.pickles import first_release
@@ -28,10 +31,7 @@ from jbridge._src.posterior.summary import Summary
 from jbridge._src.posterior.survival import Survival
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.catalogue import PRIORS
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.placement import ByColumn
-from jbridge._src.protocols.prior import Block
-from jbridge._src.protocols.state import Info, State
+from jbridge._src.samplers.sweep import Sampler, Sweep
 from jbridge._src.sampling.moments import Moments
 from jbridge._src.sampling.sample import Run
 from jbridge._src.tables.encoding import Encoding, Unweighted

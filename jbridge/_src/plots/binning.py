@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jbridge._src import rounding
+from jbridge._src.core import rounding
 from jbridge._src.tables.data import Data
 
 _LEVEL, _Z = 0.975, 1.959963984540054

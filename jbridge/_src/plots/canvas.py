@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jbridge._src.extras import import_extra
-from jbridge._src.messages import printable
+from jbridge._src.errors.extras import import_extra
+from jbridge._src.errors.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jbridge._src import capabilities, checks
+from jbridge._src import capabilities
+from jbridge._src.errors import checks
 from jbridge._src.plots import binning, canvas, survival_checks
 from jbridge._src.plots.canvas import BLUE, GREY
 from jbridge._src.posterior import evaluation, prediction, probing

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, programs
+from jbridge._src import capabilities
 from jbridge._src.capabilities.survival import is_event
+from jbridge._src.core.family import Family
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE
 from jbridge._src.posterior import evaluation, survival
 from jbridge._src.posterior.new_levels import draws_for
-from jbridge._src.protocols.family import Family
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
+from jbridge._src.xla import programs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jbridge._src.runs.problem import Problem
-from jbridge._src.tables.formula import Formula
+from jbridge._src.tables.formulas.formula import Formula
+from jbridge._src.tables.formulas.terms import spelling
 from jbridge._src.tables.labels import Label
 from jbridge._src.tables.scaling import column_sd
-from jbridge._src.tables.terms import spelling
 
 Cell = tuple[str, ...]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src.errors import checks
 from jbridge._src.posterior import description, interactions, ratios
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.runs.problem import Draws, Problem

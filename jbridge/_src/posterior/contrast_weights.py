@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import alignment, checks
-from jbridge._src.messages import listed
+from jbridge._src.errors import alignment, checks
+from jbridge._src.errors.messages import listed
 from jbridge._src.posterior import probing
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
-from jbridge._src.tables import frames, leftovers
+from jbridge._src.tables import cleaning, frames
 from jbridge._src.tables.data import Data, Rows, read_rows, without
-from jbridge._src.tables.formula import Formula
+from jbridge._src.tables.formulas.formula import Formula
 
 
 def for_each_set(inputs: dict[str, Any]) -> list[dict[str, Any]]:
@@ -81,7 +81,7 @@ def counts(
         fitted["trials"] = np.nan_to_num(data.per_row["trials"])
     given = {name: inputs.get(name) for name in fitted}
     alignment.require_one_index(X=X, **given)
-    total, is_empty = np.ones(num_rows), leftovers.empty_new_rows(X, num_rows)
+    total, is_empty = np.ones(num_rows), cleaning.empty_new_rows(X, num_rows)
     for name, values in data.origin.new_inputs(X, given).items():
         if values is None and name == "trials":
             values = _from_left_side(data, X, ~is_empty & (total > 0))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import checks
+from jbridge._src.errors import checks
 from jbridge._src.posterior import (
     contrast_weights,
     description,

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.builders.shorthand import family_keywords, given, prior_keywords
+from jbridge._src.core.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
+from jbridge._src.core.part import fields_of
+from jbridge._src.core.prior import blocks_of
 from jbridge._src.families.catalogue import FAMILIES
-from jbridge._src.model.shorthand import family_keywords, given, prior_keywords
-from jbridge._src.moves.samplers import is_built_in
 from jbridge._src.posterior import sandwich
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.priors.catalogue import PRIORS
-from jbridge._src.protocols.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
-from jbridge._src.protocols.part import fields_of
-from jbridge._src.protocols.prior import blocks_of
-from jbridge._src.runs.absent import Absent
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
+from jbridge._src.runs.unsaved_code import Unsaved
+from jbridge._src.samplers.choice import is_built_in
 
 
 def describe(record: Record) -> list[str]:
@@ -32,7 +32,7 @@ def describe(record: Record) -> list[str]:
     if type(problem.family) not in FAMILIES.values():
         family = repr(problem.family)
     sampler = schedule.sampler
-    is_own = isinstance(sampler, Absent) or not is_built_in(sampler)
+    is_own = isinstance(sampler, Unsaved) or not is_built_in(sampler)
     shape = f"{np.count_nonzero(data.counts):,} rows, {data.X.shape[1]:,} columns"
     lines = [f"Bridge regression: {family}, {shape}{', standardised' * problem.standardize}"]
     if formula := data.origin.formula:

@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, programs
-from jbridge._src.protocols.family import Family
+from jbridge._src import capabilities
+from jbridge._src.core.family import Family
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Rows
+from jbridge._src.xla import programs
 
 _BLOCK_VALUES = 2**19
 

@@ -15,7 +15,7 @@ import numpy as np
 from jbridge._src.posterior import cells, ratios
 from jbridge._src.posterior.cells import Term
 from jbridge._src.runs.problem import Draws, Problem
-from jbridge._src.tables.terms import spelling
+from jbridge._src.tables.formulas.terms import spelling
 
 MARK = " (undetermined)"
 _MAX_NAMED = 3  # of the other factors that a row holds at their first levels
@@ -78,7 +78,9 @@ def units_of(problem: Problem, rows: dict[str, Row]) -> dict[str, float | None]:
         values = data.X[:, list(number)].sum(axis=1)
         sd = float(np.sqrt(np.cov(values, aweights=data.emphasis, ddof=0)))
         sds[number] = None if np.isin(values, (0, 1)).all() else sd
-    return {x: sds[row.number] for name, row in rows.items() for x in problem.for_classes((name,))}
+    return {
+        x: sds[row.number] for name, row in rows.items() for x in problem.for_predictors((name,))
+    }
 
 
 def _overlapping(terms: list[Term]) -> list[Term]:

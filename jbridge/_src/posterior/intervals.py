@@ -3,8 +3,8 @@
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.core.family import Family
 from jbridge._src.posterior import evaluation, prediction
-from jbridge._src.protocols.family import Family
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Rows
 

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, programs
-from jbridge._src.gaussian.base import DiagonalPrior, Quadratic
+from jbridge._src import capabilities
+from jbridge._src.core.prior import Block, blocks_of
 from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import draw_local_precision
-from jbridge._src.protocols.prior import Block, blocks_of
 from jbridge._src.random import bits
 from jbridge._src.runs.problem import Problem
+from jbridge._src.solvers.base import DiagonalPrior, Quadratic
+from jbridge._src.xla import programs
 
 _EVEN_POINTS, _CUSP_POINTS = 800, 200
 _NODES = 256

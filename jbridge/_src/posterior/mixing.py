@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbridge._src.messages import warn
+from jbridge._src.errors.messages import warn
 from jbridge._src.posterior.diagnostics import MIN_DRAWS, diagnose
 from jbridge._src.runs.record import Record
 

@@ -11,18 +11,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, programs
-from jbridge._src.model import assembly
+from jbridge._src import capabilities
+from jbridge._src.builders import assembly
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.prior import Prior, Setting
 from jbridge._src.posterior import evaluation
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits
-from jbridge._src.runs.absent import require_present
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
+from jbridge._src.runs.unsaved_code import require_present
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import Rows
 from jbridge._src.tables.unseen import Unseen
+from jbridge._src.xla import programs
 
 _CANDIDATES, _MAX_ROUNDS = 16, 1000
 

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.builders import shorthand
 from jbridge._src.capabilities.survival import stratum_keywords
-from jbridge._src.model import shorthand
+from jbridge._src.core.family import check_response, row_rules
+from jbridge._src.core.inputs import Inputs
 from jbridge._src.posterior import new_levels as unseen_levels
 from jbridge._src.posterior import probing
-from jbridge._src.protocols.family import check_response, row_rules
-from jbridge._src.protocols.inputs import Inputs
 from jbridge._src.runs.problem import Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Data, Rows
-from jbridge._src.tables.times import with_ties
+from jbridge._src.tables.ties import with_ties
 
 
 def to_predict(

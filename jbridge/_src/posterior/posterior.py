@@ -9,9 +9,11 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from jbridge._src import capabilities, checks
-from jbridge._src.files import archive, fileformat
-from jbridge._src.messages import listed, warn
+from jbridge._src import capabilities
+from jbridge._src.core.distributions import Normal
+from jbridge._src.errors import checks
+from jbridge._src.errors.messages import listed, warn
+from jbridge._src.io import archive, fileformat
 from jbridge._src.posterior import (
     coefficient_tables,
     contrasts,
@@ -31,7 +33,6 @@ from jbridge._src.posterior.new_levels import draws_for, require_prior
 from jbridge._src.posterior.selection import Selection
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.posterior.survival import Survival
-from jbridge._src.protocols.distributions import Normal
 from jbridge._src.runs import running
 from jbridge._src.runs.problem import HIDDEN, Draws, Problem
 from jbridge._src.runs.record import Record

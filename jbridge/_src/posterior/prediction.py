@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, programs
-from jbridge._src.memory import require_room
+from jbridge._src import capabilities
+from jbridge._src.core.family import Family, row_rules
+from jbridge._src.core.part import require_method
+from jbridge._src.errors.memory import require_room
 from jbridge._src.posterior import evaluation, level_average, new_levels, probing, tails
 from jbridge._src.posterior.evaluation import mean_predictor
 from jbridge._src.posterior.level_average import LevelAverage
-from jbridge._src.protocols.family import Family, row_rules
-from jbridge._src.protocols.part import require_method
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.sampling import runner
 from jbridge._src.tables.data import Data, Rows
+from jbridge._src.xla import programs
 
 _IN_PARTS = "Pass the rows in parts, or keep fewer draws by raising thin."
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src.memory import require_room
+from jbridge._src.errors.memory import require_room
 
 WIDE = 64  # columns, beyond which a factor's are never made dense
 _TOLERANCE, _BLOCK_COLUMNS = 1e-14, 256

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.messages import listed
+from jbridge._src.errors.messages import listed
 from jbridge._src.runs.problem import Draws, Problem
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.messages import warn
+from jbridge._src.errors.messages import warn
 from jbridge._src.posterior import description, evaluation, new_rows, prediction, projection
 from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.projection import Levels, Stacked

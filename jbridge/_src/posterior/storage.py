@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jbridge._src.files import archive, fileformat
-from jbridge._src.model.shorthand import given
-from jbridge._src.moves.sweep import Sampler
+from jbridge._src.builders.shorthand import given
+from jbridge._src.core.family import Family
+from jbridge._src.core.prior import Prior
+from jbridge._src.io import archive, fileformat
 from jbridge._src.posterior.posterior import Posterior
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.prior import Prior
-from jbridge._src.tables.expressions import callers_names
+from jbridge._src.samplers.sweep import Sampler
+from jbridge._src.tables.formulas.expressions import callers_names
 
 
 def load(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.messages import printable
+from jbridge._src.errors.messages import printable
 from jbridge._src.posterior import diagnostics, tails
 
 _BLOCK_VALUES = 2**19

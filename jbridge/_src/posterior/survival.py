@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import capabilities, checks, rounding
+from jbridge._src import capabilities
 from jbridge._src.capabilities.survival import draw_baseline, is_event, stratum_keywords
-from jbridge._src.memory import require_room
-from jbridge._src.messages import warn
+from jbridge._src.core import rounding
+from jbridge._src.core.family import Family
+from jbridge._src.core.part import require_method
+from jbridge._src.errors import checks
+from jbridge._src.errors.memory import require_room
+from jbridge._src.errors.messages import warn
 from jbridge._src.posterior import evaluation, level_average, new_levels
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.part import require_method
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.tables import frames

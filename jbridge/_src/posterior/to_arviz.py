@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.extras import import_extra
+from jbridge._src.errors.extras import import_extra
 from jbridge._src.posterior import description, prediction, sandwich
 from jbridge._src.runs.problem import Draws
 from jbridge._src.runs.record import Record

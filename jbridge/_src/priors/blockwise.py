@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbridge._src import capabilities, failures
+from jbridge._src import capabilities
 from jbridge._src.capabilities.prior import Redraw
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.part import require_part
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Block, Composite, Prior, Setting
+from jbridge._src.core.state import Info
+from jbridge._src.errors import failures
 from jbridge._src.priors.bridge import Bridge
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.part import require_part
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Block, Composite, Prior, Setting
-from jbridge._src.protocols.state import Info
 from jbridge._src.random import bits
 
 _NEEDS_EVERY_BLOCK = ("draw_precision", "draw_bound", "simulate")

@@ -2,11 +2,11 @@
 
 from typing import Self
 
+from jbridge._src.core.distributions import Beta, Gamma
+from jbridge._src.core.placement import Placement, as_hashable
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.priors.grouped import GroupedBridge
-from jbridge._src.protocols.distributions import Beta, Gamma
-from jbridge._src.protocols.placement import Placement, as_hashable
 
 
 class Bridge(BridgeDensity):

@@ -12,21 +12,21 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jbridge._src import checks, failures
 from jbridge._src.capabilities.prior import Redraw
-from jbridge._src.failures import Failure, range_failure
-from jbridge._src.messages import warn
+from jbridge._src.core import distributions
+from jbridge._src.core.distributions import R2, Beta, Gamma
+from jbridge._src.core.inputs import Inputs, as_scalar_function, require_number
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.prior import Prior, Setting
+from jbridge._src.core.state import Info
+from jbridge._src.errors import checks, failures
+from jbridge._src.errors.failures import Failure, range_failure
+from jbridge._src.errors.messages import warn
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_moves import UpdateNu, WalkAlpha
 from jbridge._src.priors.explained import TiedR2
-from jbridge._src.protocols import distributions
-from jbridge._src.protocols.distributions import R2, Beta, Gamma
-from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.prior import Prior, Setting
-from jbridge._src.protocols.state import Info
-from jbridge._src.random import bits, elementary, metropolis, mixture, triangles
+from jbridge._src.random import bits, metropolis, mixture, triangles
 from jbridge._src.random.exponential_power import exponential_power
 from jbridge._src.random.gamma import gamma
 from jbridge._src.random.mixture import (
@@ -36,6 +36,7 @@ from jbridge._src.random.mixture import (
     differentiable_abs_power,
     value_of,
 )
+from jbridge._src.xla import elementary
 
 
 class BridgeDensity(Prior):

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jbridge._src.failures import first, height_failure, range_failure
-from jbridge._src.fusion import once
+from jbridge._src.core.distributions import Gamma
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors.failures import density_failure, first, range_failure
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.distributions import Gamma
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
-from jbridge._src.random import bits, elementary, metropolis
+from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
 from jbridge._src.random.mixture import abs_power, value_of
+from jbridge._src.xla import elementary
+from jbridge._src.xla.fusion import once
 
 
 class WalkAlpha(Move):
@@ -67,7 +68,7 @@ class WalkAlpha(Move):
         alpha = jnp.where(end == start, position["alpha"], jax.nn.sigmoid(end))
         moved = {"alpha": alpha, "nu": nu_at(alpha)} if prior.walks_nu else {"alpha": alpha}
         largest_term = p / alpha * jnp.log(p / alpha)
-        failure = first(range_failure(alpha, 1 - alpha), height_failure(largest_term))
+        failure = first(range_failure(alpha, 1 - alpha), density_failure(largest_term))
         info = Info(failure, {"alpha": acceptance})
         return state._replace(position=position | moved), info
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbridge._src import capabilities
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Prior
 from jbridge._src.priors.blockwise import Blockwise
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Prior
 
 
 class Empty(Prior):

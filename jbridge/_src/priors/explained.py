@@ -8,11 +8,11 @@ from jax import Array
 from jax.scipy.special import betaln
 
 from jbridge._src import capabilities
-from jbridge._src.protocols.distributions import R2
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.pytree import pytree, static
+from jbridge._src.core.distributions import R2
+from jbridge._src.core.parameter import Position
 from jbridge._src.random.gamma import gamma
 from jbridge._src.random.mixture import value_of
+from jbridge._src.xla.pytree import pytree, static
 
 
 @pytree

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jbridge._src import checks
 from jbridge._src.capabilities.prior import Redraw
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.parameter import Position
+from jbridge._src.core.part import fields_of
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Setting
+from jbridge._src.errors import checks
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_density import BridgeDensity
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.protocols.parameter import Position
-from jbridge._src.protocols.part import fields_of
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Setting
-from jbridge._src.pytree import pytree, static
 from jbridge._src.random import bits, mixture
 from jbridge._src.random.gamma import gamma
-from jbridge._src.segments import sum_by_segment, take
+from jbridge._src.xla.pytree import pytree, static
+from jbridge._src.xla.segments import sum_by_segment, take
 
 
 @pytree

@@ -6,20 +6,20 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import special
 from jbridge._src.capabilities.prior import Redraw
-from jbridge._src.fusion import once
+from jbridge._src.core import positive
+from jbridge._src.core.distributions import Gamma, HalfCauchy
+from jbridge._src.core.inputs import Inputs, require_number
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Prior, Setting
 from jbridge._src.priors import relative
 from jbridge._src.priors.scale_walk import WalkTau
-from jbridge._src.protocols import positive
-from jbridge._src.protocols.distributions import Gamma, HalfCauchy
-from jbridge._src.protocols.inputs import Inputs, require_number
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits, metropolis, rejection
 from jbridge._src.random.horseshoe import local_precision
+from jbridge._src.xla import special
+from jbridge._src.xla.fusion import once
 
 
 class Horseshoe(Prior):

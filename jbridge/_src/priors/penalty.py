@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src import checks, loops
+from jbridge._src.core.inputs import Inputs, as_scalar_function, require_number
+from jbridge._src.core.move import Move
+from jbridge._src.core.parameter import Parameter, Position
+from jbridge._src.core.prior import Prior, Setting
+from jbridge._src.errors import checks
 from jbridge._src.priors.scale_walk import WalkTau
-from jbridge._src.protocols.inputs import Inputs, as_scalar_function, require_number
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.parameter import Parameter, Position
-from jbridge._src.protocols.prior import Prior, Setting
 from jbridge._src.random import bits, metropolis
+from jbridge._src.xla import loops
 
 # Zero, then ten points a decade from 10⁻¹² to 10¹⁸, whose square float32 can still hold.
 GRID = np.r_[0, np.logspace(-12, 18, 301)]

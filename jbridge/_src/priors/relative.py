@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jbridge._src import checks
-from jbridge._src.protocols.inputs import Inputs, as_numbers
-from jbridge._src.protocols.placement import Placement
+from jbridge._src.core.inputs import Inputs, as_numbers
+from jbridge._src.core.placement import Placement
+from jbridge._src.errors import checks
 
 _NAME, _ALLOWED = "relative_scale", "positive and finite"
 

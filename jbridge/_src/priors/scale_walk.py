@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
+from jbridge._src.core.move import Move
+from jbridge._src.core.state import Info, State
 from jbridge._src.model.model import Model
-from jbridge._src.protocols.move import Move
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import metropolis
 
 

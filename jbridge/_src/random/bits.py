@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import programs
-from jbridge._src.fusion import once
-from jbridge._src.random import elementary
+from jbridge._src.xla import elementary, programs
+from jbridge._src.xla.fusion import once
 
 Words = tuple[Array, Array]
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import programs
-from jbridge._src.checks import is_positive, require
-from jbridge._src.random import bits, elementary
+from jbridge._src.errors.checks import is_positive, require
+from jbridge._src.random import bits
 from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.gamma import gamma
+from jbridge._src.xla import elementary, programs
 
 
 def exponential_power(

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import programs
-from jbridge._src.checks import is_positive
-from jbridge._src.fusion import once
-from jbridge._src.random import bits, elementary, metropolis, rejection
+from jbridge._src.errors.checks import is_positive
+from jbridge._src.random import bits, metropolis, rejection
+from jbridge._src.xla import elementary, programs
+from jbridge._src.xla.fusion import once
 
 
 def marsaglia_tsang(centre: Array, normal: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.checks import is_positive
-from jbridge._src.random import elementary, rejection
+from jbridge._src.errors.checks import is_positive
+from jbridge._src.random import rejection
+from jbridge._src.xla import elementary
 
 
 def local_precision(

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import failures, loops
-from jbridge._src.failures import Failure
-from jbridge._src.random import bits, elementary
+from jbridge._src.errors import failures
+from jbridge._src.errors.failures import Failure
+from jbridge._src.random import bits
+from jbridge._src.xla import elementary, loops
 
 NUM_STEPS = 4
 _MAX_SHRINKS = 200
@@ -62,7 +63,7 @@ def walk_log(
     end = start * jnp.exp(shift)
     height = log_density(end)
     outside = failures.flag(~jnp.isfinite(height), Failure.OUTSIDE_PRIOR)
-    failure = failures.first(failures.range_failure(end), outside, failures.height_failure(height))
+    failure = failures.first(failures.range_failure(end), outside, failures.density_failure(height))
     return end, acceptance, failure
 
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.fusion import once
-from jbridge._src.namespaces import namespace
-from jbridge._src.random import bits, elementary, rejection
+from jbridge._src.random import bits, rejection
 from jbridge._src.random.inverse_gaussian import half_stable
 from jbridge._src.random.tilted_stable import log_tilted_stable
+from jbridge._src.xla import elementary
+from jbridge._src.xla.fusion import once
+from jbridge._src.xla.namespaces import namespace
 
 CLOSED_FORMS = (2.0, 1.0, 0.5, 0.25, 0.125)
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import loops, programs
-from jbridge._src.checks import is_finite, require
-from jbridge._src.fusion import once
-from jbridge._src.random import bits, elementary, rejection
+from jbridge._src.errors.checks import is_finite, require
+from jbridge._src.random import bits, rejection
 from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.inverse_gaussian import half_stable
-from jbridge._src.segments import sum_by_segment, take
+from jbridge._src.xla import elementary, loops, programs
+from jbridge._src.xla.fusion import once
+from jbridge._src.xla.segments import sum_by_segment, take
 
 MAX_SHAPE = 1_000_000
 _MIN_LANES = 32

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src import loops
 from jbridge._src.random import bits
-from jbridge._src.segments import take
+from jbridge._src.xla import loops
+from jbridge._src.xla.segments import take
 
 MAX_ATTEMPTS = 10_000
 _MIN_LANES = 32

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import programs
-from jbridge._src.checks import is_nonnegative, require
-from jbridge._src.fusion import once
-from jbridge._src.random import bits, elementary, rejection
+from jbridge._src.errors.checks import is_nonnegative, require
+from jbridge._src.random import bits, rejection
 from jbridge._src.random.arguments import Shape, broadcast
 from jbridge._src.random.gamma import marsaglia_tsang
+from jbridge._src.xla import elementary, programs
+from jbridge._src.xla.fusion import once
 
 
 def tilted_stable(

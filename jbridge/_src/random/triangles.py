@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src.random import elementary
+from jbridge._src.xla import elementary
 
 
 class Slice(NamedTuple):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jbridge._src import programs
-from jbridge._src.checks import require
-from jbridge._src.random import bits, elementary, rejection
+from jbridge._src.errors.checks import require
+from jbridge._src.random import bits, rejection
 from jbridge._src.random.arguments import Shape, broadcast
+from jbridge._src.xla import elementary, programs
 
 # Inverting the distribution function loses digits on an interval narrower than this, in standard
 # deviations, and underflows beyond the tail. In both places the density is nearly exponential.

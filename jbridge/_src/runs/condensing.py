@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import row_blocks
+from jbridge._src.design import row_blocks
 
 
 def suits(shape: tuple[int, int], solver: str) -> bool:

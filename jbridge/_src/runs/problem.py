@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbridge._src import capabilities, row_blocks
-from jbridge._src.model import assembly, shorthand
+from jbridge._src import capabilities
+from jbridge._src.builders import assembly, shorthand
+from jbridge._src.core.distributions import Flat, Normal
+from jbridge._src.core.family import Family
+from jbridge._src.core.parameter import Parameter
+from jbridge._src.core.placement import Placement
+from jbridge._src.core.prior import Prior
+from jbridge._src.design import row_blocks
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
-from jbridge._src.protocols.distributions import Flat, Normal
-from jbridge._src.protocols.family import Family
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.protocols.placement import Placement
-from jbridge._src.protocols.prior import Prior
 from jbridge._src.runs import condensing
-from jbridge._src.runs.absent import Absent, require_present
-from jbridge._src.tables import views
+from jbridge._src.runs.unsaved_code import Unsaved, require_present
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import has_more_distinct_rows, merge_rows
-from jbridge._src.tables.placing import placement_of
+from jbridge._src.tables.placement import placement_of
 from jbridge._src.tables.scaling import Scaling
 
 Draws = dict[str, np.ndarray]
@@ -74,14 +75,14 @@ class Problem:
         places = np.setdiff1d(np.flatnonzero(self.scaling.kept), self.unshrunk)
         encoding = self.data.encoding
         firsts = (f"{name}[{encoding.levels[name][0]}]" for name in self.factors)
-        return self.for_classes((*(encoding.names[j] for j in places), *firsts))
+        return self.for_predictors((*(encoding.names[j] for j in places), *firsts))
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
         """One for each entry of the flattened `beta`."""
-        return self.for_classes(self.data.encoding.names)
+        return self.for_predictors(self.data.encoding.names)
 
-    def for_classes(self, names: tuple[str, ...]) -> tuple[str, ...]:
+    def for_predictors(self, names: tuple[str, ...]) -> tuple[str, ...]:
         labels = self.predictor_labels
         return tuple(f"{name}[{label}]" for name in names for label in labels) if labels else names
 
@@ -165,7 +166,7 @@ class Problem:
     def placed_prior(self) -> Prior:
         return (
             self.prior
-            if isinstance(self.prior, Absent)
+            if isinstance(self.prior, Unsaved)
             else capabilities.placed(self.prior, self.placement)
         )
 
@@ -184,9 +185,9 @@ class Problem:
     def sampled_data(self) -> Data:
         """Its X may be `Lazy`."""
         if not self.spare_rows:
-            return merge_rows(self.data) if self.merges_rows else views.present(self.data)
+            return merge_rows(self.data) if self.merges_rows else subsets.present(self.data)
         rows = np.union1d(np.flatnonzero(self.data.counts), self.spare_rows)
-        return views.of_rows(self.data, rows)
+        return subsets.of_rows(self.data, rows)
 
     def model(self, needs_rows: bool = True) -> Model:
         """The scaled model. Call it with float64 enabled.

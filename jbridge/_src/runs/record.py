@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
-from jbridge._src.moves.sweep import Sampler
-from jbridge._src.protocols.parameter import Parameter
+from jbridge._src.core.parameter import Parameter
 from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.tables.scaling import column_sd
 
 

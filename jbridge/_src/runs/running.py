@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbridge._src import capabilities, checks
-from jbridge._src.moves.samplers import choose_sampler, is_built_in
-from jbridge._src.processes import deferred_interrupt
-from jbridge._src.protocols.parameter import Parameter
-from jbridge._src.runs.absent import require_present
+from jbridge._src import capabilities
+from jbridge._src.core.parameter import Parameter
+from jbridge._src.errors import checks
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.progress import progress_bar
 from jbridge._src.runs.record import Record, Schedule
+from jbridge._src.runs.unsaved_code import require_present
+from jbridge._src.samplers.choice import choose_sampler, is_built_in
 from jbridge._src.sampling import runner
 from jbridge._src.sampling.chains import MAX_SWEEPS
 from jbridge._src.sampling.sample import make_plan, require_lengths, require_room_for_draws
+from jbridge._src.xla.processes import deferred_interrupt
 
 MAX_THIN = 16  # of a run that lengthens itself
 

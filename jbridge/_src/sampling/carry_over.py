@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src.messages import listed, warn
+from jbridge._src.core.state import State
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
-from jbridge._src.moves.sweep import Sampler
-from jbridge._src.protocols.state import State
+from jbridge._src.samplers.sweep import Sampler
 
 _RECOMPUTABLE = ("stamp", "cache")  # at any depth of a move's memory
 

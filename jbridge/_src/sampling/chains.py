@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import failures, loops
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import failures
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import dispersed_start
 from jbridge._src.moves import group
-from jbridge._src.moves.sweep import Sampler
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
+from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.sampling import adaptation, carry_over, moments
+from jbridge._src.xla import loops
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jbridge._src import checks, residence
+from jbridge._src.errors import checks
+from jbridge._src.xla import sharding
 
 
 def require_mesh(mesh: Any, may_have_rows: bool = False) -> None:
@@ -20,7 +21,7 @@ def require_mesh(mesh: Any, may_have_rows: bool = False) -> None:
             "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
             f'("chain",)), but is {mesh!r}.'
         )
-    if len(set(mesh.axis_names) - ({residence.ROW} if may_have_rows else set())) > 1:
+    if len(set(mesh.axis_names) - ({sharding.ROW} if may_have_rows else set())) > 1:
         besides = ' besides "row"' * may_have_rows
         raise ValueError(
             f"mesh must have one axis{besides}, but has {mesh.axis_names}. Flatten it: "
@@ -48,12 +49,12 @@ def share_of(count: int, mesh: Mesh | None, splits_rows: bool = False) -> int:
 
 def _num_teams(mesh: Mesh | None, splits_rows: bool) -> int:
     """The devices that hold one copy of the rows between them all work on the same items."""
-    return 1 if mesh is None else mesh.size // (mesh.shape[residence.ROW] if splits_rows else 1)
+    return 1 if mesh is None else mesh.size // (mesh.shape[sharding.ROW] if splits_rows else 1)
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
     # With automatic axes, callers need not be inside jax.set_mesh.
-    return NamedSharding(residence.automatic(mesh), PartitionSpec())
+    return NamedSharding(sharding.automatic(mesh), PartitionSpec())
 
 
 def is_first_process(mesh: Mesh | None) -> bool:
@@ -83,14 +84,14 @@ def call_on(mesh: Mesh | None, function: Callable[..., Any], *arrays: Any) -> An
     whole = replicated(mesh)
 
     def moved(x: Any) -> Any:
-        is_placed = residence.is_concrete(x) and x.committed
+        is_placed = sharding.is_concrete(x) and x.committed
         return (
             jax.device_put(x, whole)
             if is_placed and getattr(x.sharding, "mesh", None) != whole.mesh
             else x
         )
 
-    with jax.set_mesh(residence.automatic(mesh)):
+    with jax.set_mesh(sharding.automatic(mesh)):
         return function(*jax.tree.map(moved, arrays))
 
 
@@ -127,7 +128,7 @@ def map_batches(
     if mesh is None or (splits_rows and num_devices == 1):
         results = on_device(shared, batches)
     else:
-        axes = tuple(x for x in mesh.axis_names if not (splits_rows and x == residence.ROW))
+        axes = tuple(x for x in mesh.axis_names if not (splits_rows and x == sharding.ROW))
         whole, split = replicated(mesh), PartitionSpec(axes)
         sharded = jax.shard_map(
             on_device,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import checks
+from jbridge._src.errors import checks
 from jbridge._src.sampling.sample import Run
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jbridge._src import loops
+from jbridge._src.xla import loops
 
 _MAX_COPIED = 2**21  # numbers, of the arrays that only one of two levels maps over
 

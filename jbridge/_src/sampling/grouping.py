@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from jbridge._src import capabilities, memory
+from jbridge._src import capabilities
+from jbridge._src.errors import memory
 from jbridge._src.model.model import Model
 from jbridge._src.sampling.devices import even_batch
 

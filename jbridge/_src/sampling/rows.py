@@ -6,16 +6,16 @@ import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jbridge._src import capabilities, residence
+from jbridge._src import capabilities
+from jbridge._src.core.move import Move
 from jbridge._src.model.model import Model
-from jbridge._src.moves import samplers
 from jbridge._src.moves.group import Group
-from jbridge._src.moves.sweep import Sampler
-from jbridge._src.protocols.move import Move
+from jbridge._src.samplers.sweep import Sampler
+from jbridge._src.xla import sharding
 
 
 def mesh_of(model: Model) -> Mesh | None:
-    return residence.splitting_mesh(model.likelihood.y)
+    return sharding.splitting_mesh(model.likelihood.y)
 
 
 def obstacle(sampler: Sampler, model: Model) -> str | None:
@@ -42,12 +42,12 @@ def suited(choice: str | Sampler, sampler: Sampler, model: Model) -> Sampler:
         and sampler.name == "tuned"
         and not capabilities.is_least_squares(model.family)
     )
-    return samplers.tuned if is_open else sampler
+    return choice.tuned if is_open else sampler
 
 
 def split(model: Model, mesh: Mesh) -> Model:
     """Under `jit`. Whatever else has a value for each row follows these."""
-    by_rows = NamedSharding(residence.automatic(mesh), PartitionSpec(residence.ROW))
+    by_rows = NamedSharding(sharding.automatic(mesh), PartitionSpec(sharding.ROW))
     num_rows = model.design.shape[0]
 
     def place(x: jax.Array) -> jax.Array:

@@ -17,11 +17,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jbridge._src import capabilities, checks, failures, processes, programs
+from jbridge._src import capabilities
+from jbridge._src.errors import checks, failures
 from jbridge._src.model.model import Model
-from jbridge._src.moves.samplers import as_sampled
+from jbridge._src.samplers.choice import as_sampled
 from jbridge._src.sampling import carry_over, chains, compiling, devices, grouping
 from jbridge._src.sampling.chains import Chains, Plan
+from jbridge._src.xla import processes, programs
 
 _ROUND_SECONDS = 0.25
 _BUFFER_VALUES = 2**20  # the most that a round keeps on the device, unless that is under 32 draws

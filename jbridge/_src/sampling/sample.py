@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jbridge._src import capabilities, checks, failures, memory, processes, programs, residence
+from jbridge._src import capabilities
+from jbridge._src.core.inputs import as_numbers
+from jbridge._src.core.state import Info, State
+from jbridge._src.errors import checks, failures, memory
 from jbridge._src.model.model import Model
-from jbridge._src.moves.samplers import as_sampled, choose_sampler, is_built_in
-from jbridge._src.moves.sweep import Sampler
-from jbridge._src.protocols.inputs import as_numbers
-from jbridge._src.protocols.state import Info, State
 from jbridge._src.random import bits
+from jbridge._src.samplers.choice import as_sampled, choose_sampler, is_built_in
+from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.sampling import carry_over, chains, devices, flattening, grouping, rows
 from jbridge._src.sampling.moments import Moments
+from jbridge._src.xla import processes, programs, sharding
 
 DEFAULT_CHAINS, DEFAULT_WARMUP = 4, 500
 
@@ -187,7 +189,7 @@ def _arranged(
 ) -> tuple[Sampler, Mesh | None, bool]:
     """The sampler, the mesh, and whether the sweeps split the rows over it."""
     wanted = mesh or rows.mesh_of(model)
-    if wanted is None or residence.ROW not in wanted.axis_names:
+    if wanted is None or sharding.ROW not in wanted.axis_names:
         return sampler, mesh, False
     suited = rows.suited(choice, sampler, model)
     if (obstacle := rows.obstacle(suited, model)) is None:

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbridge._src import capabilities, checks, failures, loops, programs
+from jbridge._src import capabilities
+from jbridge._src.errors import checks, failures
 from jbridge._src.model.model import Model, require_single
-from jbridge._src.moves.samplers import stable
 from jbridge._src.random import bits
+from jbridge._src.samplers.choice import stable
+from jbridge._src.xla import loops, programs
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

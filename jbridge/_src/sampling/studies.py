@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jbridge._src import checks, programs
+from jbridge._src.errors import checks
 from jbridge._src.sampling import chains, devices
+from jbridge._src.xla import programs
 
 _DEFAULT_BATCH = {"cpu": 16}
 _DEFAULT_ACCELERATOR_BATCH = 256

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbridge._src.messages import listed
+from jbridge._src.errors.messages import listed
 from jbridge._src.tables import labels
 from jbridge._src.tables.labels import Label
 

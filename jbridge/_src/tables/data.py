@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import checks
-from jbridge._src.messages import listed
-from jbridge._src.protocols.inputs import Inputs
-from jbridge._src.rounding import epsilon_of
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.core.rounding import epsilon_of
+from jbridge._src.errors import checks
+from jbridge._src.errors.messages import listed
 from jbridge._src.tables import frames, missing_values, type_inference, unseen
 from jbridge._src.tables.columns import NEW_LEVELS_HINT, Column
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.gathering import ModelFrame, Rules, gather, gather_new
 from jbridge._src.tables.labels import Label, as_number, numbers_among
+from jbridge._src.tables.model_frame import ModelFrame, Rules, gather, gather_new
 from jbridge._src.tables.origin import Origin
 from jbridge._src.tables.unseen import Unseen
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import alignment, matrices
-from jbridge._src.memory import require_room
-from jbridge._src.messages import listed, warn
+from jbridge._src.design import matrices
+from jbridge._src.errors import alignment
+from jbridge._src.errors.memory import require_room
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.tables import columns, frames, missing_values
 from jbridge._src.tables.columns import Column, title
 from jbridge._src.tables.frames import Table

@@ -11,8 +11,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jbridge._src import alignment, matrices
-from jbridge._src.messages import listed
+from jbridge._src.design import matrices
+from jbridge._src.errors import alignment
+from jbridge._src.errors.messages import listed
 from jbridge._src.tables import labels
 from jbridge._src.tables.columns import Column, as_array, title
 

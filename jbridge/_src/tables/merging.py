@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import row_blocks
-from jbridge._src.tables import views
+from jbridge._src.design import row_blocks
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 
 
@@ -23,7 +23,7 @@ def merge_rows(data: Data) -> Data:
 
 def has_more_distinct_rows(data: Data, limit: int) -> bool:
     """Among those that count, by X and by y less its offset."""
-    data, seen = views.present(data), set()
+    data, seen = subsets.present(data), set()
     for key in _keys(data, [data.y - data.offset]) if len(data.y) > limit else ():
         seen.add(key)
         if len(seen) > limit:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import matrices
-from jbridge._src.messages import warn
+from jbridge._src.design import matrices
+from jbridge._src.errors.messages import warn
 from jbridge._src.tables.columns import Column, is_real, title
 from jbridge._src.tables.frames import Table
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jbridge._src.tables import frames
-from jbridge._src.tables.formula import Formula
+from jbridge._src.tables.formulas.formula import Formula
 
 
 class FormulaCall(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src import row_blocks
-from jbridge._src.tables import views
+from jbridge._src.design import row_blocks
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.scaling import Scaling, Shear
 
@@ -35,7 +35,7 @@ def with_products_centred(
     Columns are numbered as in the scaled design. Those `as_given` take no part, and no product is
     centred on one of `not_factors`.
     """
-    data = views.present(data)
+    data = subsets.present(data)
     if not _is_uncentred(data.X).any():
         return scaling
     X, shares = _by_columns(scaling.lazy_columns(data.X)), data.emphasis / data.emphasis.sum()

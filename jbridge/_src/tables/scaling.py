@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbridge._src import row_blocks
-from jbridge._src.matrices import ScaledSparse, aligned_empty
-from jbridge._src.messages import listed, warn
-from jbridge._src.namespaces import median
-from jbridge._src.tables import views
+from jbridge._src.design import row_blocks
+from jbridge._src.design.matrices import ScaledSparse, aligned_empty
+from jbridge._src.errors.messages import listed, warn
+from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
+from jbridge._src.xla.namespaces import median
 
 _MAX_SD = 1e70
 
@@ -184,7 +184,7 @@ def choose_scaling(
 
     The `factors` are ranges of columns, which get an indicator for their first level too.
     """
-    data = views.present(data)
+    data = subsets.present(data)
     x_mean, x_sd, is_constant = column_moments(data.X, data.emphasis, data.x_epsilon)
     target = (data.y - data.offset)[:, None]
     (y_mean,), (y_sd,), (is_y_constant,) = column_moments(target, data.emphasis, data.y_epsilon)
@@ -222,7 +222,7 @@ def choose_scaling(
 
 
 def column_sd(data: Data) -> np.ndarray:
-    data = views.present(data)
+    data = subsets.present(data)
     return column_moments(data.X, data.emphasis)[1]
 
 

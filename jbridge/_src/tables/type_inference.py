@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jbridge._src.messages import listed, warn
-from jbridge._src.rounding import epsilon_of
+from jbridge._src.core.rounding import epsilon_of
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.tables import labels
 from jbridge._src.tables.columns import Column
 from jbridge._src.tables.encoding import Encoding, Unweighted
 from jbridge._src.tables.frames import Table, require_distinct
-from jbridge._src.tables.gathering import ModelFrame
 from jbridge._src.tables.labels import Label
+from jbridge._src.tables.model_frame import ModelFrame
 
 _MAX_RARE_TEXTS = 1000
 _MIN_IDENTIFIERS = 20  # fewer distinct texts than this may be a tiny table's categories

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src.tables.encoding import Encoding
+from jbridge._src.tables.formulas.terms import NewSlope
 from jbridge._src.tables.frames import Table
 from jbridge._src.tables.labels import Label
-from jbridge._src.tables.terms import NewSlope
 
 
 class Unseen(NamedTuple):

@@ -1,0 +1,1 @@
+"""Refusing bad input early, and saying what went wrong."""

@@ -1,0 +1,1 @@
+"""Moves put together: sweeps, the built-in samplers, and the public updates."""

@@ -1,0 +1,1 @@
+"""Parsing a formula, and evaluating it on fitted and new rows alike."""
