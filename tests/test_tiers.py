@@ -20,6 +20,7 @@ PROTOCOLS = {
 }
 # These only share code among their subclasses, and never run themselves.
 BASES = {"BinomialFamily", "ClassFamily", "CountFamily", "ScaleFamily", "Group"}
+BASES |= {"BridgeDensity", "Composite", "UnsavedFamily", "UnsavedPrior"}
 
 
 def test_every_entry_names_a_test(pytestconfig):

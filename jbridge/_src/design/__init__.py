@@ -1,1 +1,1 @@
-"""X as an operator: one file for each way of storing it."""
+"""X as an operator, with one file for each way of storing it."""

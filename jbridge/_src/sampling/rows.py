@@ -10,6 +10,7 @@ from jbridge._src import capabilities
 from jbridge._src.core.move import Move
 from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
+from jbridge._src.samplers.choice import tuned
 from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.xla import sharding
 
@@ -42,7 +43,7 @@ def suited(choice: str | Sampler, sampler: Sampler, model: Model) -> Sampler:
         and sampler.name == "tuned"
         and not capabilities.is_least_squares(model.family)
     )
-    return choice.tuned if is_open else sampler
+    return tuned if is_open else sampler
 
 
 def split(model: Model, mesh: Mesh) -> Model:
