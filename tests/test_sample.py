@@ -233,7 +233,7 @@ def test_bad_arguments_are_named(model, options, message):
     [
         ("triangle", X, {"alpha": 1.5}, r"alpha must be in \(0, 1\] for the triangle sampler"),
         ("triangle", scipy.sparse.csr_array(X), {}, 'solver="cg". Use sampler="stable"'),
-        ("stable", X, {"penalty": jnp.sqrt, "tau": 1.0}, 'use sampler="triangle"'),
+        ("stable", X, {"penalty": jnp.sqrt, "tau": 1.0}, 'use sampler="auto"'),
     ],
 )
 def test_a_sampler_says_what_it_cannot_do(sampler, design, options, message):
