@@ -7,6 +7,7 @@ import numpy as np
 
 from jbridge._src.core.inputs import as_numbers
 from jbridge._src.design import matrices
+from jbridge._src.design.scaling import Scaling
 from jbridge._src.errors import checks
 from jbridge._src.errors.memory import require_room
 from jbridge._src.errors.messages import warn
@@ -16,7 +17,7 @@ from jbridge._src.sampling import runner
 from jbridge._src.tables import cleaning, frames
 from jbridge._src.tables.data import read_data
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.scaling import Scaling, choose_scaling
+from jbridge._src.tables.scaling import choose_scaling
 
 _DESIGN_COPIES = 3  # at the least, so that nothing is refused that could have run
 

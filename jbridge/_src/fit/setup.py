@@ -13,6 +13,7 @@ from jbridge._src.core.distributions import Flat, Normal
 from jbridge._src.core.family import Family, check_response
 from jbridge._src.core.inputs import Inputs
 from jbridge._src.core.prior import Prior
+from jbridge._src.design.scaling import Scaling
 from jbridge._src.errors import checks
 from jbridge._src.errors.messages import listed
 from jbridge._src.fit import confounding, maximum_likelihood, random_effects, widths
@@ -28,7 +29,7 @@ from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import merge_rows
 from jbridge._src.tables.products import with_products_centred
-from jbridge._src.tables.scaling import Scaling, choose_scaling, rounding_of
+from jbridge._src.tables.scaling import choose_scaling, rounding_of
 
 
 def build_problem(

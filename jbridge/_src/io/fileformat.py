@@ -8,6 +8,7 @@ from jbridge._src import capabilities
 from jbridge._src.builders import shorthand
 from jbridge._src.core.family import row_rules
 from jbridge._src.core.state import State
+from jbridge._src.design.scaling import Scaling, Shear
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.io import migrations, origins, schema, tuning, user_code, values
 from jbridge._src.io.user_code import code_of, supply
@@ -16,7 +17,6 @@ from jbridge._src.runs.record import Record, Schedule
 from jbridge._src.samplers.choice import SAMPLERS
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.encoding import Encoding, Unweighted
-from jbridge._src.tables.scaling import Scaling, Shear
 
 __all__ = ["code_of", "pack", "supply", "unpack"]
 

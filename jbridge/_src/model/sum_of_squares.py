@@ -112,7 +112,7 @@ class SumOfSquares(ScaledLikelihood):
     ) -> tuple[dict[str, Array], list[Array]]:
         moved = self.family.from_dispersion(self.family.dispersion(position) * jnp.exp(log_factor))
         return moved, [
-            self.family.log_prior(moved) + log_factor,
+            self.family.log_prior(moved) + log_factor / self.family.exponent,
             -(tempered(self.count, temperature) * log_factor),
             -(given.weights * self.loss(given.response)),  # the loss that no θ can remove
         ]

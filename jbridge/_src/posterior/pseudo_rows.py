@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src.design.scaling import Scaling
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.scaling import Scaling, column_moments, column_sd
+from jbridge._src.tables.scaling import column_moments, column_sd
 
 _LEAST, _MOST = 0.1, 2.0  # of their weight beside X's rows: see benchmarks/defaults.py
 _BLOCK_ROWS, _BLOCK_COLUMNS = 256, 1024

@@ -16,6 +16,7 @@ from jbridge._src.core.parameter import Parameter
 from jbridge._src.core.placement import Placement
 from jbridge._src.core.prior import Prior
 from jbridge._src.design import row_blocks
+from jbridge._src.design.scaling import Scaling
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
 from jbridge._src.runs import condensing
@@ -24,7 +25,6 @@ from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
 from jbridge._src.tables.merging import has_more_distinct_rows, merge_rows
 from jbridge._src.tables.placement import placement_of
-from jbridge._src.tables.scaling import Scaling
 
 Draws = dict[str, np.ndarray]
 

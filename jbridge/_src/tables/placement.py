@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.core.placement import Listing, Placement
+from jbridge._src.design.scaling import Scaling
 from jbridge._src.tables.encoding import Encoding
-from jbridge._src.tables.scaling import Scaling
 
 
 def placement_of(encoding: Encoding, scaling: Scaling, guarded: tuple[int, ...] = ()) -> Placement:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.design import row_blocks
+from jbridge._src.design.scaling import Scaling, Shear
 from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
-from jbridge._src.tables.scaling import Scaling, Shear
 
 _MAX_PAIRS = 2**22
 _MOST_LEFT = 0.25  # of a product's variance, by its factors, for it to be worth centring
