@@ -144,6 +144,6 @@ def test_the_new_fit_does_not_depend_on_beta():
     def fit(beta):
         position, memory = state.position | {"beta": beta}, state.memory["tuned"]["hamiltonian"]
         own = state._replace(position=position, memory=memory)
-        return hamiltonian._following(KEY, own, model, prior)[:2]
+        return hamiltonian._following(KEY, own, model, prior, None)[:2]
 
     jax.tree.map(np.testing.assert_array_equal, fit(np.zeros(32)), fit(np.full(32, 0.01)))

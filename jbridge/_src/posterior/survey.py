@@ -11,6 +11,8 @@ from jbridge._src.posterior import prediction
 from jbridge._src.runs.problem import Draws
 from jbridge._src.runs.record import Record
 
+_NUM_BATCHES = 20
+
 
 def adjust(record: Record) -> Draws:
     """The draws, mapped linearly to have that covariance and the prior's share. Means are kept."""
@@ -24,13 +26,11 @@ def adjust(record: Record) -> Draws:
     white = white[:, sizes > 1e-11 * sizes[0]] * np.sqrt(len(white))
 
     # In these coordinates the posterior's precision is 1: the data's share, and the prior's.
-    believed, sampling = np.zeros((2, white.shape[1], white.shape[1]))
-    for block, values in prediction.row_likelihoods(problem, draws, data):
-        influence, weights = values @ white / len(white), data.weights[block]
-        believed += influence.T * weights @ influence
-        sampling += influence.T * weights**2 @ influence
-    identity = np.eye(len(believed))
-    root = _power(sampling + _power(identity - believed, 1), 0.5)
+    blocks = prediction.row_likelihoods(problem, draws, data)
+    influence = np.concatenate([values @ white / len(white) for _, values in blocks])
+    sampling = influence.T * data.weights**2 @ influence
+    values, vectors = np.linalg.eigh(sampling + _priors_share(white, influence, data.weights))
+    root, identity = vectors * np.sqrt(values.clip(min=0)) @ vectors.T, np.eye(len(values))
     change = white @ ((root - identity) @ (white.T @ centred) / len(white))
 
     beta, shift = np.split(change, [record.coefficients.shape[-1]], axis=1)
@@ -40,7 +40,17 @@ def adjust(record: Record) -> Draws:
     return draws | moved | {"intercept": draws["intercept"] + problem.intercept * shift}
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """Of its positive part."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * values.clip(min=0) ** exponent @ vectors.T
+def _priors_share(white: np.ndarray, influence: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What the data's share leaves of the posterior's precision, where that is more than noise.
+
+    It is a difference of two estimates. If all its positive part were kept, their errors would
+    widen the intervals wherever the weights make the sampling variance small.
+    """
+    shares, axes = np.linalg.eigh(np.eye(white.shape[1]) - influence.T * weights @ influence)
+    batches = np.array_split((white @ axes) ** 2, _NUM_BATCHES)
+    from_draws = np.var([x.mean(axis=0) for x in batches], axis=0, ddof=1) / _NUM_BATCHES
+    from_rows = weights**2 @ (influence @ axes) ** 4
+    # The non-negative garrote (Breiman, 1995), at two standard errors: a large share stays whole.
+    noise = 4 * (from_draws + from_rows)
+    is_clear = shares > np.sqrt(noise)
+    return axes * np.where(is_clear, shares - noise / np.where(is_clear, shares, 1), 0) @ axes.T
