@@ -56,7 +56,7 @@ def below_a_millionth(x):
 def test_a_start_far_outside_a_priors_support(name, options):
     model = jbridge.linear_model(X, Y, sigma2=1.0, **{name: below_a_millionth}, **options)
     starts = {"beta": np.ones((2, 2)), name: np.array([5e-7, 1e3])}
-    message = "log density is not finite at the chain"
+    message = "a prior's log density is not finite"
     assert_only_the_second_chain_fails(model, starts, Failure.OUTSIDE_PRIOR, message)
 
 

@@ -150,7 +150,7 @@ CASES = {
     "tau fixed, alpha free": Case("triangle", X=ORTHOGONAL, nu=None, tau=0.5),
     "nu fixed, alpha free": Case("triangle", X=WIDE, nu=2.0),
     "penalty": Case(
-        "triangle", "logistic", alpha=0.5, nu=None, tau=log_normal, penalty=double_pareto
+        "triangle", "logistic", alpha=None, nu=None, tau=log_normal, penalty=double_pareto
     ),
     "wide": Case(X=WIDE, solver="wide", alpha=0.5, extras=True),
     "logistic": Case(family="logistic", slab=1.5, extras=True),

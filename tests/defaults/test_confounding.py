@@ -48,7 +48,7 @@ def test_a_rows_own_value_hardly_moves_its_held_out_fit(width):
         own.append(fits[1].held_out[row] - fits[0].held_out[row])
         whole.append(X[row, :-1] @ (fits[1].coefficients - fits[0].coefficients))
     assert abs(np.mean(own)) < np.mean(whole) / 3
-    # BlockMoves two standard errors of least squares on the two columns that matter.
+    # Within two standard errors of least squares on the two columns that matter.
     oracle = np.linalg.lstsq(X[:, [0, 1, -1]], y)[0][:2]
     np.testing.assert_allclose(fits[0].coefficients, np.pad(oracle, (0, width - 2)), atol=60**-0.5)
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse, special, stats
 
@@ -13,6 +14,7 @@ from jbridge._src.moves.coordinate_slice import CoordinateSlice
 from jbridge.moves import Hamiltonian
 from tests.monte_carlo import assert_moments, cusp_grid, grid_moments
 from tests.two_coefficients import X, Y
+from tests.workflow.common import posed
 
 KEY, AXIS = jax.random.key(0), cusp_grid(15)
 DENSITIES = {
@@ -140,3 +142,43 @@ def test_a_start_that_no_scaling_brings_into_the_support_is_an_error():
     model = jbridge.linear_model(X, Y, prior=Only(lambda x: jnp.where(x > 1e30, 0.0, -jnp.inf)))
     with pytest.raises(jbridge.SamplingError, match="start inside its support"):
         jbridge.sample(KEY, model)
+
+
+class Positive(StudentPrior):
+    def gives(self, method):
+        return method != "draw_precision" and super().gives(method)
+
+    def log_density(self, beta, position):
+        return jnp.where(beta > 0, super().log_density(beta, position), -jnp.inf)
+
+
+class Symmetric(Positive):
+    log_density = StudentPrior.log_density
+
+
+def against_the_prior():
+    """A table in which a confounder, a main effect and a level all have negative effects."""
+    rng = np.random.default_rng(0)
+    a, b, z, noise = rng.normal(5, 1, (4, 300))
+    table = pd.DataFrame({"a": a, "b": b, "ab": a * b, "z": z, "treated": z + noise})
+    table["dose"] = rng.choice(["high", "low", "none"], 300)
+    return table, a * b - 3 * a - z - (table.dose == "low") + rng.normal(size=300)
+
+
+def test_a_constraint_holds_for_the_coefficients_that_are_reported():
+    posterior = jbridge.fit(*against_the_prior(), prior=Positive(), unshrunk="treated", thin=1)
+    is_shrunk = np.array(posterior.names) != "treated"
+    assert posterior.draws["beta"][..., is_shrunk].min() > 0
+
+
+def test_only_such_a_prior_loses_the_guard_the_centring_and_the_first_level():
+    def devices(prior):
+        problem = posed(*against_the_prior(), prior=prior, unshrunk="treated")
+        return bool(problem.guard), bool(problem.scaling.shears), bool(problem.scaling.factors)
+
+    assert devices(Symmetric()) == (True, True, True)
+    assert devices({"own": ("z", Positive())}) == (False, False, True)
+    for prior in (Positive(), Only(DENSITIES["fused"]), Only(lambda x: jnp.log(abs(x) < 2))):
+        assert devices(prior) == (False, False, False)
+    with pytest.raises(ValueError, match="break this prior's signs"):
+        posed(*against_the_prior(), prior=Positive(), unshrunk="treated", confounded="treated")

@@ -192,3 +192,8 @@ def test_a_users_family_with_a_free_baseline_gets_what_cox_does():
     np.testing.assert_allclose(own.log_likelihood(), cox.log_likelihood(), atol=1e-9)
     residuals = (plots.residuals(x).axes[0].lines[1].get_ydata() for x in (own, cox))
     np.testing.assert_allclose(*residuals, atol=1e-9)
+
+
+def test_an_event_that_is_coded_1_and_2_is_refused():
+    with pytest.raises(ValueError, match="1 for an event, or 0 if censored"):
+        jbridge.fit(FRAME, DAYS, Weibull(), event=EVENT + 1)

@@ -231,7 +231,12 @@ def test_saving_takes_under_a_twentieth_of_the_time(cost, path, monkeypatch):
         saves.append(now[0])
 
     monkeypatch.setattr(checkpoint, "time", mock.Mock(monotonic=lambda: now[0]))
+
+    def pack(*_):  # which compiles a user's code, once
+        now[0] += 30
+
     monkeypatch.setattr(checkpoint._Saver, "save", save)
+    monkeypatch.setattr(checkpoint, "_pack", pack)
     saver, latest = checkpoint._Saver(path, {}, 0, None), runner.Round(0, {}, {}, None, None)
     while now[0] < 20_000:
         now[0] += 0.25
@@ -324,6 +329,13 @@ def test_an_edited_prior_is_refused_though_its_name_and_fields_are_the_same(no_s
     jbridge.fit(X, Y, prior=StudentPrior(), checkpoint=path)
     with pytest.raises(FileExistsError, match="another call: prior differs"):
         jbridge.fit(X, Y, prior=edited(), checkpoint=path)
+
+
+def test_so_is_a_family_whose_default_slab_was_edited(no_sampler, path):
+    first, second = (type("Errors", (LogisticErrors,), {"default_slab": x}) for x in (2.5, 9.0))
+    jbridge.fit(X, Y, first(), checkpoint=path)
+    with pytest.raises(FileExistsError, match="default slab has another width"):
+        jbridge.fit(X, Y, second(), checkpoint=path)
 
 
 def test_no_other_file_is_overwritten(no_sampler, tmp_path):

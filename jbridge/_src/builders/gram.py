@@ -103,7 +103,7 @@ def _equivalent_rows(
     roots = xp.sqrt(xp.where(is_real, values, 1))
     X = xp.where(is_real, roots, 0)[:, None] * vectors.T
     y = xp.where(is_real, (vectors * whole[:-1, -1:]).sum(axis=0) / roots, 0)
-    # The least sum of squares is a difference. BlockMoves its rounding, the fit is exact.
+    # The least sum of squares is a difference. Within its rounding, the fit is exact.
     left, rounding = (
         whole[-1, -1] - (y * y).sum(),
         4 * eps * (1 + values[0] * ((y / roots) ** 2).sum()),

@@ -35,6 +35,11 @@ class RowKeyword(NamedTuple):
     is_event: bool = False
 
 
+EVENT = RowKeyword(
+    1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored", is_event=True
+)
+
+
 class Family(Parametric):
     """The law of a row's y given its predictor `eta`, which includes any offset.
 
@@ -101,8 +106,13 @@ class Family(Parametric):
 
 
 def row_rules(family: Family) -> dict[str, RowKeyword]:
+    def rule(name: str, default: Any) -> RowKeyword:
+        if name == "event" and family.gives("log_survival"):
+            return EVENT._replace(default=default)
+        return RowKeyword(default)
+
     return {
-        name: each if isinstance(each, RowKeyword) else RowKeyword(each)
+        name: each if isinstance(each, RowKeyword) else rule(name, each)
         for name, each in family.row_keywords.items()
     }
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src.core.family import Family, RowKeyword, Values
+from jbridge._src.core.family import EVENT, Family, RowKeyword, Values
 from jbridge._src.core.inputs import Inputs, tie_times
 from jbridge._src.errors import checks
 from jbridge._src.xla import loops
@@ -47,9 +47,7 @@ class Cox(Family):
     name = "cox"
     ratio_of, times = "hazard", ("y", "entry")
     row_keywords = {  # noqa: RUF012
-        "event": RowKeyword(
-            1, lambda x: (x == 0) | (x == 1), "1 for an event, or 0 if censored", is_event=True
-        ),
+        "event": EVENT,
         "entry": RowKeyword(0, is_optional=True),
         "strata": RowKeyword(0, is_optional=True, is_label=True),
     }

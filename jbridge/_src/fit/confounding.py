@@ -24,12 +24,19 @@ _MAX_SIDE, _MAX_SCREENED = 500, 1000
 _LEAST_LEFT = 0.01  # of a treatment's variance, for its effect to be told apart
 
 
-def guarded_columns(problem: Problem, confounded: tuple[int, ...] | None) -> list[int]:
+def guarded_columns(
+    problem: Problem, confounded: tuple[int, ...] | None, is_constrained: bool
+) -> list[int]:
     encoding = problem.data.encoding
+    if is_constrained and confounded:
+        raise ValueError(
+            "confounded adds to the shrunk coefficients, which would break this prior's signs or "
+            "bounds. Make the confounders unshrunk instead."
+        )
     if confounded is None:
         many = {j for span in encoding.factors().values() if len(span) >= _MAX_LEVELS for j in span}
         confounded = tuple(j for j in problem.unshrunk if j not in many)
-        confounded *= problem.standardize and problem.shrinks
+        confounded *= problem.standardize and problem.shrinks and not is_constrained
         if len(confounded) > _MAX_GUARDED:
             warn(
                 f"Over {_MAX_GUARDED} columns are unshrunk, so none is guarded against "

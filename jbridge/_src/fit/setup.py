@@ -16,7 +16,7 @@ from jbridge._src.core.prior import Prior
 from jbridge._src.design.scaling import Scaling
 from jbridge._src.errors import checks
 from jbridge._src.errors.messages import listed
-from jbridge._src.fit import confounding, maximum_likelihood, random_effects, widths
+from jbridge._src.fit import confounding, constraints, maximum_likelihood, random_effects, widths
 from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_family_defaults
 from jbridge._src.fit.invariance import response_centre
@@ -80,15 +80,19 @@ def build_problem(
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
     require_log_scale(problem)
     problem = without_aliases(problem, is_fold=held_out.rows is not None)
-    problem = padded(dataclasses.replace(problem, prior=problem.posed(problem.prior)), held_out)
+    problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
+    if constrained := constraints.constrained_columns(problem):
+        problem = constraints.with_reference_levels(problem, constrained)
+    problem = padded(problem, held_out)
     require_distinct_names(family, problem.placed_prior)
     random_effects.refuse_group_numbers(problem)
-    guarded = confounding.guarded_columns(problem, confounded)
+    guarded = confounding.guarded_columns(problem, confounded, bool(constrained))
     _check_flat_columns(problem)
 
     roles = random_effects.roles(problem)
     if standardize:
-        problem = dataclasses.replace(problem, scaling=_with_terms_scaled(problem, roles))
+        scaled = _with_terms_scaled(problem, roles, bool(constrained))
+        problem = dataclasses.replace(problem, scaling=scaled)
     guard = confounding.guard(problem, guarded, roles.random)
     problem = with_family_defaults(
         dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator
@@ -102,14 +106,16 @@ def build_problem(
     return dataclasses.replace(problem, data=data, merges_rows=is_estimator, is_faint=is_faint)
 
 
-def _with_terms_scaled(problem: Problem, roles: random_effects.Roles) -> Scaling:
+def _with_terms_scaled(
+    problem: Problem, roles: random_effects.Roles, is_constrained: bool
+) -> Scaling:
     scaling = problem.scaling
     x_scale, columns = scaling.x_scale.copy(), np.flatnonzero(scaling.kept)
     # Or else a level that was seen over a short range would have a looser prior on its slope.
     for places in roles.slopes:
         x_scale[columns[places]] = np.sqrt((x_scale[columns[places]] ** 2).mean())
     scaling = dataclasses.replace(scaling, x_scale=x_scale)
-    if problem.has_fixed_scale:
+    if is_constrained or problem.has_fixed_scale:
         return scaling
     has_own_prior = isinstance(problem.column_priors.get("unshrunk_prior"), Normal)
     not_factors = problem.scaled_unshrunk * has_own_prior

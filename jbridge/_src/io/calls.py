@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jbridge._src.core.part import Part
+from jbridge._src.runs.problem import Problem
 from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.tables.data import Data
 
@@ -41,6 +42,13 @@ def differences(old: dict[str, str], new: dict[str, str], saved: Data, data: Dat
     if saved.classes != data.classes:
         found.append("y has other classes")
     return found
+
+
+def other_widths(saved: Problem, problem: Problem) -> list[str]:
+    """The default slab follows the family's code. It is estimated, so it is compared roughly."""
+    old, new = (np.asarray(x.column_priors["slab"]) for x in (saved, problem))
+    is_same = old.shape == new.shape and np.allclose(old, new, rtol=1e-3, atol=0)
+    return [] if is_same else ["the default slab has another width"]
 
 
 def _text(value: Any) -> str:

@@ -83,8 +83,12 @@ class _Saver:
     last_at: float = 0.0  # seconds after `began`
     last_cost: float = 0.0
     last_size: int = 0  # of the draws
+    is_ready: bool = False
 
     def on_round(self, latest: Round, snapshot: Callable[[], Snapshot]) -> None:
+        if not self.is_ready:  # describing a user's code compiles it once, which is no save's cost
+            _pack(Result(snapshot(), interrupted=True), self.call)
+            self.is_ready = True
         now, size = time.monotonic() - self.began, _size_of(latest.draws)
         cost = self.last_cost + (self.unmeasured + max(size - self.last_size, 0)) / _BYTES_A_SECOND
         if now - self.last_at < _MIN_SECONDS or self.spent + cost > _MAX_SHARE * now:
@@ -152,6 +156,8 @@ def _read(path: Path, call: dict[str, str], problem: Problem, schedule: Schedule
 
     if not path.is_file():
         raise refusal(f"{path} is not a regular file.")
+    if not path.stat().st_size:
+        raise refusal(f"{path} is an empty file.")
     try:
         header, arrays = archive.read(path)
     except ValueError as error:
@@ -164,7 +170,8 @@ def _read(path: Path, call: dict[str, str], problem: Problem, schedule: Schedule
         raise refusal(f"{path} is damaged ({error!r}).") from error
     assert saved.snapshot is not None
     record = saved.snapshot.record
-    if not (differences := calls.differences(old_call, call, record.problem.data, problem.data)):
+    differences = calls.differences(old_call, call, record.problem.data, problem.data)
+    if not (differences := differences or calls.other_widths(record.problem, problem)):
         whole = dataclasses.replace(record.problem, data=problem.data)  # so that X is held once
         record = dataclasses.replace(record, problem=whole)
         if isinstance(schedule.sampler, str):

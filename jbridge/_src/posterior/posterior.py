@@ -392,8 +392,14 @@ class Posterior:
         With several predictors, `label` is the class or the name of one.
         """
         checks.require_count("max_draws", max_draws, 1)
+        labels, names = (
+            list(self._problem.predictor_labels) or [None],
+            self._problem.coefficient_names,
+        )
+        if label is None and j in names and j not in self.names:  # as the summary prints it
+            column, code = divmod(names.index(j), len(labels))
+            j, label = self.names[column], labels[code]
         entries = self._problem.entries([self._problem.data.encoding.place(j)])
-        labels = list(self._problem.predictor_labels) or [None]
         if label not in labels:
             raise ValueError(
                 f"label must be {'one of ' * (len(labels) > 1)}{listed(labels)}, not {label!r}."

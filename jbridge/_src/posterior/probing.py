@@ -74,4 +74,5 @@ def _values(problem: Problem, draws: Draws) -> dict[str, Any]:
 
 def _call(problem: Problem, method: str, *arguments: Any) -> Any:
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        return getattr(problem.family, method)(*arguments)
+        result = getattr(problem.family, method)(*arguments)
+        return np.asarray(result)  # which outside this block JAX would take for float32

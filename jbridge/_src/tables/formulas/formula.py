@@ -107,7 +107,7 @@ class Formula:
         ), evaluated
 
     def supplied(self, text: Any, context: Mapping[str, Any]) -> "Formula":
-        """A saved one, which the user has now blanked_on_failure for by passing it again."""
+        """A saved one, which the user has now vouched for by passing it again."""
         if not isinstance(text, str) or text.split() != self.text.split():
             raise ValueError(f"formula differs from the one that the run used, {self.text!r}.")
         formula = self._seeing(text, context)
