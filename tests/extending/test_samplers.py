@@ -67,8 +67,7 @@ def test_each_move_has_its_own_target_step_size_and_report(model):
         np.testing.assert_allclose(rates.mean(axis=1), exact, atol=4 * rates.std() / 1000**0.5)
         assert abs(exact - target).max() < 0.05
         np.testing.assert_array_equal(run.info.moves[name].acceptance_rate["beta"], rates)
-    failure, *_, latents = run.info
-    assert len(run.info) == 4 and failure.shape == (4, 1000) and latents == {}
+    assert run.info.failure.shape == (4, 1000) and run.info.latents == {}
 
 
 def test_a_sweep_reports_every_residual_and_the_worst():

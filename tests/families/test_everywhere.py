@@ -126,7 +126,8 @@ def test_it_lowers_for_cuda_under_vmap_in_float32(family):
 
     data = (jax.ShapeDtypeStruct((2, *x), "float32") for x in (shape, shape[:1]))
     traced = jax.jit(jax.vmap(sweep)).trace(*data)
-    assert {x.dtype.name for x in jax.tree.leaves(traced.out_info)} <= {"float32", "int32"}
+    dtypes = {x.dtype.name for x in jax.tree.leaves(traced.out_info)}
+    assert dtypes <= {"float32", "int32", "uint32"}  # the last is a stamp's
     assert "lapack_" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 

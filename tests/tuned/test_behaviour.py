@@ -132,7 +132,9 @@ def test_auto_falls_back_on_separable_classes_and_with_no_warm_up():
     model = jbridge.logistic_model(X, X[:, 0] > 0, nu=jbridge.Gamma(0.5, 0.5))
     run = jbridge.sample(KEY, model, num_warmup=0)
     assert run.info.counts["fallbacks"][:, 1:].all()
-    assert jbridge.sample(KEY, model).info.counts["fallbacks"].any()
+    # Warm-up keeps it in about a quarter of the chains, so that four would often have none.
+    run = jbridge.sample(KEY, model, num_chains=32, num_samples=20)
+    assert 0 < run.info.counts["fallbacks"].any(axis=1).mean() < 1
 
 
 def test_a_state_goes_on_under_another_model():

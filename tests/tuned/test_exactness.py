@@ -47,7 +47,7 @@ def with_bug(name):
     )
     assert source.count(right) == 1
     exec(source.replace(right, wrong), namespace)
-    return namespace[type(move).__name__](**move.fields())
+    return namespace[type(move).__name__](**vars(move))
 
 
 def joint_score(case, sampler, mixes=True):
@@ -183,7 +183,7 @@ def test_a_log_likelihood_with_a_parameter_is_enough(tmp_path):
     axes = np.linspace(-1, 4, 101), np.linspace(2.5, 7, 91), np.linspace(-3, 6, 61)
     assert_moments(ours, *grid_moments(log_density, *axes))
     assert posterior.predict([0.0]) == pytest.approx(np.exp(draws["intercept"]).mean())
-    with pytest.raises(ValueError, match="Pass simulate= to from_log_likelihood"):
+    with pytest.raises(ValueError, match="from_log_likelihood was given no simulate="):
         posterior.predict_draws()
 
 
