@@ -8,7 +8,7 @@ from jbridge._src.posterior import evaluation, prediction
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.tables.data import Rows
 
-_TAIL_TOLERANCE = 1e-9  # relative, in the probability beyond an interval's end
+_TAIL_TOLERANCE = 2e-10  # in the normal quantile of the probability beyond an interval's end
 
 
 def of_mean(
@@ -55,16 +55,18 @@ def _upper_end(
 ) -> np.ndarray:
     """Where the mixture over draws leaves `tail` above it."""
     from scipy.optimize.elementwise import find_root  # here, so that importing jbridge stays fast
+    from scipy.special import ndtri
 
     def excess(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         rows = rows.astype(int)
         values = {name: x[rows] for name, x in per_row.items()} | own
-        return capabilities.tail(family, points[:, None] - centres[rows], values).mean(1) - tail
+        above = capabilities.tail(family, points[:, None] - centres[rows], values).mean(axis=1)
+        return ndtri(above.clip(1e-300, 1 - 1e-16)) - ndtri(tail)  # nearly straight, so few steps
 
     # It lies among the draws' own ends. The margin is for when those are all equal.
     reach = capabilities.inverse_tail(family, tail, per_row | own)
     bracket = (centres + 0.999 * reach).min(axis=1), (centres + 1.001 * reach).max(axis=1)
-    rows, tolerances = np.arange(len(centres)), {"fatol": _TAIL_TOLERANCE * tail}
+    rows, tolerances = np.arange(len(centres)), {"fatol": _TAIL_TOLERANCE}
     found = find_root(excess, bracket, args=(rows,), tolerances=tolerances)
     if not (found.success | ~np.isfinite(centres).all(axis=1)).all():
         raise ValueError(f"inverse_tail() of {type(family).__name__} does not invert its tail().")
