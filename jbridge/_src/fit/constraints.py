@@ -41,7 +41,8 @@ def _is_plain(prior: Prior, size: int) -> bool:
     sizes = jnp.asarray(rng.uniform(0.5, 1, size))
     position = _any_position(prior, sizes)
     signs = np.ones(size), -np.ones(size), np.resize([1.0, -1.0], size)
-    each = np.array([[prior.log_density(x * y * sizes, position) for y in signs] for x in _SIZES])
+    points: Any = [[sizes * x * y for y in signs] for x in _SIZES]
+    each: Any = np.array([[prior.log_density(x, position) for x in row] for row in points])
     return bool(np.isfinite(each).all() and np.allclose(each, each[:, :1], rtol=1e-9, atol=1e-9))
 
 
