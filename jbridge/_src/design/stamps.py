@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbridge._src.xla import programs
+from jbridge._src.xla import programs, sharding
 
 _BLOCK = 2**15  # entries, whose working copies stay in the processor's cache
 _SPACING, _FIRST, _SECOND = np.array([0x9E3779B1, 0x7FEB352D, 0x846CA68B], np.uint32)
@@ -34,7 +34,10 @@ def of(**arrays: Any) -> Any:
     for name, array in arrays.items():
         if array is not None:
             hashed = _on_host if isinstance(array, np.ndarray) else _on_device
-            total = total + hashed(array, _salt(name, array.shape))
+            own = hashed(array, _salt(name, array.shape))
+            # One that is left on a mesh of several hosts could not be joined to the others.
+            is_spread = sharding.is_concrete(own) and not own.is_fully_addressable
+            total = total + (sharding.to_host(own) if is_spread else own)
     return total
 
 

@@ -1,1 +1,1 @@
-"""The moves, one to a file, and the samplers that are lists of them."""
+"""The moves, one to a file, and the steps that they share."""

@@ -1,1 +1,1 @@
-"""Frames, arrays, categories and scaling, in NumPy."""
+"""Reading a table or a formula once, into X and a map of its columns, in NumPy."""

@@ -3,6 +3,7 @@
 jaxlib 0.10 splits a large batch of LAPACK calls over XLA's thread pool and blocks until they end.
 If every thread of the pool is doing that, for its own group of chains, none is left to run them,
 and the process deadlocks. So on CPU a batch is cut into pieces too small to be split.
+That can go when jaxlib 0.10 is no longer supported.
 
 NumPy matrices go to SciPy, which compiles nothing.
 """
