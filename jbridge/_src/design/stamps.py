@@ -34,7 +34,7 @@ def of(**arrays: Any) -> Any:
     for name, array in arrays.items():
         if array is not None:
             hashed = _on_host if isinstance(array, np.ndarray) else _on_device
-            own = hashed(array, _salt(name, array.shape))
+            own: Any = hashed(array, _salt(name, array.shape))
             # One that is left on a mesh of several hosts could not be joined to the others.
             is_spread = sharding.is_concrete(own) and not own.is_fully_addressable
             total = total + (sharding.to_host(own) if is_spread else own)
