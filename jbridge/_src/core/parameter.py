@@ -122,6 +122,11 @@ class Parameter:
             return Support("in its support", self.support)
         return _interval(*self.support)
 
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        """Of its unconstrained form, which for a simplex is one shorter."""
+        return jax.eval_shape(self.domain.unconstrain, jnp.zeros(self.shape)).shape
+
     def sized(self, num_shrunk: int, labels: Any = None) -> "Parameter":
         """With a shape of `("shrunk",)` made a number."""
         if self.shape != (SHRUNK,):

@@ -49,7 +49,6 @@ def _is_plain(prior: Prior, size: int) -> bool:
 def _any_position(prior: Prior, beta: jax.Array) -> dict[str, Any]:
     position = {}
     for each in (x.sized(len(beta)) for x in prior.parameters() if x.kind == "sampled"):
-        free = jax.eval_shape(each.domain.unconstrain, jnp.zeros(each.shape))
-        position[each.name] = each.domain.constrain(jnp.zeros(free.shape))
+        position[each.name] = each.domain.constrain(jnp.zeros(each.free_shape))
     has_start = position and prior.gives("start")
     return position | (prior.start(jax.random.key(0), beta) if has_start else {})

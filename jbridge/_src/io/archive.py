@@ -42,8 +42,7 @@ def _replace(path: Path, arrays: dict[str, Any]) -> None:
     target, old = path.resolve(), _replaceable(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, f"there is no folder {target.parent}")
-    # A digest, since the target's name may already be as long as is allowed.
-    prefix = f".jbridge-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
+    prefix = f"{hidden_name(target)}-"
     for abandoned in target.parent.glob(f"{prefix}*.partial"):  # by a save that was killed
         with contextlib.suppress(OSError):
             abandoned.unlink()
@@ -63,6 +62,11 @@ def _replace(path: Path, arrays: dict[str, Any]) -> None:
                 return os.replace(partial, target)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def hidden_name(target: Path) -> str:
+    """For files beside it. A digest, since its own name may already be as long as is allowed."""
+    return f".jbridge-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}"
 
 
 def _replaceable(path: Path) -> os.stat_result | None:

@@ -6,7 +6,6 @@ Names are spelled out here, as in the rest of the format.
 import contextlib
 import dataclasses
 import errno
-import hashlib
 import os
 import sys
 import time
@@ -194,8 +193,7 @@ def _claimed(path: Path) -> Iterator[None]:
         raise PermissionError(errno.EACCES, "the file is read-only")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(errno.EACCES, "its folder is read-only")
-    name = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
-    beside = path.with_name(f".jbridge-{name}.lock")
+    beside = path.with_name(f"{archive.hidden_name(path)}.lock")
     while True:
         with beside.open("ab") as file:
             _lock(file.fileno())

@@ -24,8 +24,10 @@ def profile(likelihood: Any, predictor: Array) -> Array:
                 f"posterior_mode cannot search the support of {each.name}, which is given as a "
                 "function. Fix it."
             )
-        value = each.domain.unconstrain(first.get(each.name, jnp.ones(each.shape, held.dtype)))
-        free[each.name] = value if each.name in first else jnp.zeros_like(value)
+        if each.name in first:
+            free[each.name] = each.domain.unconstrain(first[each.name])
+        else:
+            free[each.name] = jnp.zeros(each.free_shape, held.dtype)
     start, unravel = ravel_pytree(free)
 
     def height(free: Array, predictor: Array = held) -> Array:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -91,9 +90,7 @@ def _completed(key: Array, model: Model, position: Position, names: Any) -> dict
 
 
 def _near_middle(key: Array, parameter: Parameter, model: Model) -> Array:
-    domain = parameter.domain
-    free = jax.eval_shape(domain.unconstrain, jnp.zeros(parameter.shape, model.dtype))
-    return domain.constrain(2 * bits.uniform(key, free.shape, model.dtype) - 1)
+    return parameter.domain.constrain(2 * bits.uniform(key, parameter.free_shape, model.dtype) - 1)
 
 
 def _ridge_draw(model: Model, ridge: Array, normals: Array) -> dict[str, Array]:

@@ -14,8 +14,6 @@ from jbridge._src.model.model import Model
 from jbridge._src.random import bits, metropolis
 from jbridge._src.xla import loops
 
-_WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
-
 
 class CoordinateSlice(Move):
     """Visit `count` coefficients a sweep, in turn.
@@ -32,7 +30,7 @@ class CoordinateSlice(Move):
         position, columns, fixed = state.position, model.columns, model.columns.gaussian_prior()
         count, information = min(self.count, columns.size), fixed.precision
         information += model.design.information(model.tempered(model.likelihood.pilot().weights))
-        widths = _WINDOW / jnp.sqrt(jnp.where(information > 0, information, 1))
+        widths = metropolis.SLICE_WIDTH / jnp.sqrt(jnp.where(information > 0, information, 1))
         places = ((state.sweep % columns.size) * count + jnp.arange(count)) % columns.size
         axes = jax.nn.one_hot(places, columns.size, dtype=model.dtype)
 

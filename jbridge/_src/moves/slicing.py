@@ -13,8 +13,6 @@ from jbridge._src.random import bits, metropolis
 from jbridge._src.solvers.truncated import room_along
 from jbridge._src.xla import loops
 
-_WINDOW = 20  # in rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
-
 
 def slice_in_box(
     key: Array, model: Model, position: Position, bound: Array
@@ -31,7 +29,7 @@ def slice_in_box(
         change = model.likelihood.log_ratio_along(predictor, image, position)
 
         room = room_along(axis, theta, bound)
-        width = _WINDOW / jnp.sqrt((curvature * image**2).sum() + bend)
+        width = metropolis.SLICE_WIDTH / jnp.sqrt((curvature * image**2).sum() + bend)
         t, is_found = metropolis.slice_step(
             key, lambda t: model.tempered(change(t)) + t * (slope - t * bend / 2), width, room
         )

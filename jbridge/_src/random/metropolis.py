@@ -17,6 +17,8 @@ from jbridge._src.random import bits
 from jbridge._src.xla import elementary, loops
 
 NUM_STEPS = 4
+# In rough sds. Too wide costs only its logarithm, and too narrow makes a random walk.
+SLICE_WIDTH = 20
 _MAX_SHRINKS = 200
 
 

@@ -96,7 +96,7 @@ def run_chains(
     """
     rows = jax.device_get((model.likelihood.weights, model.likelihood.per_row))
     model = as_sampled(plan.sampler, model).as_warmed_up()
-    mesh, model = resources.mesh, plan.sampler._sweep.prepare(model)
+    mesh, model = resources.mesh, plan.sampler.prepare(model)
     device = devices.device_of(mesh)
     size = grouping.size_on(device, model, devices.share_of(num_chains, mesh))
     # A task is what one call runs: a group for a thread, or every group for a mesh.

@@ -298,7 +298,7 @@ def _sample(
     def in_groups(size: int) -> Callable[[], Run]:
         return lambda: devices.map_batches(run_group, shared, items, size, mesh, layout.splits_rows)
 
-    model = plan.sampler._sweep.prepare(model)
+    model = plan.sampler.prepare(model)
     shared = model, *lengths
     numbers = jnp.arange(layout.num_chains)
     items = numbers, chains.chain_keys(key, numbers), state, position
