@@ -90,6 +90,15 @@ def sticks_at_zero(prior: Prior) -> bool:
     return False
 
 
+# Exact zeros
+
+
+@hook
+def has_zeros(prior: Prior) -> bool:
+    """Whether it puts mass on coefficients that are exactly 0."""
+    return False
+
+
 # More about a box
 
 
