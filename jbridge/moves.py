@@ -4,6 +4,7 @@ from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.inclusion import Inclusion
 from jbridge._src.moves.jump import Jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -16,6 +17,7 @@ __all__ = [
     "Box",
     "Hamiltonian",
     "Hyperparameters",
+    "Inclusion",
     "Jump",
     "Nested",
     "NormalMixture",

@@ -155,6 +155,11 @@ def assemble(
     placement = placement.shrinking(features, math.prod(capabilities.predictor_shape(family)))
     prior = capabilities.placed(in_force(prior, placement), placement)
     require_distinct_names(family, prior)
+    if columns.has_slab and capabilities.has_zeros(prior):
+        raise ValueError(
+            "slab does not go with inclusion: it is not normalised, so it would lower each "
+            "column's prior probability of being included. For lighter tails, raise alpha."
+        )
     error = functools.partial(standard_error, family, y, offset, weights, per_row, spread)
     checked_prior = prior.checked(
         inputs, Setting(every.num_shrunk, error, checked_family, noise_unit)

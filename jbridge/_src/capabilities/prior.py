@@ -95,8 +95,34 @@ def sticks_at_zero(prior: Prior) -> bool:
 
 @hook
 def has_zeros(prior: Prior) -> bool:
-    """Whether it puts mass on coefficients that are exactly 0."""
+    """Whether it puts mass on exact zeros."""
     return False
+
+
+@hook
+def log_inclusion_odds(prior: Prior, position: Position) -> Array | float:
+    """Of each coefficient's unit, or of all alike."""
+    return jnp.inf
+
+
+@hook
+def unit_leaders(prior: Prior, size: int) -> Array | None:
+    """If coefficients go in and out together, the place of the first in each one's unit."""
+    return None
+
+
+@hook
+def largest_unit(prior: Prior) -> int:
+    """The most coefficients that do."""
+    return 1
+
+
+@hook
+def draw_included_precision(
+    prior: Prior, key: Array, places: Array, beta: Array, position: Position
+) -> Array:
+    """`draw_precision` at `places`. An excluded coefficient's is drawn from its prior."""
+    return jnp.broadcast_to(prior.draw_precision(key, beta, position), beta.shape)[places]
 
 
 # More about a box
@@ -205,6 +231,14 @@ def improper(part: Any) -> str | None:
 
 
 # What follows from those
+
+
+def refuse_zeros(prior: Prior, mover: str) -> None:
+    if has_zeros(prior):
+        raise ValueError(
+            f'{mover} cannot move a coefficient to or from an exact zero. Use sampler="auto", or '
+            "jbridge.moves.Inclusion."
+        )
 
 
 def needs_box(prior: Prior) -> bool:

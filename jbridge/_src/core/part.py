@@ -66,11 +66,14 @@ def fields_of(part: Any) -> dict[str, Any]:
     return {each.name: getattr(part, each.name) for each in dataclasses.fields(part)}
 
 
-def lacks(part: Any, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
+def why_lacking(part: Any, method: str) -> str:
     """A part that wraps others may say which of them lacks it, in `why_absent(method)`."""
-    default = f"{type(part).__name__} has no method {method}()"
     reason = part.why_absent(method) if hasattr(part, "why_absent") else None
-    return UnsuitableError(f"{reason or default}, which {need}. {advice}".strip())
+    return reason or f"{type(part).__name__} has no method {method}()"
+
+
+def lacks(part: Any, method: str, need: str = "this needs", advice: str = "") -> UnsuitableError:
+    return UnsuitableError(f"{why_lacking(part, method)}, which {need}. {advice}".strip())
 
 
 def require_method(part: Part, method: str, need: str, advice: str = "") -> None:

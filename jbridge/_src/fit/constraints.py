@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.runs.problem import Problem
 
@@ -36,6 +37,8 @@ def with_reference_levels(problem: Problem, columns: set[int]) -> Problem:
 
 def _is_plain(prior: Prior, size: int) -> bool:
     if prior.gives("draw_precision") or prior.gives("draw_bound"):  # which both imply it
+        return True
+    if capabilities.has_zeros(prior):  # beside a scale mixture
         return True
     rng = np.random.default_rng(0)
     sizes = jnp.asarray(rng.uniform(0.5, 1, size))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.core.distributions import Flat, Normal
 from jbridge._src.fit.maximum_likelihood import COLLINEAR, Estimates
 from jbridge._src.fit.random_effects import Roles
@@ -27,7 +28,10 @@ def with_widths(problem: Problem, roles: Roles, estimates: Estimates | None) -> 
             problem, estimates = _with_room(problem, estimates, roles)
         if problem.family.default_slab < math.inf:
             widths = _widened(problem, widths * _shares(problem, roles), estimates)
-    priors = column_priors(problem, widths) | problem.column_priors
+    priors = column_priors(problem, widths)
+    if capabilities.has_zeros(problem.prior):  # whose odds of inclusion a slab would tilt
+        priors["slab"] = math.inf
+    priors |= problem.column_priors
     if not problem.shrinks:
         priors["slab"] = math.inf
     return dataclasses.replace(problem, column_priors=priors)

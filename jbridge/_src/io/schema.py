@@ -9,6 +9,7 @@ from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.inclusion import Inclusion
 from jbridge._src.moves.jump import Jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -87,6 +88,7 @@ MOVES: dict[str, type] = {
     "box": Box,
     "hamiltonian": Hamiltonian,
     "hyperparameters": Hyperparameters,
+    "inclusion": Inclusion,
     "jump": Jump,
     "nested": Nested,
     "normal_mixture": NormalMixture,
@@ -118,6 +120,7 @@ TUNING = {
     "hamiltonian/mean_coefficients": "hamiltonian/seen/theta",
     "hamiltonian/mean_slope": "hamiltonian/seen/slope",
     "hamiltonian/mean_curvature": "hamiltonian/seen/curvature",
+    "inclusion/probability": "inclusion/probability",
     "jump/places": "jump/places",
     "jump/count": "jump/count",
     "jump/scales": "jump/roots",

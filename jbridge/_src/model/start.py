@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jbridge._src import capabilities
 from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.random import bits
 from jbridge._src.xla import elementary, programs
 
+_NUM_INCLUDED = 5
 _MAX_FAR_SIZE = 1000  # beyond it, a faint ridge is slow to solve and its fit slow to leave
 
 
@@ -19,7 +21,8 @@ def initial_position(key: Array, model: Model) -> dict[str, Array]:
     """A random start, more spread out than the posterior, so that R-hat means something.
 
     β is drawn from a ridge posterior whose noise is twice as wide as y itself. The other
-    parameters are scattered around the values that suit that β.
+    parameters are scattered around the values that suit that β. Under a prior with exact zeros,
+    a few random columns are included instead.
 
     Example:
         >>> model = jbridge.linear_model([[1.0], [2.0], [3.0]], [1.0, 2.5, 2.5])
@@ -36,6 +39,8 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
 
     Collinear columns can make one mode there and one near zero. With chains at both, R-hat sees it.
     """
+    if capabilities.has_zeros(model.prior):
+        return _sparse_start(key, model)
     # The built-in family and prior each take their own of the first four.
     uniforms = bits.uniform(key, (4 + model.num_normals,), model.dtype)
     ridge_factor = jnp.exp(2 * uniforms[:3] - 1)[0]  # between 1/e and e
@@ -51,6 +56,24 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
     if not (model.prior.gives("draw_precision") or model.prior.gives("draw_bound")):
         position |= _within_support(model, position)
     return position | start_family(key, model, position)
+
+
+def _sparse_start(key: Array, model: Model) -> dict[str, Array]:
+    """With a few random units included, each of a size that would explain a tenth of y."""
+    columns, prior, size = model.columns, model.prior, model.columns.num_shrunk
+    pilot, keys = model.likelihood.pilot(), bits.split(bits.fold_in(key, 2**31))
+    information = model.design.information(pilot.weights)[columns.shrunk]
+    sd = jnp.sqrt(model.likelihood.weight / 10 / jnp.where(information > 0, information, 1))
+    beta = sd * bits.normal(keys[0], (size,), model.dtype)
+    position = start_prior(key, model, columns.split(columns.spread(beta, 0)))
+
+    is_in = bits.uniform(keys[1], (size,), model.dtype) < min(0.5, _NUM_INCLUDED / size)
+    leaders = capabilities.unit_leaders(prior, size)
+    is_certain = capabilities.log_inclusion_odds(prior, position) == jnp.inf
+    beta = jnp.where(is_in if leaders is None else is_in[leaders], beta, 0)
+    beta = jnp.where(is_certain, sd / math.sqrt(size), beta)
+    position = columns.split(columns.spread(beta, 0))
+    return position | start_prior(key, model, position) | start_family(key, model, position)
 
 
 def _within_support(model: Model, position: Position) -> dict[str, Array]:

@@ -64,6 +64,9 @@ class Hamiltonian(Move):
         checks.require_count("num_steps", self.num_steps, 1)
         checks.require("angle", self.angle, checks.is_positive, "positive and finite")
 
+    def require_supported(self, model: Model) -> None:
+        capabilities.refuse_zeros(model.prior, "Hamiltonian")
+
     def prepare(self, model: Model) -> Model:
         # A tall X is read three times as fast by columns. The force needs no precision at all,
         # since the test of acceptance corrects any, and half the bytes take half the time.

@@ -54,6 +54,7 @@ class Jump(Move):
     is_armed: bool = True
 
     def require_supported(self, model: Model) -> None:
+        capabilities.refuse_zeros(model.prior, "Jump")
         if not can_jump(model):
             raise ValueError(
                 f"Jump needs from 2 to {laplace.MAX_SIZE} coefficients, more rows than columns, "

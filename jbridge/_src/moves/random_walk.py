@@ -38,6 +38,8 @@ class RandomWalk(Move):
 
     def require_supported(self, model: Model) -> None:
         checks.require_choice("The parameter of a RandomWalk", self.parameter, model.sampled)
+        if self.parameter == "beta":
+            capabilities.refuse_zeros(model.prior, "RandomWalk")
 
     def targets(self, model: Model) -> dict[str, float]:
         size = math.prod(model.sampled[self.parameter].shape)

@@ -13,7 +13,7 @@ from jbridge._src import capabilities
 from jbridge._src.capabilities.prior import Redraw
 from jbridge._src.core.inputs import Inputs
 from jbridge._src.core.parameter import Parameter, Position
-from jbridge._src.core.part import require_part
+from jbridge._src.core.part import require_part, why_lacking
 from jbridge._src.core.placement import Placement
 from jbridge._src.core.prior import Block, Composite, Prior, Setting
 from jbridge._src.core.state import Info
@@ -46,8 +46,7 @@ class Blockwise(Composite):
 
     def why_absent(self, method: str) -> str | None:
         lacking = (x for x in self.members if not x.prior.gives(method))
-        reasons = (f"In block {x.name!r}, {type(x.prior).__name__} has no method" for x in lacking)
-        return next((f"{reason} {method}()" for reason in reasons), None)
+        return next((f"In block {x.name!r}, {why_lacking(x.prior, method)}" for x in lacking), None)
 
     def with_fit_defaults(
         self, placement: Placement, standardize: bool, is_wide: bool, count: float
@@ -127,10 +126,7 @@ class Blockwise(Composite):
     ) -> tuple[Any, Redraw]:
         noises, steps = [], []
         for own_key, x in zip(bits.split(key, len(self.members)), self.members, strict=True):
-            size = len(x.columns)
-            numbers = np.full(len(beta), size, np.int32)
-            numbers[x.index] = np.arange(size)
-            own = jnp.asarray(numbers)[places]
+            own, size = _numbers_in(x, places, len(beta)), len(x.columns)
             noise, step = capabilities.redrawing(
                 x.prior, own_key, count, own, beta[x.index], x.view(position)
             )
@@ -145,13 +141,33 @@ class Blockwise(Composite):
         return noises, redraw
 
     def latent_numbers(self, size: int) -> Array | None:
-        each = [capabilities.latent_numbers(x.prior, len(x.columns)) for x in self.members]
-        if all(x is None for x in each):
-            return None
-        # A block's own numbers are below its size, so its places can stand for them.
-        return self._joined(
-            lambda i, x: jnp.array(x.columns)[slice(None) if each[i] is None else each[i]]
-        )
+        return self._as_places(capabilities.latent_numbers)
+
+    @property
+    def has_zeros(self) -> bool:
+        return any(capabilities.has_zeros(x.prior) for x in self.members)
+
+    def log_inclusion_odds(self, position: Position) -> Array:
+        return self._joined(lambda _, x: capabilities.log_inclusion_odds(x.prior, x.view(position)))
+
+    def unit_leaders(self, size: int) -> Array | None:
+        return self._as_places(capabilities.unit_leaders)
+
+    @property
+    def largest_unit(self) -> int:
+        return max(capabilities.largest_unit(x.prior) for x in self.members)
+
+    def draw_included_precision(
+        self, key: Array, places: Array, beta: Array, position: Position
+    ) -> Array:
+        precision = jnp.zeros(len(places), beta.dtype)
+        for own_key, x in zip(bits.split(key, len(self.members)), self.members, strict=True):
+            own, last = _numbers_in(x, places, len(beta)), len(x.columns) - 1
+            drawn = capabilities.draw_included_precision(
+                x.prior, own_key, jnp.minimum(own, last), beta[x.index], x.view(position)
+            )
+            precision = jnp.where(own <= last, drawn, precision)
+        return precision
 
     def draw_bound(self, key: Array, beta: Array, position: Position) -> Array:
         return self.draw_slice(key, beta, position, {})[0]
@@ -226,6 +242,15 @@ class Blockwise(Composite):
         whole = jnp.concatenate(parts)
         return whole if (np.diff(places) > 0).all() else whole[np.argsort(places)]
 
+    def _as_places(self, numbers: Callable[[Prior, int], Array | None]) -> Array | None:
+        each = [numbers(x.prior, len(x.columns)) for x in self.members]
+        if all(x is None for x in each):
+            return None
+        # A block's own numbers are below its size, so its places can stand for them.
+        return self._joined(
+            lambda i, x: jnp.array(x.columns)[slice(None) if each[i] is None else each[i]]
+        )
+
     def _divide(self, placement: Placement) -> Iterator[tuple[Block, np.ndarray, Placement]]:
         """Each block with its columns as a list, its coefficients' places, and its placement.
 
@@ -255,6 +280,13 @@ class Blockwise(Composite):
                 raise ValueError(f"Block {block.name!r} has no column to shrink.")
             if (places := np.flatnonzero(is_own)).size:
                 yield block, places, placement.within(block.columns, places)
+
+
+def _numbers_in(block: Block, places: Array, total: int) -> Array:
+    """Each place's number within the block, or the block's size if it is outside."""
+    numbers = np.full(total, len(block.columns), np.int32)
+    numbers[block.index] = np.arange(len(block.columns))
+    return jnp.asarray(numbers)[places]
 
 
 def _read_block(name: Any, pair: Any) -> Block:

@@ -1,12 +1,15 @@
 """The bridge prior."""
 
-from typing import Self
+from typing import Any, Self
 
-from jbridge._src.core.distributions import Beta, Gamma
+from jbridge._src.core.distributions import R2, Beta, Gamma
+from jbridge._src.core.part import fields_of
 from jbridge._src.core.placement import Placement, as_hashable
+from jbridge._src.core.prior import Prior
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.priors.grouped import GroupedBridge
+from jbridge._src.priors.spike import SpikedBridge
 
 
 class Bridge(BridgeDensity):
@@ -22,6 +25,11 @@ class Bridge(BridgeDensity):
         groups: A label for each column, or a dict of them. The coefficients with one label have
             density ∝ exp(−ν‖β‖^α), and so are shrunk together. A column with no label, or None,
             is alone. In `fit`, "factors" groups the levels of each categorical column.
+        inclusion: For exact zeros, the prior probability that a column is included: a number in
+            (0, 1), or a `Beta` prior to estimate it as `share`. A factor or a group is in or out
+            whole. The bridge is then the prior of the included coefficients, and `R2` is the share
+            that one included column explains beside the noise. When `fit` standardises, `nu` is
+            then `R2(1, 2)` by default. There can be no `slab`.
 
     Example:
         >>> lasso = jbridge.priors.Bridge(alpha=1, tau=2.0)
@@ -31,6 +39,8 @@ class Bridge(BridgeDensity):
 
     name = "bridge"
 
+    inclusion: Any = None
+
     def __post_init__(self) -> None:
         vars(self)["groups"] = as_hashable(self.groups)
 
@@ -38,6 +48,32 @@ class Bridge(BridgeDensity):
     def example(cls) -> Self:
         return cls(Beta(5.0, 3.0), Gamma(4.0, 2.0))
 
-    def placed(self, placement: Placement) -> BridgeDensity:
-        prior = self.replace(relative_scale=relative.placed(self.relative_scale, placement))
-        return prior if self.groups is None else GroupedBridge.from_labels(prior, placement)
+    @property
+    def has_zeros(self) -> bool:
+        return self.inclusion is not None
+
+    def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
+        defaults = super().default_priors(standardize, is_wide)
+        # If included coefficients could be negligible, no data could say which are included.
+        is_free = self.has_zeros and standardize and self.tau is None
+        return defaults | {"nu": R2(1.0, 2.0)} if is_free else defaults
+
+    def placed(self, placement: Placement) -> Prior:
+        fields = fields_of(self)
+        fields["relative_scale"] = relative.placed(self.relative_scale, placement)
+        inclusion = fields.pop("inclusion")
+        prior = BridgeDensity(**fields)
+        if self.groups is not None:
+            prior = GroupedBridge.from_labels(prior, placement)
+        elif inclusion is None:
+            return self.replace(**fields)
+        return prior if inclusion is None else SpikedBridge.around(prior, inclusion, placement)
+
+    @property
+    def _scales(self) -> Any:
+        if self.has_zeros:
+            raise ValueError(
+                "A prior with inclusion must know its coefficients. Use model.prior, or the "
+                "functions for priors in jbridge.updates."
+            )
+        return super()._scales

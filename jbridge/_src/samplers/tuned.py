@@ -22,6 +22,7 @@ from jbridge._src.moves.each_class import EachClass
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.hamiltonian import Hamiltonian, has_whole_hessian
 from jbridge._src.moves.hyperparameters import Hyperparameters
+from jbridge._src.moves.inclusion import Inclusion
 from jbridge._src.moves.jump import Jump, can_jump
 from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
@@ -55,6 +56,8 @@ class Tuned(Group):
         if model.prior.gives("coefficient_moves"):
             return Hyperparameters(), *model.prior.coefficient_moves()
         main = _main_move(model)
+        if isinstance(main, Inclusion):  # first, since it finds the predictor with no pass over X
+            return main, Hyperparameters(rho=-0.8)
         if isinstance(main, Hamiltonian) and not model.prior.gives("draw_precision"):
             return Hyperparameters(rho=-0.8), main, CoordinateSlice()
         has_backup = isinstance(main, Blocks | Hamiltonian) and model.family.gives("augment")
@@ -112,6 +115,8 @@ def _main_move(model: Model) -> Move:
     family, prior, design, size = model.family, model.prior, model.design, model.columns.num_shrunk
     if prior.gives("coefficient_moves"):
         return NormalMixture()  # which keeps nothing, and is not run
+    if capabilities.has_zeros(prior):
+        return Inclusion()
     if not prior.gives("draw_precision"):
         return Box() if prior.gives("draw_bound") else Hamiltonian(num_steps=8, angle=2.0)
     if model.columns.is_softmax and not has_whole_hessian(model):
