@@ -115,8 +115,11 @@ class Placement:
 
     def _listing(self, spans: Any) -> Listing:
         places = np.full(self._count, -1)
-        for i, span in enumerate(spans):
-            places[list(span)] = i
+        if isinstance(spans, np.ndarray):
+            places[spans] = np.arange(len(spans))[:, None]
+        else:
+            for i, span in enumerate(spans):
+                places[list(span)] = i
         return Listing((len(spans),), places)
 
     def _fitting(self, name: str, shape: tuple[int, ...]) -> Listing:

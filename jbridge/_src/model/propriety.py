@@ -125,17 +125,28 @@ def rank_if_exact(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) 
         if not _fits_exactly(X, has_intercept, y, rows):
             return None
         return _sparse_rank(X.matrix[rows], y[rows], width) if is_sparse else _rank(X, rows, width)
+    step = width // (2 * num_rows)  # a few of a very wide design's columns usually span its rows
+    is_very_wide = isinstance(X, np.ndarray) and step > 3
+    if is_very_wide and _has_full_rank(_row_gram(X[:, ::step], rows) + has_intercept):
+        return num_rows
     gram = _row_gram(X, rows) + has_intercept
-    least = len(gram) * np.finfo(float).eps * np.trace(gram)
-    try:  # the usual case, for a tenth of the cost
-        if np.diagonal(np.linalg.cholesky(gram)).min() ** 2 > least:
-            return num_rows
-    except np.linalg.LinAlgError:
-        pass
+    if _has_full_rank(gram):  # the usual case, for a tenth of the cost
+        return num_rows
     values, vectors = np.linalg.eigh(gram)
-    missed = y[rows] @ vectors[:, values <= least / len(gram) ** 0.5]
+    missed = y[rows] @ vectors[:, values <= _rounding(gram) / len(gram) ** 0.5]
     is_exact = missed @ missed <= 1e-12 * (y[rows] @ y[rows])
     return num_rows - len(missed) if is_exact else None
+
+
+def _has_full_rank(gram: np.ndarray) -> bool:
+    try:
+        return bool(np.diagonal(np.linalg.cholesky(gram)).min() ** 2 > _rounding(gram))
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _rounding(gram: np.ndarray) -> float:
+    return float(len(gram) * np.finfo(float).eps * np.trace(gram))
 
 
 def _fits_exactly(X: Any, has_intercept: bool, y: np.ndarray, rows: np.ndarray) -> bool:
