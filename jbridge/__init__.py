@@ -38,6 +38,7 @@ from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.start import initial_position
 from jbridge._src.optimize.em import EMResult, classical_em
 from jbridge._src.optimize.mode import Mode, posterior_mode
+from jbridge._src.posterior.credible_sets import CredibleSet
 from jbridge._src.posterior.mixing import MixingWarning
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.posterior.selection import Selection
@@ -62,6 +63,7 @@ __all__ = [
     "BetaMixture",
     "ClassicalEstimate",
     "Comparison",
+    "CredibleSet",
     "CrossValidation",
     "EMResult",
     "Failure",

@@ -5,10 +5,12 @@ Each draws on `ax` or on a new figure, returns the figure, and shows nothing its
 
 from jbridge._src.plots.checks import calibration, predictive, residuals
 from jbridge._src.plots.coefficients import intervals, marginals, traces
+from jbridge._src.plots.inclusion import inclusion
 from jbridge._src.plots.results import path, survival
 
 __all__ = [
     "calibration",
+    "inclusion",
     "intervals",
     "marginals",
     "path",

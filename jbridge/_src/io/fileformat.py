@@ -12,7 +12,7 @@ from jbridge._src.design.scaling import Scaling, Shear
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.io import migrations, origins, schema, tuning, user_code, values
 from jbridge._src.io.user_code import code_of, supply
-from jbridge._src.runs.problem import FIRST_LEVELS, GUARDS, Guard, Problem
+from jbridge._src.runs.problem import FIRST_LEVELS, GUARDS, INCLUDED, Guard, Problem
 from jbridge._src.runs.record import Record, Schedule
 from jbridge._src.samplers.choice import SAMPLERS
 from jbridge._src.tables.data import Data
@@ -24,7 +24,7 @@ Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 _COLUMN_PRIORS = ("slab", "intercept_prior", "unshrunk_prior")
-_HIDDEN_DRAWS = {"first_levels": FIRST_LEVELS, "guard/effects": GUARDS}
+_HIDDEN_DRAWS = {"first_levels": FIRST_LEVELS, "guard/effects": GUARDS, "included": INCLUDED}
 
 
 def pack(record: Record) -> tuple[Header, Arrays]:
@@ -210,6 +210,7 @@ def _require_shapes(problem: Problem, arrays: Arrays) -> None:
     axes = {
         "rows": (len(problem.data.y),),
         "columns": (len(problem.data.encoding.names),),
+        "bytes": (-(-problem.width // 8),),
         "scaled": (problem.scaling.width,),
         "sampled": (problem.scaled_width,),
         "guarded": (len(problem.guarded),),
@@ -229,6 +230,6 @@ def _require_shapes(problem: Problem, arrays: Arrays) -> None:
     for each in problem.parameters:
         shapes[f"draws/{each.name}"] = (*axes["chains"], *num_draws, *each.shape)
     for name, shape in shapes.items():
-        is_optional = 0 in shape or name == "data/X"
+        is_optional = 0 in shape or name in ("data/X", "included")
         if (name in arrays or not is_optional) and np.shape(arrays[name]) != shape:
             raise ValueError(f"{name} has shape {np.shape(arrays[name])} instead of {shape}")

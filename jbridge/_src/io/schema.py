@@ -57,6 +57,7 @@ ARRAYS: dict[str, tuple[str, ...] | None] = {
     "guard/coefficients": ("guarded", "scaled"),
     "guard/effects": ("chains", "draws", "guarded", "predictors"),
     "first_levels": ("chains", "draws", "factors", "predictors"),
+    "included": ("chains", "draws", "bytes"),
     "draws/beta": ("chains", "draws", "columns", "predictors"),
     "draws/intercept": ("chains", "draws", "predictors"),
     "draws/NAME": None,

@@ -7,7 +7,7 @@ import numpy as np
 from jbridge._src import capabilities
 from jbridge._src.plots import canvas
 from jbridge._src.plots.canvas import BLUE, GREY, ORANGE
-from jbridge._src.posterior import interactions, probing
+from jbridge._src.posterior import interactions, marginal, probing
 from jbridge._src.posterior.description import modelled_class
 from jbridge._src.posterior.posterior import Posterior
 from jbridge._src.tables.data import Data, read_prob
@@ -77,6 +77,7 @@ def marginals(
         classical: An estimate from `jbridge.classical` on the same columns, to mark as well.
         ax: An Axes for each panel. By default they are on a new figure.
     """
+    marginal.require_density(posterior._record)
     places = _choose(posterior, columns, 12)
     if classical is not None and np.shape(getattr(classical, "beta", 0)) != (len(posterior.names),):
         raise ValueError(

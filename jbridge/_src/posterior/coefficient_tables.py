@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src.errors import checks
-from jbridge._src.posterior import description, interactions, ratios
+from jbridge._src.posterior import description, inclusion, interactions, ratios
 from jbridge._src.posterior.summary import Summary
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
@@ -20,8 +20,10 @@ def of_parameters(record: Record, prob: float, max_rows: int, is_adjusted: bool)
     shown, note = _largest(names[:count], record.largest(count), max_rows)
     sums, more, marks, sum_notes = _determined(problem, record.draws["beta"], names, max_rows)
     others, vector_note = _first_elements(record, max_rows)
-    notes += note + vector_note + sum_notes
-    return Summary(draws | sums, prob, notes, shown + more + others, _marks=marks)
+    notes += note + vector_note + sum_notes + description.describe_inclusion(record)
+    chances = _inclusion(record, names[:count])
+    shown += more + others
+    return Summary(draws | sums, prob, notes, shown, _marks=marks, _inclusion=chances)
 
 
 def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Summary:
@@ -42,7 +44,17 @@ def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Sum
     notes += description.describe_classes(problem) + description.describe_references(problem)
     sums, more, marks, sum_notes = _determined(problem, beta, names, max_rows, "/", left_out)
     draws = {name: np.exp(x) for name, x in (draws | sums).items()}
-    return Summary(draws, prob, notes + note + sum_notes, shown + more, True, _marks=marks)
+    notes += note + sum_notes + description.describe_inclusion(record)
+    chances = _inclusion(record, names)
+    return Summary(draws, prob, notes, shown + more, True, _marks=marks, _inclusion=chances)
+
+
+def _inclusion(record: Record, names: Sequence[str]) -> dict[str, float]:
+    """`names` are those of the flattened `beta`."""
+    if not record.has_zeros:
+        return {}
+    each = np.repeat(inclusion.probabilities(record), len(names) // record.problem.width)
+    return dict(zip(names, each.tolist(), strict=True))
 
 
 def _largest(

@@ -56,7 +56,7 @@ def describe(record: Record) -> list[str]:
         *lines,
         f"Priors: {', '.join(filter(None, priors))}",
         *_describe_blocks(record),
-        *_describe_noise(problem),
+        *(() if record.has_zeros else _describe_noise(problem)),
         f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
         f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
         f"thin {schedule.thin:,}, seed {schedule.seed}",
@@ -89,9 +89,21 @@ def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
             "Intervals: by the survey's effective rows alone, so rough if the weights depend on X"
         )
         return [note] * record.problem.data.origin.is_survey
+    if record.has_zeros:
+        rate = "by the learning rate alone" if sandwich.is_tempered(record) else "not calibrated"
+        return [f"Intervals and inclusion: {rate}, since exact zeros rule out the sandwich"]
     if not sandwich.is_tempered(record):
         return ["Intervals: not calibrated; summary(sandwich=True) adjusts them"]
     return ["Intervals: by the learning rate alone, with too few rows or draws for the sandwich"]
+
+
+def describe_inclusion(record: Record) -> list[str]:
+    """Where a coefficient that is reported can be far from 0 though its column is out."""
+    problem = record.problem
+    centred = "a factor of a product is in if it has an effect at the middle of the data"
+    guarded = "a column that is out still has its share of a guard, so its coefficient is not 0"
+    notes = [centred] * bool(problem.scaling.shears) + [guarded] * bool(problem.guarded)
+    return [f"Inclusion: {'; '.join(notes)}"] * bool(notes and record.has_zeros)
 
 
 def describe_references(problem: Problem, limit: int = 8) -> list[str]:

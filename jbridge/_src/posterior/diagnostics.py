@@ -11,16 +11,39 @@ MIN_DRAWS = 8
 
 def diagnose(draws: np.ndarray) -> dict[str, np.ndarray]:
     """`ess_bulk`, `ess_tail` and `r_hat`. They are NaN for too few draws, or constant ones."""
-    if draws.shape[-1] < MIN_DRAWS:
-        return {name: np.full(len(draws), np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
-    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
+    result = {name: np.full(len(draws), np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    moves = (draws != draws[:, :1, :1]).any(axis=(1, 2))
+    if draws.shape[-1] >= MIN_DRAWS and moves.any():
+        for name, values in _of_moving(draws[moves]).items():
+            result[name][moves] = values
+    return result
+
+
+def diagnose_indicators(draws: np.ndarray, least_variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """ESS and R-hat for draws of 0 and 1, with errors measured against at least that variance."""
+    split = _halves(draws.astype(float))
+    within, pooled = _variances(split)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = np.where(pooled > 0, _ess(split) * np.maximum(1, least_variance / pooled), np.inf)
+    return ess, np.sqrt(1 + (pooled - within) / np.maximum(within, least_variance))
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[-1] // 2
-    split = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+
+
+def _of_moving(draws: np.ndarray) -> dict[str, np.ndarray]:
+    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
+    split = _halves(draws)
+    # Ties at the top, as of a negative coefficient that is often 0, would leave no upper tail.
+    is_top = high == draws.max(axis=(1, 2), keepdims=True)
+    tails = 1.0 * (split <= low), 1.0 * np.where(is_top, split < high, split <= high)
     scores = _normal_scores(split)
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
             "ess_bulk": _ess(scores),
-            "ess_tail": np.minimum(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high))),
+            "ess_tail": np.fmin(*map(_ess, tails)),
             "r_hat": np.maximum(_r_hat(scores), _r_hat(_normal_scores(abs(split - median)))),
         }
 

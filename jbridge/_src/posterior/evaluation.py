@@ -11,11 +11,12 @@ import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.core.family import Family
-from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.problem import INCLUDED, Draws, Problem
 from jbridge._src.tables.data import Rows
 from jbridge._src.xla import programs
 
 _BLOCK_VALUES = 2**19
+_MANY_ROWS = 200  # which repay the search for the draws' non-zeros
 
 
 def num_draws(draws: Draws) -> int:
@@ -55,12 +56,22 @@ def predictors(
     beta = np.moveaxis(draws["beta"], 2, -1).reshape(intercept.size, -1).T
     if not isinstance(rows.X, np.ndarray):
         beta = np.ascontiguousarray(beta)  # or SciPy would copy it for every block
+    elif INCLUDED in draws and len(rows.X) > _MANY_ROWS and _is_mostly_zero(beta):
+        from scipy.sparse import csr_array
+
+        beta = csr_array(beta.T).T
     length = length or max(1, _BLOCK_VALUES // intercept.size)
     for start in range(0, rows.X.shape[0], length):
         block = slice(start, start + length)
         eta = (rows.X[block] @ beta).reshape(-1, *intercept.shape) + intercept
         first(eta, 2)[...] += rows.offset[block, None]
         yield block, eta
+
+
+def _is_mostly_zero(beta: np.ndarray) -> bool:
+    """So much that a sparse product is the quicker. A few of the draws tell."""
+    few = beta[:, :: 1 + beta.shape[1] // 32]
+    return np.count_nonzero(few) < few.size / 100
 
 
 def by_draws(draws: Draws, rows: Rows) -> Iterator[tuple[Draws, np.ndarray]]:

@@ -21,12 +21,21 @@ from jbridge._src.model.model import Model
 from jbridge._src.moves.normal_mixture import draw_local_precision
 from jbridge._src.random import bits
 from jbridge._src.runs.problem import Problem
+from jbridge._src.runs.record import Record
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic
 from jbridge._src.xla import programs
 
 _EVEN_POINTS, _CUSP_POINTS = 800, 200
 _NODES = 256
 _MIN_PROMINENCE = 0.01
+
+
+def require_density(record: Record) -> None:
+    if record.has_zeros:
+        raise ValueError(
+            "marginal is for a prior with a density, and this one has a point mass at 0. Read that "
+            'from posterior.inclusion, and the rest from a histogram of posterior.draws["beta"].'
+        )
 
 
 def marginal_density(

@@ -2,14 +2,21 @@
 
 The verdict rests on the summary's figures. Those sort each parameter's draws, which would take
 minutes for 100,000 of them, so a rough estimate that sorts nothing picks the few to look at.
+
+Under a prior with exact zeros most coefficients hardly ever move, and rightly so. For those it is
+their inclusion that must be well estimated, and that of each set of columns which a chain favours.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jbridge._src.errors.messages import warn
-from jbridge._src.posterior.diagnostics import MIN_DRAWS, diagnose
+from jbridge._src.core.prior import as_index
+from jbridge._src.errors.messages import listed, warn
+from jbridge._src.posterior import credible_sets, inclusion
+from jbridge._src.posterior.diagnostics import MIN_DRAWS, diagnose, diagnose_indicators
+from jbridge._src.runs.problem import is_included
 from jbridge._src.runs.record import Record
 
 MIN_ESS, MAX_R_HAT = 100, 1.05
@@ -18,6 +25,10 @@ _SUSPECT_ESS, _SUSPECT_R_HAT = 250, 1.02
 _MAX_SUSPECTS, _SUSPECTS_AT_ONCE = 256, 16
 _NUM_BATCHES = 32
 _BLOCK_VALUES = 2**18
+_USUALLY_IN = 0.95  # so that zeros are no part of a coefficient's 90% interval
+# That of an inclusion of 0.1. A rarer one passes if its standard error is as small, at 0.03.
+_LEAST_VARIANCE = 0.09
+_SET_PROB, _SET_PURITY = 0.9, 0.5
 
 
 class MixingWarning(UserWarning):
@@ -25,7 +36,7 @@ class MixingWarning(UserWarning):
 
 
 class _Unmixed(NamedTuple):
-    name: str
+    subject: str
     ess: float  # the lesser of the bulk's and the tails'
     r_hat: float
 
@@ -47,7 +58,7 @@ def check_mixing(record: Record, verdict: bool | None = None) -> None:
         return
     effort = f", even in {record.schedule.thin} times the usual sweeps" * (verdict is not None)
     warn(
-        f"The chains have not mixed well{effort}, so the results are unreliable: {worst.name!r} "
+        f"The chains have not mixed well{effort}, so the results are unreliable: {worst.subject} "
         f"has about {worst.ess:.0f} effective draws and an R-hat of {worst.r_hat:.2f} (wanted: at "
         f"least {MIN_ESS}, and at most {MAX_R_HAT}). {_advice(record, verdict is not None)}",
         MixingWarning,
@@ -77,7 +88,61 @@ def estimate(draws: np.ndarray) -> np.ndarray:
 
 
 def _find_unmixed(record: Record) -> _Unmixed | None:
-    """One of the worst parameters, if any fails."""
+    """One of the worst, if any fails."""
+    if not record.has_zeros:
+        return _among_parameters(record, record.problem.scaling.kept)
+    chances = inclusion.probabilities(record)
+    return (
+        _among_inclusions(record, chances)
+        or _among_parameters(record, chances >= _USUALLY_IN)
+        or _among_sets(record)
+    )
+
+
+def _among_inclusions(record: Record, chances: np.ndarray) -> _Unmixed | None:
+    variances, names = chances * (1 - chances), record.problem.data.encoding.names
+    # The rest would pass with a single effective draw.
+    columns = np.flatnonzero(variances * MIN_ESS > _LEAST_VARIANCE)
+    doubt, width = np.zeros(len(columns)), 1 + _BLOCK_VALUES // int(np.prod(record.shape))
+    for i in range(0, len(columns), width):
+        some = columns[i : i + width]
+        ess, r_hat = estimate(1.0 * is_included(record.draws, some))
+        share = np.minimum(1, variances[some] / _LEAST_VARIANCE)
+        doubt[i : i + width] = _doubt_of(ess / share, 1 + (r_hat - 1) * share)
+    suspects = columns[_suspects(doubt)]
+    draws = np.moveaxis(is_included(record.draws, suspects), -1, 0)
+    return _of_indicators(draws, lambda i: f"the inclusion of {names[suspects[i]]!r}")
+
+
+def _among_sets(record: Record) -> _Unmixed | None:
+    """Chains may hold different clusters of columns, in which no one column is often in."""
+    found = credible_sets.of_each_chain(record, _SET_PROB, _SET_PURITY, _MAX_SUSPECTS)
+    draws = np.array([inclusion.of_term(record, columns) for columns in found])
+    names = record.problem.data.encoding.names
+    return _of_indicators(
+        draws, lambda i: f"the inclusion of one of {listed([names[j] for j in found[i]])}"
+    )
+
+
+def _of_indicators(draws: np.ndarray, subject: Callable[[int], str]) -> _Unmixed | None:
+    if not len(draws):
+        return None
+    return _worst(*diagnose_indicators(draws, _LEAST_VARIANCE), subject)
+
+
+def _worst(ess: np.ndarray, r_hat: np.ndarray, subject: Callable[[int], str]) -> _Unmixed | None:
+    if not (is_apart := r_hat > MAX_R_HAT).any() and ess.min() >= MIN_ESS:
+        return None
+    worst = int(np.nanargmax(r_hat) if is_apart.any() else np.argmin(ess))
+    return _Unmixed(subject(worst), ess[worst], r_hat[worst])
+
+
+def _suspects(doubt: np.ndarray) -> np.ndarray:
+    return np.argsort(-doubt, kind="stable")[: min((doubt > 1).sum(), _MAX_SUSPECTS)]
+
+
+def _among_parameters(record: Record, is_checked: np.ndarray) -> _Unmixed | None:
+    """The coefficients of the columns that `is_checked`, and all else that is sampled."""
     beta, problem = record.coefficients, record.problem
     others: dict[str, np.ndarray] = {}
     tamed = []
@@ -87,35 +152,40 @@ def _find_unmixed(record: Record) -> _Unmixed | None:
         # Positive parameters have heavy tails, which would swamp a variance.
         is_bounded = parameter.support not in ("real", "ordered")
         tamed += [np.log(x) if is_bounded and (x > 0).all() else x for x in elements.values()]
-    is_kept = np.isin(range(beta.shape[-1]), problem.entries(np.flatnonzero(problem.scaling.kept)))
-    doubt = np.append(
-        np.where(is_kept, _doubt(beta), 0), _doubt(np.stack(tamed, axis=-1)) if tamed else []
-    )
-    suspects = np.argsort(-doubt, kind="stable")[: min((doubt > 1).sum(), _MAX_SUSPECTS)]
-    rest = list(others.values())
+    entries = problem.entries(np.flatnonzero(is_checked))
+    if record.has_zeros:  # a column may be in for one predictor alone
+        entries = entries[(beta[..., entries] != 0).mean(axis=(0, 1)) >= _USUALLY_IN]
+    doubt = np.append(_doubt(beta, entries), _doubt(np.stack(tamed, axis=-1)) if tamed else [])
+    suspects, rest = _suspects(doubt), list(others.values())
+    names = [*np.array(problem.coefficient_names, object)[entries], *others]
     for i in range(0, len(suspects), _SUSPECTS_AT_ONCE):
         places = suspects[i : i + _SUSPECTS_AT_ONCE]
-        draws = [beta[..., j] if j < len(is_kept) else rest[j - len(is_kept)] for j in places]
+        draws = [
+            beta[..., entries[j]] if j < len(entries) else rest[j - len(entries)] for j in places
+        ]
         found = diagnose(np.array(draws))
         # Draws that never move give NaN, and count as the worst there can be.
         ess = np.nan_to_num(np.fmin(found["ess_bulk"], found["ess_tail"]), nan=0)
         r_hat = np.where(ess > 0, found["r_hat"], np.inf)
-        if (is_apart := r_hat > MAX_R_HAT).any() or ess.min() < MIN_ESS:
-            worst = np.nanargmax(r_hat) if is_apart.any() else np.argmin(ess)
-            name = [*problem.coefficient_names, *others][places[worst]]
-            return _Unmixed(name, ess[worst], r_hat[worst])
+        if unmixed := _worst(ess, r_hat, [repr(names[j]) for j in places].__getitem__):
+            return unmixed
     return None
 
 
-def _doubt(draws: np.ndarray) -> np.ndarray:
+def _doubt(draws: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
     """For each parameter, above 1 if its centre or its spread may have mixed badly."""
-    width, doubts = 1 + _BLOCK_VALUES // draws[..., 0].size, []
-    for j in range(0, draws.shape[-1], width):
-        block = draws[..., j : j + width]
+    places = np.arange(draws.shape[-1]) if places is None else places
+    width, doubts = 1 + _BLOCK_VALUES // draws[..., 0].size, [np.zeros(0)]
+    for j in range(0, len(places), width):
+        block = draws[..., as_index(tuple(places[j : j + width]))]
         centre, spread = estimate(block), estimate(abs(block - block.mean(axis=(0, 1))))
         ess, r_hat = np.minimum(centre[0], spread[0]), np.maximum(centre[1], spread[1])
-        doubts.append(np.maximum(_SUSPECT_ESS / (ess + 1e-9), (r_hat - 1) / (_SUSPECT_R_HAT - 1)))
+        doubts.append(_doubt_of(ess, r_hat))
     return np.concatenate(doubts)
+
+
+def _doubt_of(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
+    return np.maximum(_SUSPECT_ESS / (ess + 1e-9), (r_hat - 1) / (_SUSPECT_R_HAT - 1))
 
 
 def _advice(record: Record, was_lengthened: bool) -> str:

@@ -17,7 +17,9 @@ from jbridge._src.io import archive, fileformat
 from jbridge._src.posterior import (
     coefficient_tables,
     contrasts,
+    credible_sets,
     description,
+    inclusion,
     intervals,
     marginal,
     new_rows,
@@ -28,6 +30,7 @@ from jbridge._src.posterior import (
     survival,
     to_arviz,
 )
+from jbridge._src.posterior.credible_sets import CredibleSet
 from jbridge._src.posterior.mixing import check_mixing
 from jbridge._src.posterior.new_levels import draws_for, require_prior
 from jbridge._src.posterior.selection import Selection
@@ -114,6 +117,17 @@ class Posterior:
     def names(self) -> tuple[str, ...]:
         """The name of each column of `draws["beta"]`, whose last axis may be for `classes`."""
         return self._problem.data.encoding.names
+
+    @property
+    def inclusion(self) -> np.ndarray:
+        """Under a prior with exact zeros, the probability that each of `names` is in the model.
+
+        A factor's levels share theirs, as a group's columns do. An unshrunk column has 1, and one
+        that `fit` left out has 0. Where a product was centred, that of its factor is for the
+        factor's effect at the middle of the data.
+        """
+        inclusion.require_zeros(self._record, "inclusion")
+        return self._inclusion.copy()
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
@@ -391,6 +405,7 @@ class Posterior:
         density averages up to `max_draws` evenly spaced draws, each at the cost of two sweeps.
         With several predictors, `label` is the class or the name of one.
         """
+        marginal.require_density(self._record)
         checks.require_count("max_draws", max_draws, 1)
         labels, names = (
             list(self._problem.predictor_labels) or [None],
@@ -420,7 +435,24 @@ class Posterior:
         """The modes of `marginal(j)`, tallest first. Bumps under 1% of its height are ignored."""
         return marginal.find_modes(*self.marginal(j, max_draws=max_draws, label=label))
 
-    def select(self, tolerance: float = 0.5, *, size: int | None = None) -> Selection:
+    def credible_sets(self, prob: float = 0.95, *, min_purity: float = 0.5) -> list[CredibleSet]:
+        """Under a prior with exact zeros, a small set of columns for each signal that is found.
+
+        Where columns are nearly equal, the data may show that one of them matters, and not which.
+        No column is in two sets, and one that the prior cannot leave out is in none.
+
+        Args:
+            prob: The least probability that a set has a member in the model.
+            min_purity: The least absolute correlation between two members. A signal that has no
+                such set is not reported, since it could be almost anywhere.
+        """
+        inclusion.require_zeros(self._record, "credible_sets")
+        purity = read_number("min_purity", min_purity, lambda x: (x >= 0) & (x <= 1), "in [0, 1]")
+        return credible_sets.find(self._record, read_prob(prob), purity)
+
+    def select(
+        self, tolerance: float = 0.5, *, size: int | None = None, fdr: float | None = None
+    ) -> Selection:
         """A few columns that reproduce the posterior mean's fit, with their coefficients.
 
         A stepwise search finds a small set whose predictions are closer to the posterior mean's
@@ -430,11 +462,19 @@ class Posterior:
             tolerance: The squared distance allowed, as a share of the draws' mean squared
                 distance. Lower it to keep more columns.
             size: How many to keep instead, counting unshrunk ones, and a factor as one.
+            fdr: Under a prior with exact zeros, a false discovery rate to choose by instead. The
+                likeliest columns are taken while the expected share of them that are null is within
+                it, but none that is more probably out than in. A factor or a group counts once.
         """
         tolerance = read_number("tolerance", tolerance, checks.is_positive, "positive")
         if size is not None and checks.require_count("size", size, 1) and tolerance != 0.5:
             raise ValueError("Give tolerance or size, not both.")
-        return selection.select(self, tolerance, size)
+        if fdr is not None:
+            if size is not None or tolerance != 0.5:
+                raise ValueError("Give fdr alone, without tolerance or size.")
+            inclusion.require_zeros(self._record, "fdr")
+            fdr = read_number("fdr", fdr, lambda x: (x > 0) & (x < 1), "in (0, 1)")
+        return selection.select(self, tolerance, size, fdr)
 
     @carries_draws
     def extend(
@@ -480,6 +520,10 @@ class Posterior:
     @functools.cached_property
     def _calls(self) -> Iterator[int]:
         return itertools.count()
+
+    @functools.cached_property
+    def _inclusion(self) -> np.ndarray:
+        return inclusion.probabilities(self._record)
 
     @functools.cached_property
     def _adjusted(self) -> Record:

@@ -116,6 +116,11 @@ def _is_survey(record: Record) -> bool:
 
 
 def _shortage(record: Record) -> str | None:
+    if record.has_zeros:
+        return (
+            "The sandwich adjustment stretches the draws, and so would move a prior's exact zeros "
+            "off 0. For adjusted intervals, fit again without inclusion."
+        )
     problem, num_draws = record.problem, math.prod(record.shape)
     size = (problem.scaling.kept.sum() + problem.intercept) * record.draws["intercept"][0, 0].size
     num_rows = np.count_nonzero(problem.data.counts)

@@ -6,18 +6,26 @@ fits the posterior's predictor and not y, so the shrinkage is kept and the noise
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.errors.messages import warn
-from jbridge._src.posterior import description, evaluation, new_rows, prediction, projection
+from jbridge._src.posterior import (
+    description,
+    evaluation,
+    inclusion,
+    new_rows,
+    prediction,
+    projection,
+)
 from jbridge._src.posterior.new_levels import draws_for
 from jbridge._src.posterior.projection import Levels, Stacked
 from jbridge._src.posterior.pseudo_rows import pseudo_rows
 from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Data
 
 _COLLINEAR = 1e-12  # a column with less of its squared length outside the chosen ones adds nothing
@@ -39,6 +47,7 @@ class Selection:
         loss: Their squared distance from the posterior mean's fit, in the units of `tolerance`.
         path: The forward search, to some way past that size. It has the `size` and the `loss`
             after each step, and the name of what `entered`.
+        fdr: If they were chosen by it, the expected share of nulls among those discovered.
     """
 
     __module__ = "jbridge"
@@ -50,6 +59,7 @@ class Selection:
     loss: float
     path: dict[str, np.ndarray]
     _posterior: Any = None  # the `Posterior`, which imports this
+    fdr: float | None = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.names, self.beta, self.intercept))
@@ -80,7 +90,9 @@ class Selection:
         return prediction.mean(problem, point | own | {"beta": beta}, rows)
 
 
-def select(posterior: Any, tolerance: float, size: int | None) -> Selection:
+def select(
+    posterior: Any, tolerance: float, size: int | None, fdr: float | None = None
+) -> Selection:
     problem, draws = posterior._problem, draws_for(posterior._record)
     data, scaling, width = problem.data.present, problem.scaling, problem.width
     weights = _row_weights(problem, data, draws)
@@ -110,15 +122,18 @@ def select(posterior: Any, tolerance: float, size: int | None) -> Selection:
     # Predictors need not share their units, so each is measured by its own uncertainty.
     scales = np.ones(len(losses)) if is_softmax else np.sqrt(losses / losses.mean())
     unit = losses.sum()
-    allowed_loss = tolerance * unit if size is None else -np.inf
+    allowed_loss = tolerance * unit if size is None and fdr is None else -np.inf
     target = np.vstack([root[:, None] * mean, pseudo @ centre_beta]) / scales
     has_level = problem.has_level
     constant = np.r_[root, np.zeros(pseudo.shape[0])][:, None][:, :has_level]
     constant = np.hstack([constant, np.pad(free, ((len(root), 0), (0, 0)))])
 
-    steps, count = _search(
-        _add_terms(rows, constant, target, factors, problem), problem, allowed_loss, size
-    )
+    if fdr is None:
+        search = _add_terms(rows, constant, target, factors, problem, problem.unshrunk)
+        steps, count = _search(search, problem, allowed_loss, size)
+    else:
+        wanted, fdr = _discovered(posterior._record, fdr)
+        steps, count = _follow(_add_terms(rows, constant, target, factors, problem, wanted), wanted)
     terms = [term for term, _ in steps[1 : count + 1]]
     while True:
         chosen = [j for term in terms for j in term]
@@ -132,7 +147,7 @@ def select(posterior: Any, tolerance: float, size: int | None) -> Selection:
             break
         del terms[np.argmin(costs)]
 
-    if size is None and problem.shrinks and not set(chosen) - set(problem.unshrunk):
+    if size is None and fdr is None and problem.shrinks and not set(chosen) - set(problem.unshrunk):
         warn(
             "select chose no shrunk column: what they add to the fit is small beside the "
             "posterior's uncertainty. A lower tolerance would keep some."
@@ -141,13 +156,14 @@ def select(posterior: Any, tolerance: float, size: int | None) -> Selection:
     coefficients = coefficients * scales
     beta[chosen] = coefficients[: len(chosen)]
     level = coefficients[len(chosen) :][:has_level].sum(axis=0) - centre @ beta
-    names = tuple(data.encoding.names[j] for j in chosen)
+    # A discovery that those before it determine is named, though it adds nothing to the fit.
+    names = tuple(data.encoding.names[j] for j in dict.fromkeys(chosen if fdr is None else wanted))
     sources = {span.start: name for name, span in data.encoding.spans()}
     entered = [sources.get(term[0], "") if term else "" for term, _ in steps]
     losses = np.array([each for _, each in steps]) / unit
     path = {"size": np.arange(len(steps)), "loss": losses, "entered": np.array(entered)}
     beta, level = beta.reshape(width, *shape), level if shape else float(level[0])
-    return Selection(names, beta, level, len(terms), float(loss / unit), path, posterior)
+    return Selection(names, beta, level, len(terms), float(loss / unit), path, posterior, fdr)
 
 
 def _spread(beta: np.ndarray, pseudo: Any, free: np.ndarray) -> np.ndarray:
@@ -178,6 +194,30 @@ def _search(
     return path + list(itertools.islice(steps, _FURTHER_STEPS)), count
 
 
+def _discovered(record: Record, fdr: float) -> tuple[list[int], float]:
+    """The columns to keep, with those that are always in ahead, and the discoveries' own rate."""
+    problem, kept = record.problem, np.flatnonzero(record.problem.scaling.kept)
+    found, rate = inclusion.discoveries(record, fdr)
+    optional = [j for term in inclusion.optional_terms(problem) for j in term]
+    columns = [*np.setdiff1d(kept, optional).tolist(), *(j for term in found for j in term)]
+    # A centred product is made of its factors too.
+    for factor, product, _ in problem.scaling.shears:
+        if factor < len(kept) and kept[product] in columns and kept[factor] not in columns:
+            columns.append(int(kept[factor]))
+    spans = [x for x in problem.data.encoding.factors().values() if not set(x).isdisjoint(columns)]
+    return list(dict.fromkeys([*columns, *(j for span in spans for j in span)])), rate
+
+
+def _follow(steps: Iterator[_Step], wanted: list[int]) -> tuple[list[_Step], int]:
+    """As `_search`, for steps that take those columns first."""
+    path, known = [next(steps)], set(wanted)
+    for step in steps:
+        path.append(step)
+        if known.isdisjoint(step[0]):
+            return path + list(itertools.islice(steps, _FURTHER_STEPS - 1)), len(path) - 2
+    return path, len(path) - 1
+
+
 def _as_contrasts(draws: Draws) -> Draws:
     """What all classes share changes no probability."""
     return draws | {
@@ -201,8 +241,9 @@ def _add_terms(
     target: np.ndarray,
     factors: list[range],
     problem: Problem,
+    first: Sequence[int],
 ) -> Iterator[_Step]:
-    """Forward selection of columns and whole factors, by their gain for each coefficient.
+    """Forward selection of columns and whole factors: those `first`, then by gain for each column.
 
     The chosen columns span the `levels` of the wide factors, and a `basis` that is off those.
     """
@@ -219,7 +260,7 @@ def _add_terms(
         yield terms[-1] if terms else [], float((residual**2).sum())
         outside, pulls = lengths - inside - (along**2).sum(axis=1), rows.correlate(residual)
         is_open &= outside > _COLLINEAR * lengths
-        waiting = [j for j in problem.unshrunk if is_open[j]]
+        waiting = [j for j in first if is_open[j]]
         if not is_open.any():
             return
         gains = (pulls**2).sum(axis=1) / np.where(is_open, outside, 1)

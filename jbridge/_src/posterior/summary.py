@@ -13,7 +13,8 @@ from jbridge._src.errors.messages import printable
 from jbridge._src.posterior import diagnostics, tails
 
 _BLOCK_VALUES = 2**19
-_FORMATS = {"p_positive": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+_FORMATS = dict.fromkeys(["p_positive", "inclusion", "r_hat"], ".3f")
+_FORMATS |= dict.fromkeys(["ess_bulk", "ess_tail"], ".0f")
 _NO_MEAN = "No mean or sd is given where a few draws would decide it. Quote the median."
 
 
@@ -23,7 +24,9 @@ class Summary:
     `summary["bmi"]` is one row, as a dict, and `to_frame()` is all of them. The statistics are
     `mean`, `sd`, the interval's `lower` and `upper` ends, `p_positive` (the probability that the
     parameter is positive), `ess_bulk`, `ess_tail` and `r_hat`. A table of ratios also has the
-    `median`, and its `p_positive` is the probability of exceeding 1.
+    `median`, and its `p_positive` is the probability of exceeding 1. Under a prior with exact
+    zeros there is also `inclusion`, which is NaN in a row that is no column's. A coefficient that
+    is 0 in every draw has nothing to diagnose, so its last three are NaN.
 
     A ratio may have no mean. So its `mean` and `sd` are NaN if leaving out the largest 1% of its
     draws would halve their root mean square. The same goes for a difference of two rates or hazards
@@ -33,6 +36,7 @@ class Summary:
     _is_ratio = False
     _lacks_mean = False
     _marks: Mapping[str, str] = MappingProxyType({})  # what is printed after a row's name
+    _inclusion: Mapping[str, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -44,10 +48,11 @@ class Summary:
         *,
         _lacks_mean: bool = False,
         _marks: Mapping[str, str] | None = None,
+        _inclusion: Mapping[str, float] | None = None,
     ) -> None:
         self._draws, self._prob, self._shown, self._is_ratio = draws, prob, shown, is_ratio
         self._notes, self._lacks_mean = list(map(printable, notes)), _lacks_mean
-        self._marks = dict(_marks or {})
+        self._marks, self._inclusion = dict(_marks or {}), dict(_inclusion or {})
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -107,7 +112,11 @@ class Summary:
             )
             for i in range(0, len(names), length)
         ]
-        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+        table = [(key, np.concatenate([block[key] for block in blocks])) for key in blocks[0]]
+        if self._inclusion:
+            chances = np.array([self._inclusion.get(name, np.nan) for name in names])
+            table.insert(list(blocks[0]).index("ess_bulk"), ("inclusion", chances))
+        return dict(table)
 
     def _cells(self) -> list[list[str]]:
         table = self._statistics(self._shown)

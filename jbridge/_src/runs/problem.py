@@ -28,9 +28,10 @@ from jbridge._src.tables.placement import placement_of
 
 Draws = dict[str, np.ndarray]
 
-# Among a record's draws: the own effect of each factor's first level, and the scaled coefficient
-# of each guard. No parameter has such a name.
-HIDDEN = FIRST_LEVELS, GUARDS = "first levels", "guard effects"
+# Among a record's draws: the own effect of each factor's first level; the scaled coefficient of
+# each guard; and under a prior with zeros, a bit for each column, which is set unless its scaled
+# coefficients are 0. No parameter has such a name.
+HIDDEN = FIRST_LEVELS, GUARDS, INCLUDED = "first levels", "guard effects", "included columns"
 _GUARD_PRIOR = Normal(0.0, 2.5)  # proper, since a guard may equal its column
 
 
@@ -251,6 +252,8 @@ class Problem:
     def unscale(self, draws: Draws) -> Draws:
         """Draws of the scaled model, in the user's units. May overwrite `draws["beta"]`."""
         scaled, hidden = self._swapped(draws["beta"]), {}
+        if capabilities.has_zeros(self.placed_prior):  # which guards and shears would hide
+            hidden[INCLUDED] = self._included(draws["beta"])
         if self.guard:  # whose share goes to the columns that it is made of
             scaled, own = (x.copy() for x in np.split(scaled, [self.scaling.width], axis=-1))
             for i, coefficients in enumerate(self.guard.coefficients):
@@ -282,6 +285,10 @@ class Problem:
         if self.guard:
             own = self._swapped(draws[GUARDS])
             beta = np.concatenate([beta - own @ self.guard.coefficients, own], axis=-1)
+        if INCLUDED in draws:  # where rounding has left a trace
+            columns = self.scaling.by_place(np.arange(self.width))
+            places = np.moveaxis(self._swapped(beta), draws[INCLUDED].ndim - 1, 0)
+            places[: len(columns)][np.moveaxis(~is_included(draws, columns), -1, 0)] = 0
         result = draws | {"beta": self._swapped(beta), "intercept": level}
         unit = self.scaling.y_scale
         for each in self.parameters:
@@ -294,6 +301,16 @@ class Problem:
     @property
     def scaled_unshrunk(self) -> list[int]:
         return [self.scaled_place(j) for j in self.unshrunk if self.scaling.kept[j]]
+
+    def _included(self, beta: np.ndarray) -> np.ndarray:
+        """From scaled draws. A column with several predictors is in if it is in any."""
+        kept = self.scaling.kept
+        is_in = beta[:, :, : kept.sum()] != 0
+        is_in = is_in.any(axis=-1) if is_in.ndim > 3 else is_in
+        if not kept.all():
+            is_in, some = np.zeros((*beta.shape[:2], len(kept)), bool), is_in
+            is_in[..., kept] = some
+        return np.packbits(is_in, axis=-1)
 
     def _swapped(self, beta: np.ndarray) -> np.ndarray:
         """A `Scaling` takes the columns last, where any classes are."""
@@ -312,6 +329,12 @@ class Problem:
             unit, kept = scaling.beta_scale[places], scaling.kept[places]
             priors["unshrunk_prior"] = Normal((prior.loc / unit)[kept], (prior.scale / unit)[kept])
         return priors
+
+
+def is_included(draws: Draws, columns: Any) -> np.ndarray:
+    """For each draw, and along a last axis each of those columns."""
+    places, bits = np.divmod(np.array(columns, int), 8)
+    return draws[INCLUDED][..., places] & (128 >> bits).astype(np.uint8) > 0
 
 
 def _beside(level: np.ndarray, parameter: Parameter) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.core.parameter import Parameter
-from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.runs.problem import INCLUDED, Draws, Problem
 from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.tables.scaling import column_sd
 
@@ -38,6 +38,11 @@ class Record:
     def coefficients(self) -> np.ndarray:
         """The draws of `beta`, with any axis of classes flattened."""
         return self.draws["beta"].reshape(*self.shape, -1)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether the prior can leave a column out."""
+        return INCLUDED in self.draws
 
     @property
     def varying(self) -> list[Parameter]:
