@@ -74,6 +74,15 @@ def check_reporting(X, y, other, high, heavier, r_squared, bridge, three, **_):
     assert heavier["mean"] == pytest.approx(change) and set(three.names) == {"bmi", "s5", "bp"}
 
 
+def check_selection(posterior, sets, found, **_):
+    assert sorted(map(sorted, sets)) == [["x10", "x11"], ["x200"]]
+    assert found.names[0] == "x200" and set(found.names) <= {"x10", "x11", "x200"}
+    # Identical columns have one inclusion.
+    is_in = posterior.draws["beta"] != 0
+    assert_mean(1.0 * is_in[..., 10] - is_in[..., 11], 0)
+    np.testing.assert_array_equal(posterior.inclusion, is_in.mean(axis=(0, 1)))
+
+
 def check_tutorial(posterior, sparse, dense, change, rule, right, **_):
     difference, error = sparse.compare(dense)
     assert len(posterior.names) == 465 and difference > -2 * error
@@ -163,6 +172,7 @@ CHECKS = {
     "model.md": check_model,
     "optimize.md": check_optimize,
     "reporting.md": check_reporting,
+    "selection.md": check_selection,
     "tutorial.md": check_tutorial,
     "workflow.md": check_workflow,
     "formulas.md": check_formulas,

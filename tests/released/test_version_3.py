@@ -19,6 +19,7 @@ from tests.released import freeze, objects, runs
 from tests.released.going_on import assert_goes_on
 from tests.released.runs_3 import CASES
 from tests.released.test_version_2 import assert_holds, expected, opened
+from tests.stand_in import stand_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::jbridge.MixingWarning", "ignore:Trying to unp")
 
@@ -49,6 +50,9 @@ def test_the_schema_is_the_documented_one():
 
 def test_the_names_that_are_written_are_the_schemas():
     posteriors = [*map(frozen, CASES), *(opened("cd271dd", x) for x in ("classifier", "cox"))]
+    with stand_in():
+        prior = jbridge.priors.Bridge(inclusion=0.5)
+        posteriors.append(jbridge.fit(runs.NOISE[:, :3], runs.SIGNAL, prior=prior))
     written = set()
     for header, arrays in map(freeze.stored, posteriors):
         assert header.keys() == {*schema.HEADER, "format", "arrays"}

@@ -45,27 +45,16 @@ def of_terms(record: Record, terms: list[Term]) -> np.ndarray:
 
 def optional_terms(problem: Problem) -> list[Term]:
     """The columns, factors and groups that the prior can leave out."""
-    from scipy.sparse import coo_array, csgraph
-
     require_present(problem.prior)
-    placement, terms = problem.placement, list[Term]()
-    for block in blocks_of(problem.placed_prior):
-        if not capabilities.has_zeros(block.prior):
-            continue
-        owners = placement.owners[block.index]
-        links = [np.zeros((2, 0), int)]
-        if (groups := capabilities.latent_numbers(block.prior, len(owners))) is not None:
-            _, firsts, places = np.unique(groups, return_index=True, return_inverse=True)
-            links.append(np.array([owners, owners[firsts[places]]]))
-        for levels in (np.intersect1d(each, owners) for each in placement.factors):
-            links.append(np.array([levels[:-1], levels[1:]]))
-        ends, size = np.hstack(links), owners.max() + 1
-        graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
-        labels, members = csgraph.connected_components(graph)[1].tolist(), dict[int, list[int]]()
-        for j in np.unique(owners[owners < problem.width]).tolist():
-            members.setdefault(labels[j], []).append(j)
-        terms += map(tuple, members.values())
-    return terms
+    every, terms = problem.placement.owners, dict[int, list[int]]()
+    for block in (x for x in blocks_of(problem.placed_prior) if capabilities.has_zeros(x.prior)):
+        owners = every[block.index]
+        leaders = capabilities.unit_leaders(block.prior, len(owners))
+        labels = owners if leaders is None else owners[np.asarray(leaders)]
+        for j, label in dict(zip(owners.tolist(), labels.tolist(), strict=True)).items():
+            if j < problem.width:  # or it is a first level, which has no column
+                terms.setdefault(label, []).append(j)
+    return list(map(tuple, terms.values()))
 
 
 def ranked_terms(record: Record) -> tuple[list[Term], np.ndarray]:
