@@ -17,7 +17,9 @@ _GRAM_CHUNK = 1024
 def matmul(left: Any, right: Any) -> Any:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):  # which compiles nothing
         return left @ right
-    return jnp.matmul(left, right, precision=EXACT)
+    # Float64 is exact anyway. Asking for that slows a product with a vector eightfold in JAX 0.12.
+    is_double = jnp.result_type(left, right) == jnp.float64
+    return jnp.matmul(left, right, precision=lax.Precision.DEFAULT if is_double else EXACT)
 
 
 def is_large(matrix: Array) -> bool:
