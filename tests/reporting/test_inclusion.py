@@ -169,6 +169,14 @@ def test_purity_holds_between_members_and_not_only_with_the_first():
     assert len(posterior.credible_sets(0.65)[0]) == 2
 
 
+def test_a_likely_column_on_the_edge_does_not_spoil_a_set():
+    """Column 1 is the second likeliest, and is too far from five that together are likelier."""
+    a, b, *noise = linked(*[1] * 7, rows=400).T
+    X = np.column_stack([a + b, a, *(b + 0.1 * each for each in noise)])
+    is_in = taking_turns(7, {0: 0.5, 1: 0.12} | dict.fromkeys(range(2, 7), 0.076))
+    assert members(fit_to(is_in, X)[0].credible_sets(0.85)) == {frozenset([0, 2, 3, 4, 5, 6])}
+
+
 def test_identical_columns_are_never_parted():
     X = np.c_[np.tile(linked(1), 30) * np.resize([1, -2], 30), linked(1, 1)[:, 1]]
     (found,) = fit_to(taking_turns(31, dict.fromkeys(range(30), 1 / 30)), X)[0].credible_sets()

@@ -82,8 +82,8 @@ def find(record: Record, prob: float, min_purity: float) -> list[CredibleSet]:
     return sorted(found, key=lambda x: (-x.probability, len(x)))
 
 
-def of_each_chain(record: Record, prob: float, min_purity: float, max_seeds: int) -> list[Term]:
-    """The columns of the sets that one chain or another would report by itself."""
+def of_each_chain(record: Record, prob: float, min_purity: float) -> list[Term]:
+    """From a quick look, the sets of several terms that one chain or another has by itself."""
     terms, found = inclusion.ranked_terms(record)[0], dict[Term, None]()
     correlations = _Correlations(record.problem.data, terms)
     for chain in range(min(record.shape[0], _MAX_CHAINS)):
@@ -91,7 +91,7 @@ def of_each_chain(record: Record, prob: float, min_purity: float, max_seeds: int
         alone = dataclasses.replace(record, draws=own)
         chances = inclusion.of_terms(alone, terms)
         for members in _Search(alone, terms, chances, correlations, prob, min_purity).sets(
-            max_seeds
+            _SEEDS_AT_ONCE
         ):
             found[tuple(j for i in members for j in terms[i])] = None
     return list(found)
@@ -114,7 +114,10 @@ class _Search:
 
     def sets(self, max_seeds: int | None = None) -> Iterator[list[int]]:
         is_open, is_tried = np.ones(len(self.terms), bool), np.zeros(len(self.terms), bool)
-        seeds = self._seeds()[:max_seeds]
+        seeds = self._seeds()
+        if max_seeds is not None:  # in a quick look, which passes over the sets of one term
+            is_open = self.chances < self.prob
+            seeds = seeds[is_open[seeds]][:max_seeds]
         while len(seeds := seeds[~is_tried[seeds]]):
             batch, seeds = np.split(seeds, [_SEEDS_AT_ONCE])
             for seed, closeness in zip(batch, self.correlations(batch), strict=True):
@@ -162,19 +165,30 @@ class _Search:
         return rivals
 
     def _fewest(self, rivals: list[int]) -> list[int]:
-        """Each step takes the one that covers most draws, and keeps the set pure. Or else none."""
-        members, covered, left = [], 0, sorted(rivals)
-        if not self._suffices(functools.reduce(int.__or__, map(self.draws_with, left))):
+        """Few of them that are pure and suffice. Or else none."""
+        terms = np.sort(rivals)
+        if not self._suffices(functools.reduce(int.__or__, map(self.draws_with, rivals))):
             return []
-        is_pure = self.correlations(left, left) >= self.min_purity
-        is_allowed = np.ones(len(left), bool)
+        is_pure = self.correlations(terms, terms) >= self.min_purity
+        np.fill_diagonal(is_pure, True)
+        if members := self._cover(terms, is_pure, np.ones(len(terms), bool)):
+            return members
+        # A likely term on the edge may have shut out more than it brought.
+        return self._cover(terms, is_pure, _core(is_pure, self.chances[terms]))
+
+    def _cover(self, terms: np.ndarray, is_pure: np.ndarray, is_allowed: np.ndarray) -> list[int]:
+        """Each step takes the term that covers most draws, of those that keep the set pure."""
+        members, covered, each = [], 0, list(map(self.draws_with, terms.tolist()))
+        # Gains only fall, so one that is out of date is a bound.
+        gains = is_allowed * np.array([x.bit_count() for x in each])
         while not self._suffices(covered):
-            gains = is_allowed * [(self.draws_with(x) & ~covered).bit_count() for x in left]
-            if not gains[best := int(gains.argmax())]:
+            if not (bound := gains[best := int(gains.argmax())]):
                 return []
-            members.append(left[best])
-            covered |= self.draws_with(left[best])
-            is_allowed &= is_pure[best]
+            gains[best] = (each[best] & ~covered).bit_count()
+            if gains[best] == bound:
+                members.append(int(terms[best]))
+                covered |= each[best]
+                gains *= is_pure[best]
         return members
 
     def _with_twins(self, members: list[int], near: np.ndarray) -> list[int]:
@@ -188,6 +202,15 @@ class _Search:
 
     def _suffices(self, covered: int) -> bool:
         return covered.bit_count() / self.total >= self.prob
+
+
+def _core(is_pure: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """What is left after dropping in turn the term that clashes with most, for its own chance."""
+    is_kept, clashes = np.ones(len(chances), bool), ~is_pure @ chances
+    while (costs := is_kept * clashes / np.maximum(chances, 1e-9)).max() > 1e-3:
+        worst = costs.argmax()
+        is_kept[worst], clashes = False, clashes - ~is_pure[worst] * chances[worst]
+    return is_kept
 
 
 class _Correlations:

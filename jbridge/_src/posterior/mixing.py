@@ -116,7 +116,7 @@ def _among_inclusions(record: Record, chances: np.ndarray) -> _Unmixed | None:
 
 def _among_sets(record: Record) -> _Unmixed | None:
     """Chains may hold different clusters of columns, in which no one column is often in."""
-    found = credible_sets.of_each_chain(record, _SET_PROB, _SET_PURITY, _MAX_SUSPECTS)
+    found = credible_sets.of_each_chain(record, _SET_PROB, _SET_PURITY)
     draws = np.array([inclusion.of_term(record, columns) for columns in found])
     names = record.problem.data.encoding.names
     return _of_indicators(
