@@ -33,7 +33,8 @@ from jbridge._src.xla.segments import take
 _MAX_ALWAYS = 16  # unshrunk columns that are in every window. If there are more, they take turns
 _EAGERNESS = 3  # a unit's chance of being picked, over its inclusion probability
 _REMOVED = 3  # included units for which each lesson looks for stand-ins
-_LESSON_ENTRIES = 2_000_000  # of X, that warm-up reads in a sweep on average
+_LESSON_ENTRIES = 150_000  # of X, for each sweep between two lessons of warm-up
+_MIN_LESSONS = 50
 
 
 class Inclusion(Move):
@@ -81,7 +82,8 @@ class Inclusion(Move):
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         """A moving average of rough inclusion probabilities, in which early ones count least."""
-        period, old = min(10, 1 + model.design.size // _LESSON_ENTRIES), state.memory["probability"]
+        period = jnp.clip(total // _MIN_LESSONS, 1, 1 + model.design.size // _LESSON_ENTRIES)
+        old = state.memory["probability"]
 
         def update() -> Array:
             key = bits.fold_in(jax.random.key(0), done)
@@ -175,6 +177,31 @@ class _Units(NamedTuple):
         return is_picked & (self.led(ends) <= width)
 
 
+class _Window(NamedTuple):
+    """Some columns, on the rows of X that they touch."""
+
+    rows: Array
+    gram: Array  # weighted
+    residual: Array
+
+    @classmethod
+    def of(cls, model: Model, left: Quadratic, places: Array) -> "_Window":
+        design, (weights, residual, _) = model.design, left
+        if design.is_orthogonal:  # and so diagonal
+            norms = (
+                design.predict(jnp.ones_like(residual)).at[places].get(mode="fill", fill_value=0)
+            )
+            own = residual.at[places].get(mode="clip")
+            return cls(jnp.diag(norms), jnp.diag(weights * norms**2), own)
+        rows = _columns_at(model, places)
+        if weights.ndim:
+            weighted = once(rows * jnp.sqrt(weights)[None, :])
+            return cls(rows, matmul(weighted, weighted.T), residual)
+        known = design.explicit.bordered_gram if design.is_explicit else None
+        gram = matmul(rows, rows.T) if known is None else known[places[:, None], places[None, :]]
+        return cls(rows, weights * gram, residual)
+
+
 def _update_window(
     key: Array, model: Model, position: Position, left: Quadratic, units: _Units, places: Array
 ) -> tuple[Array, Array, Array]:
@@ -185,21 +212,15 @@ def _update_window(
     columns, (local_key, subset_key, normal_key) = model.columns, bits.split(key, 3)
     theta, is_real = columns.join(position), places < columns.size
     index = jnp.minimum(places, columns.size - 1)
-    old, rows = jnp.where(is_real, take(theta, index), 0), _columns_at(model, places)
+    old, window = jnp.where(is_real, take(theta, index), 0), _Window.of(model, left, places)
     local = _draw_local(local_key, model, position, index)
     fixed, log_odds = take(columns.precision, index), take(units.log_odds, index)
     ridge, is_free = jnp.where(is_real, fixed + local, 1), is_real & (log_odds < jnp.inf)
 
-    roots = jnp.sqrt(jnp.broadcast_to(left.weights, left.response.shape))
-    if left.weights.ndim:
-        weighted = once(rows * roots[None, :])
-        gram = matmul(weighted, weighted.T)
-    else:
-        gram = left.weights * matmul(rows, rows.T)
-    residual = once(left.response + matmul(old, rows))  # with the whole window left out
-    linear = matmul(rows, left.weights * residual)
+    residual = once(window.residual + matmul(old, window.rows))  # with the whole window left out
+    linear = matmul(window.rows, left.weights * residual)
     linear += jnp.where(is_real, fixed * take(columns.mean, index), 0)
-    precision = gram + jnp.diag(ridge)
+    precision = window.gram + jnp.diag(ridge)
 
     leaders = None if units.leaders is None else jnp.where(is_real, take(units.leaders, index), -1)
     has_odds = is_free if leaders is None else is_free & (leaders == places)
@@ -217,7 +238,10 @@ def _update_window(
     is_sound &= base.is_resolved(new, precision.diagonal())
     in_range = jnp.where(is_real & (is_free | (local != 0)), local, 1)
     failure = failures.first(failures.range_failure(in_range), base.precision_failure(is_sound))
-    return theta.at[places].set(new, mode="drop"), residual - matmul(new, rows), failure
+    residual -= matmul(new, window.rows)
+    if model.design.is_orthogonal:
+        residual = left.response.at[places].set(residual, mode="drop")
+    return theta.at[places].set(new, mode="drop"), residual, failure
 
 
 def _draw_local(key: Array, model: Model, position: Position, index: Array) -> Array:

@@ -50,7 +50,7 @@ def resample(key: Array, candidates: Candidates, is_in: Array) -> tuple[Array, A
 
     def step(i: Array, carry: tuple[_Swept, Array]) -> tuple[_Swept, Array]:
         swept, is_sound = carry
-        ranks = _running_sums((stands & (swept.matrix.diagonal() < 0)).astype(dtype))
+        ranks = jnp.cumsum((stands & (swept.matrix.diagonal() < 0)).astype(dtype))
         is_past = ranks > 2 * uniforms[i, 0] * ranks[-1]
         swept = toggled(swept, is_past.argmax(), is_past[-1])
         count, is_out = ranks[-1] - is_past[-1], swept.matrix.diagonal() > 0
@@ -61,7 +61,7 @@ def resample(key: Array, candidates: Candidates, is_in: Array) -> tuple[Array, A
         stay = jnp.log(jnp.where(count > 0, count + 1, 2))
         top = jnp.maximum(gains.max(), stay)
         weights = once(jnp.exp(gains - top))
-        sums = _running_sums(weights)
+        sums = jnp.cumsum(weights)
         is_past = (sums > uniforms[i, 1] * (sums[-1] + jnp.exp(stay - top))) & (weights > 0)
         # A pivot that rounded to the wrong sign would pass for an included coefficient.
         is_sound &= ((stands & ~is_out).sum() == count) & (sums[-1] >= 0)
@@ -105,7 +105,3 @@ def _swept_on_all(swept: _Swept, is_wanted: Array) -> _Swept:
         return _swept_on(carry[0], slot, True), carry[1] & (jnp.arange(len(is_wanted)) != slot)
 
     return loops.while_loop(lambda carry: carry[1].any(), step, (swept, is_wanted))[0]
-
-
-def _running_sums(values: Array) -> Array:
-    return jnp.cumsum(values)
