@@ -48,7 +48,7 @@ def test_so_does_every_other_sampler(sampler, prior):
 
 
 def test_so_does_whatever_else_cannot_have_zeros():
-    model, penalty = jbridge.model(X, Y, prior=SPARSE), Penalty(abs)
+    model, penalty = jbridge.model(X, Y, prior=SPARSE), Penalty(abs, 1.0)
     beside_penalty = jbridge.model(X, Y, prior={"a": ([0], penalty), "b": (None, SPARSE)})
     refusals = {
         "slab does not go": lambda: jbridge.fit(X, Y, prior=SPARSE, slab=2.0),
@@ -66,7 +66,7 @@ def test_the_density_has_a_term_for_each_unit():
     prior = Bridge(2, tau=2**0.5, groups=[0, 1, 0, 2], inclusion=0.2)
     model = jbridge.model(X[:, :4], Y, prior=prior)
     expected = stats.norm.logpdf([1, -2]).sum() + np.log(0.2 * 0.8**2)
-    assert np.isclose(model.prior.log_joint(np.array([1.0, 0, -2, 0]), {}), expected)
+    assert np.isclose(model.prior.log_joint(jax.numpy.array([1.0, 0, -2, 0]), {}), expected)
 
 
 def test_factors_and_groups_that_overlap_are_one_unit():
@@ -128,7 +128,8 @@ def test_a_factor_is_in_or_out_whole_beside_other_blocks_and_unshrunk_columns():
 def test_noise_alone_leaves_the_share_near_zero_even_if_its_prior_is_flat():
     noise = np.random.default_rng(1).normal(size=80)
     posterior = jbridge.fit(X, noise, prior=Bridge(inclusion=Beta(1, 1)))
-    assert np.median(posterior.draws["share"]) < 0.1 and included(posterior.draws).max() < 0.5
+    assert np.median(posterior.draws["share"]) < 0.25  # the prior's lower quartile
+    assert not posterior.credible_sets()
 
 
 def test_statistics_give_the_answer_of_the_rows():
@@ -138,7 +139,7 @@ def test_statistics_give_the_answer_of_the_rows():
         jbridge.gram_model(X.T @ X, X.T @ Y, Y @ Y, 80, **options),
     )
     runs = [jbridge.sample(KEY, x, num_chains=20, num_samples=500).draws for x in models]
-    assert_mean(np.subtract(*(np.mean(x["beta"] != 0, axis=1) for x in runs)), 0)
+    assert_mean(np.subtract(*(np.tanh(x["beta"]).mean(axis=1) for x in runs)), 0)
 
 
 def test_the_parameters_can_be_updated_with_no_regression():
@@ -155,9 +156,18 @@ def test_linked_columns_among_thousands_share_their_probability_after_warm_up():
     rng = np.random.default_rng(2)
     wide = rng.normal(size=(100, 3000))
     wide[:, ::300] = wide[:, :1]
-    model = jbridge.model(
-        wide, wide[:, 0] + rng.normal(size=100), prior=Bridge(tau=0.1, inclusion=1e-3)
-    )
+    y, prior = wide[:, 0] + rng.normal(size=100), Bridge(tau=0.1, inclusion=1e-3)
+    model = jbridge.model(wide, y, prior=prior, sigma2=1.0)
     is_in = np.asarray(jbridge.sample(KEY, model).draws["beta"][..., ::300]) != 0
     assert is_in.any(axis=-1).all()
     assert abs(is_in.mean(axis=1) - is_in.mean()).max() < 0.05  # as 1,000 independent draws give
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_only_the_other_blocks_get_the_default_slab(no_sampler, tmp_path):
+    prior = {"few": ([0, 1], Horseshoe()), "rest": (None, SPARSE)}
+    jbridge.fit(X, Y > 0, "logistic", prior=prior).save(tmp_path / "run.npz")
+    slab = jbridge.load(tmp_path / "run.npz").priors["slab"]
+    assert np.flatnonzero(np.isfinite(slab)).tolist() == [0, 1]
+    with pytest.warns(UserWarning, match=r"Pass nu=jbridge.R2\(1, 2\)"):
+        jbridge.fit(X, Y > 0, "logistic", prior=SPARSE.replace(nu=Gamma(1, 1)))

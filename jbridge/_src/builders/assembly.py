@@ -156,9 +156,11 @@ def assemble(
     prior = capabilities.placed(in_force(prior, placement), placement)
     require_distinct_names(family, prior)
     if columns.has_slab and capabilities.has_zeros(prior):
-        raise ValueError(
-            "slab does not go with inclusion: it is not normalised, so it would lower each "
-            "column's prior probability of being included. For lighter tails, raise alpha."
+        is_spiked = capabilities.can_be_zero(prior, every.num_shrunk)
+        inputs.require(
+            ~(is_spiked & (every.precision[every.shrunk] > 0)).any(),
+            "slab does not go with inclusion: it is not normalised, so it would lower a column's "
+            "prior probability of being included. For lighter tails, raise alpha.",
         )
     error = functools.partial(standard_error, family, y, offset, weights, per_row, spread)
     checked_prior = prior.checked(

@@ -29,6 +29,7 @@ from jbridge._src.capabilities.family import (
     times,
 )
 from jbridge._src.capabilities.prior import (
+    can_be_zero,
     can_rescale,
     carry,
     check_draws,
@@ -69,6 +70,7 @@ from jbridge._src.capabilities.scale_family import (
 
 __all__ = [
     "augment_cost",
+    "can_be_zero",
     "can_rescale",
     "carry",
     "caution",

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jbridge._src.capabilities.hooks import hook
@@ -12,7 +13,7 @@ from jbridge._src.core.parameter import Position
 from jbridge._src.core.parametric import with_defaults
 from jbridge._src.core.part import lacks, require_method
 from jbridge._src.core.placement import Placement
-from jbridge._src.core.prior import Prior
+from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.core.state import Info
 from jbridge._src.errors.failures import Failure, flag
 from jbridge._src.random import bits
@@ -231,6 +232,14 @@ def improper(part: Any) -> str | None:
 
 
 # What follows from those
+
+
+def can_be_zero(prior: Prior, size: int) -> np.ndarray:
+    """For each coefficient of a prior that has been placed, whether its block `has_zeros`."""
+    flags = np.zeros(size, bool)
+    for block in blocks_of(prior):
+        flags[block.index] = has_zeros(block.prior)
+    return flags
 
 
 def refuse_zeros(prior: Prior, mover: str) -> None:

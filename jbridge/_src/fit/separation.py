@@ -7,6 +7,7 @@ import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.core.distributions import Normal
+from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.errors.messages import warn
 from jbridge._src.runs.problem import Problem
 
@@ -27,14 +28,23 @@ def check_separation(problem: Problem) -> None:
             f"The unshrunk columns separate the {what}, so their flat prior gives an improper "
             "posterior. Pass unshrunk_prior=jbridge.Normal(loc, scale)."
         )
-    if np.all(priors["slab"] < math.inf) or not capabilities.may_have_no_mean(problem.prior):
+    if not (loose := _loose_priors(problem)):
         return
     is_large = problem.data.X.size > _MAX_ENTRIES
     if is_large or _separates(problem, np.flatnonzero(kept), has_flat_intercept):
         cause = (
             f"If the {what} are separable, then" if is_large else f"The {what} are separable, so"
         )
-        warn(f"{cause} with no slab the posterior mean of beta may not exist. Pass slab=2.5, say.")
+        remedy = "nu=jbridge.R2(1, 2)" if any(map(capabilities.has_zeros, loose)) else "slab=2.5"
+        warn(f"{cause} with no slab the posterior mean of beta may not exist. Pass {remedy}, say.")
+
+
+def _loose_priors(problem: Problem) -> list[Prior]:
+    """Those of the blocks whose tails may be too heavy, and that no slab holds in."""
+    slab = np.broadcast_to(problem.column_priors["slab"], problem.width)
+    is_open = np.isin(problem.placement.owners, np.flatnonzero(slab == math.inf))
+    blocks = (x for x in blocks_of(problem.placed_prior) if is_open[x.index].any())
+    return [x.prior for x in blocks if capabilities.may_have_no_mean(x.prior)]
 
 
 def _separates(problem: Problem, columns: Any, with_intercept: bool) -> bool:

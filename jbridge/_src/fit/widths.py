@@ -28,10 +28,11 @@ def with_widths(problem: Problem, roles: Roles, estimates: Estimates | None) -> 
             problem, estimates = _with_room(problem, estimates, roles)
         if problem.family.default_slab < math.inf:
             widths = _widened(problem, widths * _shares(problem, roles), estimates)
-    priors = column_priors(problem, widths)
     if capabilities.has_zeros(problem.prior):  # whose odds of inclusion a slab would tilt
-        priors["slab"] = math.inf
-    priors |= problem.column_priors
+        owners = problem.placement.owners
+        spiked = owners[capabilities.can_be_zero(problem.placed_prior, len(owners))]
+        widths[spiked[spiked < problem.width]] = math.inf
+    priors = column_priors(problem, widths) | problem.column_priors
     if not problem.shrinks:
         priors["slab"] = math.inf
     return dataclasses.replace(problem, column_priors=priors)

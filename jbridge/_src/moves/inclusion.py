@@ -6,6 +6,7 @@ any chances, and warm-up sets them from the inclusion probabilities, as Griffin,
 Steel (2021) do. The picked columns are then updated together, in as many windows as they need.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from jbridge._src.moves import subsets
 from jbridge._src.random import bits
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import Quadratic
-from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla import elementary, lapack, linalg, loops
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.segments import take
@@ -35,6 +36,7 @@ _EAGERNESS = 3  # a unit's chance of being picked, over its inclusion probabilit
 _REMOVED = 3  # included units for which each lesson looks for stand-ins
 _LESSON_ENTRIES = 150_000  # of X, for each sweep between two lessons of warm-up
 _MIN_LESSONS = 50
+_STRIP = 8  # columns that a product with X reads at a time
 
 
 class Inclusion(Move):
@@ -103,7 +105,7 @@ class Inclusion(Move):
         width = min(self.size + capabilities.largest_unit(model.prior) - 1, columns.size)
         width = min(width, columns.size - len(always))
 
-        predictor = _predict_from_included(model, theta, min(16, columns.size))
+        predictor = _predict_from_included(model, theta)
         model.remember(position, predictor)
         likelihood = model.likelihood.augment(latent_key, predictor, position, model.temperature)
 
@@ -258,7 +260,7 @@ def _first_places(flags: Array, count: int, skipped: Any = 0) -> Array:
     """Of the flags that are set. If there are too few, the rest are one past the end."""
     ranks = jnp.cumsum(flags, dtype=jnp.int32)
     wanted = skipped + jnp.arange(1, count + 1, dtype=jnp.int32)
-    return jnp.searchsorted(ranks, wanted, method="scan_unrolled").astype(jnp.int32)
+    return jnp.searchsorted(ranks, wanted).astype(jnp.int32)
 
 
 def _columns_at(model: Model, places: Array) -> Array:
@@ -270,18 +272,18 @@ def _columns_at(model: Model, places: Array) -> Array:
     return jnp.where((places < size)[:, None], rows, 0)
 
 
-def _predict_from_included(model: Model, theta: Array, strip: int) -> Array:
+def _predict_from_included(model: Model, theta: Array) -> Array:
     """Xθ, without reading the columns whose coefficients are 0."""
     if not model.design.is_explicit:
         return model.design.predict(theta)
 
     def add(i: Array, total: Array) -> Array:
-        places = _first_places(theta != 0, strip, i * strip)
+        places = _first_places(theta != 0, _STRIP, i * _STRIP)
         return total + matmul(theta.at[places].get(mode="clip"), _columns_at(model, places))
 
     count = (theta != 0).sum(dtype=jnp.int32)
     start = jnp.zeros(model.design.shape[0], model.dtype)
-    return loops.fori_loop(jnp.int32(0), (count + strip - 1) // strip, add, start)
+    return loops.fori_loop(jnp.int32(0), (count + _STRIP - 1) // _STRIP, add, start)
 
 
 def _rough_probabilities(key: Array, model: Model, position: Position) -> Array:
@@ -292,33 +294,27 @@ def _rough_probabilities(key: Array, model: Model, position: Position) -> Array:
     columns, design, keys = model.columns, model.design, bits.split(key, 3)
     theta, units = columns.join(position), _Units.of(model, position)
     places = jnp.arange(columns.size, dtype=jnp.int32)
-    predictor = _predict_from_included(model, theta, min(16, columns.size))
-    weights, response, _ = model.likelihood.augment(keys[0], predictor, position, None)
-    local = _draw_local(keys[1], model, position, places)
-
     is_free = (units.log_odds < jnp.inf) & (units.led(places) == places)
     is_in = is_free & units.is_in(theta)
-    ranks = (bits.uniform(keys[2], (_REMOVED,), model.dtype) * is_in.sum()).astype(jnp.int32)
+    ranks = (bits.uniform(keys[0], (_REMOVED,), model.dtype) * is_in.sum()).astype(jnp.int32)
     removed = jnp.searchsorted(jnp.cumsum(is_in, dtype=jnp.int32), ranks + 1)
     parts = jnp.where(units.led(places)[None, :] == removed[:, None], theta[None, :], 0)
-    effects = jax.lax.map(lambda x: _predict_from_included(model, x, 2), parts)
-    level = _columns_at(model, jnp.array([columns.size - columns.has_intercept]))
-    vectors = jnp.vstack([level, (response - predictor)[None, :], effects])
-    scores = jax.vmap(design.correlate)(weights * vectors)
-    shared = matmul(weights * vectors, level[0])
+    intercept = places == columns.size - columns.has_intercept
+    thetas = jnp.vstack([intercept, theta, parts])
+    vectors = jax.lax.map(functools.partial(_predict_from_included, model), thetas)
+    weights, response, _ = model.likelihood.augment(keys[1], vectors[1], position, None)
+    local = _draw_local(keys[2], model, position, places)
+
+    # Each column's products with the intercept's column, the residual and the removed effects.
+    weighted = weights * vectors.at[1].set(response - vectors[1])
+    scores, shared = jax.vmap(design.correlate)(weighted), matmul(weighted, vectors[0])
     means = scores[0] / jnp.where(shared[0] > 0, shared[0], 1)
     scores = scores - shared[:, None] * means[None, :]
     information = abs(design.information(weights) - shared[0] * means**2)
 
-    def log_odds(score: Array, others: Array) -> Array:
-        score += information * others
-        gains = (score**2 / (information + local) - jnp.log1p(information / local)) / 2
-        return jnp.where(is_free, units.at_leaders(gains) + units.log_odds, -jnp.inf)
-
-    def stand_ins(score: Array, part: Array) -> Array:
-        each = log_odds(scores[1] + score, 0 * part)
-        return jnp.exp(each - jnp.logaddexp(0, jax.nn.logsumexp(each)))
-
-    own = jax.nn.sigmoid(log_odds(scores[1], theta))
-    swapped = is_in.sum() * jax.vmap(stand_ins)(scores[2:], parts).mean(axis=0)
-    return jnp.nan_to_num(jnp.maximum(own, swapped))
+    scores = scores[1] + jnp.vstack([information * theta, scores[2:]])
+    gains = (scores**2 / (information + local) - elementary.log1p(information / local)) / 2
+    log_odds = jnp.where(is_free, jax.vmap(units.at_leaders)(gains) + units.log_odds, -jnp.inf)
+    stand_ins = jax.nn.softmax(jnp.pad(log_odds[1:], ((0, 0), (0, 1))))[:, :-1]  # or none
+    own = jax.nn.sigmoid(log_odds[0])
+    return jnp.nan_to_num(jnp.maximum(own, is_in.sum() * stand_ins.mean(axis=0)))
