@@ -169,5 +169,6 @@ def test_only_the_other_blocks_get_the_default_slab(no_sampler, tmp_path):
     jbridge.fit(X, Y > 0, "logistic", prior=prior).save(tmp_path / "run.npz")
     slab = jbridge.load(tmp_path / "run.npz").priors["slab"]
     assert np.flatnonzero(np.isfinite(slab)).tolist() == [0, 1]
+    jbridge.fit(X, Y > 0, "logistic", prior=prior, slab=slab)
     with pytest.warns(UserWarning, match=r"Pass nu=jbridge.R2\(1, 2\)"):
         jbridge.fit(X, Y > 0, "logistic", prior=SPARSE.replace(nu=Gamma(1, 1)))

@@ -130,7 +130,7 @@ def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str
         raise ValueError("unshrunk_prior has no effect without unshrunk columns.")
     inputs = Inputs(np.dtype(float))
     if np.ndim(priors.get("slab", 1)):
-        inputs.array("slab", priors["slab"], data.X.shape[1:], checks.is_positive, "positive")
+        inputs.array("slab", priors["slab"], data.X.shape[1:], lambda x: x > 0, "positive")
     for name, shape in {"intercept_prior": (), "unshrunk_prior": (len(unshrunk),)}.items():
         if isinstance(prior := priors.get(name), Normal):
             inputs.array(f"{name}.loc", prior.loc, shape)

@@ -41,7 +41,7 @@ def pack(value: Any) -> dict[str, Any]:
             "values": pack(list(dict(value).values())),
         }
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == float:
-        return {"kind": "array", "value": value.tolist()}
+        return {"kind": "array", "value": [None if x == math.inf else x for x in value.tolist()]}
     if isinstance(value, list | tuple):
         if all(x is None or type(x) in (str, int, bool) for x in value):  # most long ones
             return {"kind": "plain", "value": list(value)}
@@ -64,7 +64,7 @@ def unpack(packed: dict[str, Any], function_values: Any = None) -> Any:
     if kind == "list":
         return tuple(map(unpack, packed["items"]))
     if kind == "array":
-        return np.array(packed["value"], float)
+        return np.array([math.inf if x is None else x for x in packed["value"]], float)
     if kind == "infinite":
         return math.inf
     if kind in ("number", "plain"):

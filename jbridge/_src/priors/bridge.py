@@ -29,7 +29,7 @@ class Bridge(BridgeDensity):
             (0, 1), or a `Beta` prior to estimate it as `share`. A factor or a group is in or out
             whole. The bridge is then the prior of the included coefficients, and `R2` is the share
             that one included column explains beside the noise. When `fit` standardises, `nu` is
-            then `R2(1, 2)` by default. There can be no `slab`.
+            then `R2(1, 2)` by default. Its columns take no `slab`.
 
     Example:
         >>> lasso = jbridge.priors.Bridge(alpha=1, tau=2.0)
