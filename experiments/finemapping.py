@@ -2,9 +2,11 @@
 
 --data-dir must hold finemapping.npz, with the `X`, `y` and true `beta` of susieR's N3finemapping
 (Wang, Sarkar, Carbonetto and Stephens, 2020). Traits are also simulated on those genotypes, as in
-that paper. susieR runs with its defaults, and is left out if it is not installed.
+that paper. susieR runs with its defaults, and is left out if it is not installed. It allows
+ten signals, and our default Beta(1, 100) expects as many among these 1,001 markers.
 """
 
+import functools
 import itertools
 import json
 import shutil
@@ -67,8 +69,8 @@ def simulate(X: np.ndarray, count: int, seed: int) -> Iterator[Trait]:
 Method = Callable[[np.ndarray, list[Trait]], list[Found]]
 
 
-def run_jbridge(X: np.ndarray, traits: list[Trait]) -> list[Found]:
-    prior, results = jbridge.priors.Bridge(inclusion=jbridge.Beta(1, X.shape[1])), []
+def run_jbridge(X: np.ndarray, traits: list[Trait], inclusion: Any) -> list[Found]:
+    prior, results = jbridge.priors.Bridge(inclusion=inclusion), []
     for trait in traits:
         started = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
@@ -162,6 +164,9 @@ def simulated_rows(traits: list[Trait], results: dict[str, list[Found]]) -> Iter
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--traits", type=int, default=200, help="how many to simulate")
+    parser.add_argument(
+        "--share", type=float, nargs="+", default=[1.0, 100.0], help="a number, or a Beta's two"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cache", type=Path, help="a folder of results, to go on from")
     options = parser.parse_args()
@@ -169,7 +174,8 @@ def main() -> None:
         sys.exit("Pass --data-dir, with a folder that holds finemapping.npz. See --help.")
     harness.one_core()
     harness.describe_machine()
-    methods: dict[str, Method] = {"jbridge": run_jbridge}
+    inclusion = jbridge.Beta(*options.share) if len(options.share) > 1 else options.share[0]
+    methods: dict[str, Method] = {"jbridge": functools.partial(run_jbridge, inclusion=inclusion)}
     if has_susie():
         methods["susieR"] = run_susie
     else:
@@ -182,10 +188,11 @@ def main() -> None:
     if not (traits := list(simulate(X, options.traits, options.seed))):
         return
 
-    results = {
-        name: in_chunks(x, X, traits, options.cache and options.cache / f"{name}-{options.seed}")
-        for name, x in methods.items()
-    }
+    results = {}
+    for name, method in methods.items():
+        parts = [name, options.seed, *options.share * (name == "jbridge")]
+        stem = options.cache and options.cache / "-".join(map(str, parts))
+        results[name] = in_chunks(method, X, traits, stem)
     header = ["Traits", "Method", "Signals found", "Sets that cover", "Median size", "Mean size"]
     harness.print_table([*header, "Seconds"], simulated_rows(traits, results))
     ours = results["jbridge"]

@@ -106,6 +106,31 @@ def test_inclusion_is_the_samplers_whatever_is_reported(tmp_path):
     np.testing.assert_allclose(restored, sampled, rtol=1e-6)
 
 
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_a_guard_is_made_of_no_column_that_plainly_matters(store):
+    """Columns 1 and 2 both drive the treatment, and only the first drives y."""
+    X, rng = linked(*[1] * 12, rows=300), np.random.default_rng(5)
+    X[:, 0] = 0.5 * X[:, 0] + X[:, 1] + X[:, 2]
+    y = X[:, 0] + X[:, 1] + rng.normal(size=300)
+    posterior, _ = fit_to(independent([1] + [0] * 11 + [1]), store(X), y, unshrunk=0)
+    shares = abs(posterior.draws["beta"].mean(axis=(0, 1)))
+    assert shares[1] == 0 and shares[2] > 10 * shares[3:].max()
+
+
+def test_a_confounder_that_matters_is_found_and_so_is_the_treatments_effect():
+    X, rng = linked(*[1] * 12, rows=300), np.random.default_rng(5)
+    X[:, 0] += X[:, 1] + X[:, 2]
+    y = 0.5 * X[:, 0] + X[:, 1] + rng.normal(size=300)
+    posterior = jbridge.fit(X, y, prior=PRIOR, unshrunk=0)
+    assert posterior.inclusion[1] > 0.99 and posterior.inclusion[2:].max() < 0.5
+    effect = posterior.summary()["x0"]
+    assert abs(effect["mean"] - 0.5) < 4 * effect["sd"]
+    longer = posterior.extend(500)
+    counts = (longer.draws["beta"][..., 1] != 0).mean()
+    assert longer.draws["beta"].shape[1] == 1500 and longer.inclusion[1] == counts
+    assert longer.inclusion == pytest.approx(posterior.inclusion, abs=0.03)
+
+
 def test_ratios_have_inclusion_too():
     is_in = independent([1, 0.3, 0])
     posterior, _ = fit_to(is_in, linked(1, 1, 1), np.arange(ROWS) % 2, "logistic")
@@ -119,7 +144,7 @@ def test_a_prior_without_zeros_says_what_to_fit():
     posterior = jbridge.fit(linked(3), np.arange(ROWS))
     calls = posterior.credible_sets, lambda: posterior.inclusion, lambda: plots.inclusion(posterior)
     for call in (*calls, lambda: posterior.select(fdr=0.1)):
-        with pytest.raises(ValueError, match=r"Bridge\(inclusion=jbridge.Beta\(1, 3\)\)"):
+        with pytest.raises(ValueError, match=r"Bridge\(inclusion=jbridge.Beta\(1, 1\)\)"):
             call()
     assert "inclusion" not in posterior.summary()["x0"]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jbridge._src.design import matrices, row_blocks
 from jbridge._src.errors.messages import listed, warn
-from jbridge._src.fit import propagation
+from jbridge._src.fit import propagation, screening
 from jbridge._src.runs.problem import Guard, Problem
 from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
@@ -60,11 +60,12 @@ def guard(problem: Problem, columns: list[int], random_effects: list[int]) -> Gu
     places = [problem.scaled_place(j) for j in columns]
     factors = find_factors(scaling.lazy_columns(data.X), np.array(places))
     X, fits, determined = scaling.lazy_design(data.X), {}, []
+    clear = screening.clear_places(problem, data, X, lambda v: _correlate(X, v))
     for column, place in zip(columns, places, strict=True):
         is_open = ~_is_kin(problem, column)
         is_open[[*random_effects, *(j for j in factors if place in factors[j])]] = False
         if fit := _regress(problem, data, X, place, is_open):
-            fits[column] = fit
+            fits[column] = _without(fit, X, clear)
             determined += [data.encoding.names[column]] * (fit.error < _LEAST_LEFT * fit.null_error)
     if determined:
         warn(
@@ -76,6 +77,16 @@ def guard(problem: Problem, columns: list[int], random_effects: list[int]) -> Gu
         return None
     coefficients, held_out, *_ = zip(*fits.values(), strict=True)
     return Guard(tuple(fits), np.column_stack(held_out), np.array(coefficients))
+
+
+def _without(fit: propagation.Fit, X: Any, places: list[int]) -> propagation.Fit:
+    """With those columns in the model, what is left of the guard spans just what the whole did."""
+    if not places:
+        return fit
+    coefficients = fit.coefficients.copy()
+    part = matrices.dense_columns(X, places) @ coefficients[places]
+    coefficients[places] = 0
+    return fit._replace(coefficients=coefficients, held_out=fit.held_out - part)
 
 
 def _is_kin(problem: Problem, column: int) -> np.ndarray:
@@ -128,7 +139,10 @@ def _regress(
 
 def _scores(X: Any, target: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each column's correlation with it, in standard errors."""
-    weighted = counts * target / np.sqrt(counts.sum())
+    return _correlate(X, counts * target / np.sqrt(counts.sum()))
+
+
+def _correlate(X: Any, weighted: np.ndarray) -> np.ndarray:
     if row_blocks.is_dense(X):
         return weighted @ X
     return (weighted @ X.matrix - weighted.sum() * X.centre) / X.scale

@@ -101,7 +101,7 @@ def describe_inclusion(record: Record) -> list[str]:
     """Where a coefficient that is reported can be far from 0 though its column is out."""
     problem = record.problem
     centred = "a factor of a product is in if it has an effect at the middle of the data"
-    guarded = "a column that is out still has its share of a guard, so its coefficient is not 0"
+    guarded = "a column that is out may have a share of a guard, and then its coefficient is not 0"
     notes = [centred] * bool(problem.scaling.shears) + [guarded] * bool(problem.guarded)
     return [f"Inclusion: {'; '.join(notes)}"] * bool(notes and record.has_zeros)
 

@@ -14,11 +14,13 @@ Term = tuple[int, ...]  # columns that are in or out together
 
 
 def require_zeros(record: Record, subject: str) -> None:
+    if not record.problem.shrinks:
+        raise ValueError(f"{subject} needs a column that can be left out, but all are unshrunk.")
     if not record.has_zeros:
         raise ValueError(
             f"{subject} needs a prior under which a coefficient can be exactly 0, and this fit's "
             "has every column in. Fit with prior=jbridge.priors.Bridge(inclusion=jbridge.Beta(1, "
-            f"{record.problem.width})), or call select() for a few columns that predict as well."
+            f"{max(1, record.problem.width // 10)})), or call select() for a few columns that predict as well."
         )
 
 
