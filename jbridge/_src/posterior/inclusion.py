@@ -20,7 +20,8 @@ def require_zeros(record: Record, subject: str) -> None:
         raise ValueError(
             f"{subject} needs a prior under which a coefficient can be exactly 0, and this fit's "
             "has every column in. Fit with prior=jbridge.priors.Bridge(inclusion=jbridge.Beta(1, "
-            f"{max(1, record.problem.width // 10)})), or call select() for a few columns that predict as well."
+            f"{max(1, record.problem.width // 10)})), or call select() for a few columns that "
+            "predict as well."
         )
 
 
