@@ -24,10 +24,12 @@ def included(draws):
     return np.mean(np.asarray(draws["beta"]) != 0, axis=(0, 1))
 
 
-@pytest.mark.parametrize("share", [0, 1, -0.1, np.nan, Beta(0, 1), Gamma(1, 1), "half", [0.1, 0.2]])
+@pytest.mark.parametrize(
+    "share", [0, 1, -0.1, np.nan, Beta(0, 1), Beta("a", 1), Gamma(1, 1), "half", [0.1, 0.2]]
+)
 def test_a_bad_share_is_refused(share):
     with pytest.raises((TypeError, ValueError), match="inclusion"):
-        jbridge.model(X, Y, prior=Bridge(inclusion=share))
+        jbridge.fit(X, Y, prior=Bridge(inclusion=share))
 
 
 @pytest.mark.parametrize("family", ["poisson", "probit", "multinomial"])
@@ -130,6 +132,12 @@ def test_noise_alone_leaves_the_share_near_zero_even_if_its_prior_is_flat():
     posterior = jbridge.fit(X, noise, prior=Bridge(inclusion=Beta(1, 1)))
     assert np.median(posterior.draws["share"]) < 0.25  # the prior's lower quartile
     assert not posterior.credible_sets()
+
+
+def test_the_default_keeps_included_effects_from_hiding_in_the_noise(no_sampler):
+    priors = [Bridge(inclusion=x) for x in (0.5, Beta(1, 60), Beta(1, 1))]
+    chosen = [jbridge.fit(X, Y, prior=x).priors["prior"] for x in priors]
+    assert [(x.alpha, x.nu) for x in chosen] == [(0.5, R2(a, 2)) for a in (1, 1, 2)]
 
 
 def test_statistics_give_the_answer_of_the_rows():

@@ -2,14 +2,14 @@
 
 from typing import Any, Self
 
-from jbridge._src.core.distributions import R2, Beta, Gamma
+from jbridge._src.core.distributions import Beta, Gamma
+from jbridge._src.core.parametric import with_defaults
 from jbridge._src.core.part import fields_of
 from jbridge._src.core.placement import Placement, as_hashable
 from jbridge._src.core.prior import Prior
-from jbridge._src.priors import relative
+from jbridge._src.priors import relative, spike
 from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.priors.grouped import GroupedBridge
-from jbridge._src.priors.spike import SpikedBridge
 
 
 class Bridge(BridgeDensity):
@@ -29,7 +29,8 @@ class Bridge(BridgeDensity):
             (0, 1), or a `Beta` prior to estimate it as `share`. A factor or a group is in or out
             whole. The bridge is then the prior of the included coefficients, and `R2` is the share
             that one included column explains beside the noise. When `fit` standardises, `nu` is
-            then `R2(1, 2)` by default. Its columns take no `slab`.
+            then `R2(1, 2)` by default, or `R2(2, 2)` under a `Beta` that expects over 20 columns.
+            Its columns take no `slab`.
 
     Example:
         >>> lasso = jbridge.priors.Bridge(alpha=1, tau=2.0)
@@ -52,11 +53,13 @@ class Bridge(BridgeDensity):
     def has_zeros(self) -> bool:
         return self.inclusion is not None
 
-    def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
-        defaults = super().default_priors(standardize, is_wide)
-        # If included coefficients could be negligible, no data could say which are included.
-        is_free = self.has_zeros and standardize and self.tau is None
-        return defaults | {"nu": R2(1.0, 2.0)} if is_free else defaults
+    def with_fit_defaults(
+        self, placement: Placement, standardize: bool, is_wide: bool, count: float
+    ) -> Self:
+        defaults = self.default_priors(standardize, is_wide)
+        if self.has_zeros and standardize and self.tau is None:
+            defaults["nu"] = spike.default_nu(self.inclusion, len(placement.owners))
+        return with_defaults(self, defaults)
 
     def placed(self, placement: Placement) -> Prior:
         fields = fields_of(self)
@@ -67,7 +70,9 @@ class Bridge(BridgeDensity):
             prior = GroupedBridge.from_labels(prior, placement)
         elif inclusion is None:
             return self.replace(**fields)
-        return prior if inclusion is None else SpikedBridge.around(prior, inclusion, placement)
+        return (
+            prior if inclusion is None else spike.SpikedBridge.around(prior, inclusion, placement)
+        )
 
     @property
     def _scales(self) -> Any:

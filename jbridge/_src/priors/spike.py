@@ -11,7 +11,7 @@ from jax import Array
 from jbridge._src import capabilities
 from jbridge._src.core import distributions
 from jbridge._src.core.distributions import R2, Beta
-from jbridge._src.core.inputs import Inputs, require_number
+from jbridge._src.core.inputs import Inputs, as_numbers, require_number
 from jbridge._src.core.move import Move
 from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.core.placement import Placement
@@ -22,6 +22,8 @@ from jbridge._src.priors.spike_moves import DrawShare, WalkIncluded
 from jbridge._src.random import bits
 from jbridge._src.random.gamma import gamma
 from jbridge._src.xla.segments import take
+
+_MANY = 20  # included columns
 
 
 class SpikedBridge(Prior):
@@ -202,6 +204,18 @@ class SpikedBridge(Prior):
         """For each coefficient, how many of its unit's are set."""
         counts = jnp.zeros(flags.size, jnp.int32).at[self.leaders].add(flags.astype(jnp.int32))
         return take(counts, self.leaders)
+
+
+def default_nu(inclusion: Any, size: int) -> R2:
+    """If included coefficients could be negligible, no data could say which are included.
+
+    Under R2(a, b), k of them can hide in the noise with a chance like k^−a. So a prior that is flat
+    over many k needs a > 1. Otherwise a = 1 is better, since it finds weaker effects.
+    """
+    if not isinstance(inclusion, Beta):
+        return R2(1.0, 2.0)
+    a, b = as_numbers("inclusion.a", inclusion.a), as_numbers("inclusion.b", inclusion.b)
+    return R2(2.0 if np.all(size * a > _MANY * (a + b)) else 1.0, 2.0)
 
 
 def _is_share(x: Any) -> Any:
