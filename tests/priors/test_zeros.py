@@ -124,7 +124,7 @@ LABELS = np.array([0, 0, 0, 1, 0, 0, 1, 0, 1, 1, 1, 1.0])
 
 
 def quadrature_score(family):
-    """Two coefficients, with α ~ Beta(5, 3), ν ~ Gamma(4, 2) and share ~ Beta(2, 3)."""
+    """Two coefficients, with α ~ Beta(5, 3), ν ~ Gamma(4, 1) and share ~ Beta(2, 3)."""
     edges = 60 * np.linspace(0, 1, 121) ** 4
     sizes, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     grid, widths = np.r_[0, sizes, -sizes], np.r_[1, widths, widths]
@@ -135,7 +135,7 @@ def quadrature_score(family):
     )
 
     alpha = np.linspace(0.01, 0.99, 50)[:, None, None]
-    shape, rate = 4 + count / alpha, 2 + (abs(beta) ** alpha[..., None]).sum(axis=-1)
+    shape, rate = 4 + count / alpha, 1 + (abs(beta) ** alpha[..., None]).sum(axis=-1)
     log_mass = special.gammaln(shape) - shape * np.log(rate) + stats.beta.logpdf(alpha, 5, 3)
     log_mass -= count * (np.log(2) + special.gammaln(1 + 1 / alpha))
     log_mass += rows.sum(axis=-1) + special.betaln(2 + count, 5 - count)
@@ -144,7 +144,7 @@ def quadrature_score(family):
     features += [alpha, shape / rate / 10, (2 + count) / 7]
     expected = np.array([(mass * x).sum() for x in features])
 
-    prior = Bridge(Beta(5, 3), Gamma(4, 2), inclusion=Beta(2, 3))
+    prior = Bridge(Beta(5, 3), Gamma(4, 1), inclusion=Beta(2, 3))
     noise = {"sigma2": 1.0} if family == "gaussian" else {}
     model = jbridge.model(PAIR, LABELS, family, prior=prior, **noise)
     draws = jbridge.sample(KEY, model, in_windows_of(2), num_chains=2, num_samples=20_000).draws
