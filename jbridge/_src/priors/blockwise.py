@@ -234,7 +234,7 @@ class Blockwise(Composite):
         each = (x.outward(function(i, x)) for i, x in enumerate(self.members))
         return {name: value for values in each for name, value in values.items()}
 
-    def _joined(self, function: Callable[[int, Block], Array]) -> Array:
+    def _joined(self, function: Callable[[int, Block], Array | float]) -> Array:
         """A value for each coefficient, from those of each block."""
         members = sorted(enumerate(self.members), key=lambda item: item[1].columns[0])
         parts = [jnp.broadcast_to(function(i, x), len(x.columns)) for i, x in members]
