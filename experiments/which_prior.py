@@ -1,4 +1,4 @@
-"""Which prior should I use? The bridge at α = ⅛, ½ and 1, and the horseshoe, in runs of one length.
+"""Which prior should I use? The default, three fixed αs and the horseshoe, in runs of one length.
 
 Run it with `python -m experiments.which_prior --data-dir DATA`. Real data are scored by five-fold
 cross validation, and are skipped if they are not in that folder. Each simulated truth has ten data
@@ -19,6 +19,7 @@ from experiments.workloads import load
 from jbridge.priors import Bridge, Horseshoe
 
 PRIORS = {
+    "default": Bridge(),
     "α = ⅛": Bridge(0.125),
     "α = ½": Bridge(0.5),
     "α = 1": Bridge(1),
@@ -26,7 +27,7 @@ PRIORS = {
 }
 REAL = {"eye": "gaussian", "riboflavin": "gaussian", "wheat": "gaussian", "colon": "logistic"}
 # Given, so that a prior that mixes slowly gets no longer a run than the others.
-LENGTHS = {"num_chains": 2, "num_warmup": 500, "num_samples": 1000}
+LENGTHS = {"num_chains": 2, "num_warmup": 300, "num_samples": 500}
 SIGNALS = {"sparse": 5, "medium": 30, "dense": 200}
 
 
@@ -38,10 +39,10 @@ class Trial(NamedTuple):
     beta: np.ndarray | None = None
 
 
-def simulated(num_signals: int, count: int = 10) -> Iterator[Trial]:
+def simulated(num_signals: int, count: int = 10, width: int = 200) -> Iterator[Trial]:
     for seed in range(count):
         rng = np.random.default_rng(seed)
-        X, beta = rng.normal(size=(600, 200)), np.zeros(200)
+        X, beta = rng.normal(size=(600, width)), np.zeros(width)
         beta[:num_signals] = rng.normal(size=num_signals)
         beta *= 3**0.5 / np.linalg.norm(beta)
         y = X @ beta + rng.normal(size=600)
@@ -80,7 +81,7 @@ def assess(trials: list[Trial], family: str, prior: jbridge.Prior) -> dict[str, 
 def compare(name: str, trials: list[Trial], family: str) -> Iterator[list[Any]]:
     results = {label: assess(trials, family, prior) for label, prior in PRIORS.items()}
     for label, result in results.items():
-        gain = result["score"] - results["α = ½"]["score"]
+        gain = result["score"] - results["default"]["score"]
         if trials[0].beta is not None:  # the rows of one data set share its luck
             gain = gain.reshape(len(trials), -1).mean(axis=1)
         error = gain.std(ddof=1) / len(gain) ** 0.5
@@ -89,25 +90,27 @@ def compare(name: str, trials: list[Trial], family: str) -> Iterator[list[Any]]:
         yield [name, label, result["score"].mean(), change, *means, np.median(result["ess"])]
 
 
-def rows(data_dir: Any) -> Iterator[list[Any]]:
-    for name, count in SIGNALS.items():
-        yield from compare(name, list(simulated(count)), "gaussian")
-    for name, family in REAL.items():
+def rows(names: list[str], data_dir: Any) -> Iterator[list[Any]]:
+    for name in (x for x in SIGNALS if x in names):
+        yield from compare(name, list(simulated(SIGNALS[name])), "gaussian")
+    for name in (x for x in REAL if x in names):
         try:
             trials = list(folds(*load(name, data_dir)))
         except OSError:
             yield [name, "no data"]
         else:
-            yield from compare(name, trials, family)
+            yield from compare(name, trials, REAL[name])
 
 
 def main() -> None:
-    data_dir = harness.parser(__doc__).parse_args().data_dir
+    parser = harness.parser(__doc__)
+    parser.add_argument("names", nargs="*", default=[*SIGNALS, *REAL])
+    options = parser.parse_args()
     harness.one_core()
     harness.describe_machine()
     warnings.simplefilter("ignore", jbridge.MixingWarning)  # τ's ESS is reported
-    header = ["Data", "Prior", "Log score", "Less α = ½", "New rows covered", "Signals covered"]
-    harness.print_table([*header, "Seconds", "τ's ESS"], rows(data_dir))
+    header = ["Data", "Prior", "Log score", "Less the default's", "New rows covered", "Signals covered"]
+    harness.print_table([*header, "Seconds", "τ's ESS"], rows(options.names, options.data_dir))
 
 
 if __name__ == "__main__":

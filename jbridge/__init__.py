@@ -22,7 +22,9 @@ from jbridge._src.core.distributions import (
     HalfCauchy,
     InverseGamma,
     LogFlatGaps,
+    LogUniform,
     Normal,
+    TypicalR2,
 )
 from jbridge._src.core.family import Family, RowKeyword
 from jbridge._src.core.move import Move
@@ -74,6 +76,7 @@ __all__ = [
     "Info",
     "InverseGamma",
     "LogFlatGaps",
+    "LogUniform",
     "MixingWarning",
     "Mode",
     "Model",
@@ -91,6 +94,7 @@ __all__ = [
     "State",
     "Summary",
     "Survival",
+    "TypicalR2",
     "beta_mixture",
     "classical",
     "classical_em",

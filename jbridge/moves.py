@@ -2,6 +2,7 @@
 
 from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
+from jbridge._src.moves.exchange import Exchange
 from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.inclusion import Inclusion
@@ -11,10 +12,12 @@ from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.rescaling import Rescaling
+from jbridge._src.moves.reshaping import Reshaping
 
 __all__ = [
     "Blocks",
     "Box",
+    "Exchange",
     "Hamiltonian",
     "Hyperparameters",
     "Inclusion",
@@ -24,4 +27,5 @@ __all__ = [
     "OverRelaxation",
     "RandomWalk",
     "Rescaling",
+    "Reshaping",
 ]

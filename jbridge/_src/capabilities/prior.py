@@ -33,6 +33,12 @@ def with_fit_defaults(
 
 
 @hook
+def with_shape_learnt(prior: Prior, placement: Placement) -> Prior:
+    """Before those, if the columns are many: with a prior on how sparse it is, if that is unset."""
+    return prior
+
+
+@hook
 def placed(prior: Prior, placement: Placement) -> Prior:
     """With whatever it was given for each column spread over its coefficients."""
     return prior
@@ -59,6 +65,12 @@ def rescale(prior: Prior, position: Position, factor: Array) -> tuple[dict[str, 
 @hook
 def latent_numbers(prior: Prior, size: int) -> Array | None:
     """If coefficients can share a latent precision, the number of each one's, below `size`."""
+    return None
+
+
+@hook
+def kinds(prior: Prior, size: int) -> Array | None:
+    """Numbers that are equal where two coefficients can change places. NaN is like no other."""
     return None
 
 
@@ -124,6 +136,47 @@ def draw_included_precision(
 ) -> Array:
     """`draw_precision` at `places`. An excluded coefficient's is drawn from its prior."""
     return jnp.broadcast_to(prior.draw_precision(key, beta, position), beta.shape)[places]
+
+
+# Local variances at their prior quantiles
+
+
+@hook
+def can_reshape(prior: Prior) -> bool:
+    """Whether it has the next three, for `moves.Reshaping`."""
+    return False
+
+
+@hook
+def draw_scores(
+    prior: Prior, key: Array, beta: Array, position: Position
+) -> tuple[Array, Array, Array]:
+    """The latents as scores, whose law hardly depends on its parameters: given β, and spare ones.
+
+    Their last axis has the coefficients. The spares come from a fixed law that is close to the
+    prior. The third result stacks a rough log variance for each set, free of the parameters.
+    """
+    raise lacks(prior, "draw_scores")
+
+
+@hook
+def variances_at(prior: Prior, scores: Array, position: Position) -> tuple[Array, Array]:
+    """Each log variance, and its share of the log of the scores' prior over that fixed law."""
+    raise lacks(prior, "variances_at")
+
+
+@hook
+def shape_parameter(prior: Prior) -> str | None:
+    """The name of a sampled parameter that sets how sparse it is."""
+    return None
+
+
+@hook
+def reshape(
+    prior: Prior, position: Position, shift: Array, log_factor: Array
+) -> tuple[dict[str, Array], Array]:
+    """Its parameters after a step in the shape and then a `rescale`; and their log density."""
+    return rescale(prior, position, jnp.exp(log_factor))
 
 
 # More about a box

@@ -38,6 +38,14 @@ class Beta:
 
 
 @pytree
+class LogUniform:
+    """Density proportional to 1/x on (low, high). A prior for `alpha`, within (0, 2]."""
+
+    low: Any
+    high: Any
+
+
+@pytree
 class R2:
     """A prior for `nu`, under which the share of variance explained is Beta(a, b).
 
@@ -48,6 +56,15 @@ class R2:
 
     a: Any
     b: Any
+
+
+@pytree
+class TypicalR2(R2):
+    """`R2`, where s leaves out tails that p coefficients seldom reach. It suits a learnt `alpha`.
+
+    At a small α most of the prior variance lies in those tails. `R2` then expects almost no signal,
+    and so rules that α out. With p in the thousands, the two are the same above an α of 0.2.
+    """
 
 
 @pytree
@@ -81,7 +98,10 @@ class LogFlatGaps:
     scale: Any = None
 
 
-DISTRIBUTIONS = (Beta, Flat, Gamma, HalfCauchy, InverseGamma, LogFlatGaps, Normal, R2)
+DISTRIBUTIONS = (
+    *(Beta, Flat, Gamma, HalfCauchy, InverseGamma),
+    *(LogFlatGaps, LogUniform, Normal, R2, TypicalR2),
+)
 LEAST_GAP = 1e-3  # below which that prior is flat, so that a grade with no rows is proper
 
 
@@ -105,6 +125,11 @@ def log_gamma_integral(shape: Array, rate: Array, power: Any, slope: Array) -> A
     """log E[x^power exp(−slope x)] for x ~ Gamma(shape, rate), unnormalised if that is improper."""
     constant = jnp.where((shape > 0) & (rate > 0), xlogy(shape, rate) - gammaln(shape), 0)
     return constant + gammaln(shape + power) - (shape + power) * jnp.log(rate + slope)
+
+
+def log_uniform_log_density(prior: LogUniform, x: Array) -> Array:
+    inside = -jnp.log(x * jnp.log(prior.high / prior.low))
+    return jnp.where((x > prior.low) & (x < prior.high), inside, -math.inf)
 
 
 def beta_log_density(prior: Beta, x: Array) -> Array:

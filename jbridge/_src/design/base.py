@@ -98,7 +98,7 @@ class Explicit(Design):
     def to_array(self) -> Array: ...
 
     @abc.abstractmethod
-    def columns_at(self, index: np.ndarray) -> Array: ...
+    def columns_at(self, index: np.ndarray | Array) -> Array: ...
 
     @abc.abstractmethod
     def block(self, first: Array, size: int) -> Array:
@@ -137,6 +137,22 @@ class Explicit(Design):
     def bordered_gram(self) -> Array | None:
         """X′X with a last row and column of zeros, if it is in the cache."""
         return self.cache.get("gram")
+
+    def with_squares(self) -> Self:
+        return self._cached("squares", lambda: _squares(self))
+
+    @property
+    def squares(self) -> Array:
+        """The diagonal of X′X."""
+        return self.with_squares().cache["squares"]
+
+    def with_row_gram(self) -> Self:
+        return self._cached("row_gram", lambda: _eagerly(linalg.gram, self.to_array().T))
+
+    @property
+    def row_gram(self) -> Array:
+        """XX′."""
+        return self.with_row_gram().cache["row_gram"]
 
     def with_axes(self) -> Self:
         if "axes" in self.cache:
@@ -177,6 +193,11 @@ def _eagerly(function: Callable[..., Any], *arrays: Any) -> Any:
     with np.errstate(all="ignore"):
         result = function(*jax.tree.map(np.asarray, arrays))
     return result if isinstance(arrays[0], np.ndarray) else jax.device_put(result)
+
+
+@programs.jit
+def _squares(design: Explicit) -> Array:
+    return design.information(jnp.ones((), design.to_array().dtype))
 
 
 def _bordered_gram(matrix: Array) -> Array:

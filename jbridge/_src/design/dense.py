@@ -75,7 +75,7 @@ class Dense(Explicit):
     def to_array(self) -> Array:
         return self.stored.mT if self.is_by_column else self.stored
 
-    def columns_at(self, index: np.ndarray) -> Array:
+    def columns_at(self, index: np.ndarray | Array) -> Array:
         return self.stored[index].T if self.is_by_column else self.stored[:, index]
 
     def block(self, first: Array, size: int) -> Array:

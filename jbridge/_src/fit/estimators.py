@@ -39,7 +39,7 @@ _NO_OFFSET = (
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
 class _Bridge(BaseEstimator):
     prior: Any = None
-    alpha: Any = 0.5
+    alpha: Any = None
     nu: Any = None
     tau: Any = None
     penalty: Any = None
@@ -95,9 +95,6 @@ class _Bridge(BaseEstimator):
         is_named = hasattr(self, "feature_names_in_") or self._offset_column is not None
         X, offset = self._split(X, offset)
         seed = options.pop("random_state")
-        has_other_prior = self.prior is not None or self.penalty is not None
-        if has_other_prior and isinstance(self.alpha, numbers.Real) and self.alpha == 0.5:
-            del options["alpha"]  # an estimator always carries it
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         self.posterior_ = fit(

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jbridge._src.builders import shorthand
-from jbridge._src.core.distributions import R2, Beta, Flat, Gamma, InverseGamma, Normal
+from jbridge._src.core.distributions import R2, Beta, Flat, Gamma, InverseGamma, LogUniform, Normal
 from jbridge._src.core.family import Family
 from jbridge._src.core.prior import Prior
 from jbridge._src.errors import checks
@@ -58,7 +58,7 @@ def fit(
     missing: str = "error",
     positive: Label | None = None,
     prior: Prior | Mapping[str, tuple[Columns | slice | None, Prior]] | None = None,
-    alpha: float | Beta | None = None,
+    alpha: float | LogUniform | Beta | None = None,
     nu: float | Gamma | R2 | Function | None = None,
     tau: float | Function | None = None,
     penalty: Function | None = None,
@@ -118,10 +118,12 @@ def fit(
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and
             `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
             `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.
-        alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it. By
-            default 0.5.
-        nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `R2(1, 1)` if
-            p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
+        alpha: A number in (0, 2], smaller for sparser; or a `LogUniform` or `Beta` prior, to learn
+            it. By default `LogUniform(0.05, 1.5)` if p is at least 20 and at least n / 2. It is 0.5
+            otherwise, or if you set `nu`, `tau`, `standardize=False` or another sampler.
+        nu: A number, a `Gamma` or `R2` prior, or a log density function. By default
+            `TypicalR2(1, 1)` if α has a `LogUniform` prior, `R2(1, 1)` if p ≥ n or α ≥ 1, and else
+            `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
         penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.
         slab: A width ζ, which multiplies each shrunk prior by exp(−β²/2ζ²); `math.inf` for none;
@@ -241,6 +243,7 @@ def fit(
             **choices,
             held_out=held_out,
             is_estimator=is_estimator,
+            may_learn_shape=getattr(sampler, "name", sampler) in ("auto", "tuned"),  # no other can
         )
     run = functools.partial(
         running.run,

@@ -45,6 +45,7 @@ def build_problem(
     solver: str,
     held_out: HeldOut,
     is_estimator: bool,
+    may_learn_shape: bool,
 ) -> Problem:
     """Call it with float64 enabled.
 
@@ -80,7 +81,7 @@ def build_problem(
     problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
     require_log_scale(problem)
     problem = without_aliases(problem, is_fold=held_out.rows is not None)
-    problem = dataclasses.replace(problem, prior=problem.posed(problem.prior))
+    problem = dataclasses.replace(problem, prior=problem.posed(problem.prior, may_learn_shape))
     if constrained := constraints.constrained_columns(problem):
         problem = constraints.with_reference_levels(problem, constrained)
     problem = padded(problem, held_out)

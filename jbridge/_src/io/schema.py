@@ -7,6 +7,7 @@ Otherwise a file uses only public names: those of families, priors, their keywor
 from jbridge._src.core import distributions
 from jbridge._src.moves.blocks import Blocks
 from jbridge._src.moves.box import Box
+from jbridge._src.moves.exchange import Exchange
 from jbridge._src.moves.hamiltonian import Hamiltonian
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.inclusion import Inclusion
@@ -16,6 +17,7 @@ from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.rescaling import Rescaling
+from jbridge._src.moves.reshaping import Reshaping
 from jbridge._src.samplers.tuned import Tuned
 
 VERSION = 3
@@ -79,14 +81,17 @@ DISTRIBUTIONS: dict[str, type] = {
     "half_cauchy": distributions.HalfCauchy,
     "inverse_gamma": distributions.InverseGamma,
     "log_flat_gaps": distributions.LogFlatGaps,
+    "log_uniform": distributions.LogUniform,
     "normal": distributions.Normal,
     "r2": distributions.R2,
+    "typical_r2": distributions.TypicalR2,
 }
 
 # The built-in moves that a user can put in a sweep.
 MOVES: dict[str, type] = {
     "blocks": Blocks,
     "box": Box,
+    "exchange": Exchange,
     "hamiltonian": Hamiltonian,
     "hyperparameters": Hyperparameters,
     "inclusion": Inclusion,
@@ -96,6 +101,7 @@ MOVES: dict[str, type] = {
     "over_relaxation": OverRelaxation,
     "random_walk": RandomWalk,
     "rescaling": Rescaling,
+    "reshaping": Reshaping,
     "tuned": Tuned,
 }
 

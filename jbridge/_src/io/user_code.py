@@ -152,7 +152,9 @@ def supply(record: Record, code: dict[str, Any]) -> Record:
         code = code | {"prior": shorthand.read_prior(code["prior"])}
     if "prior" in code and "prior" in priors:  # it may lack the defaults that `fit` gave it
         whole = dataclasses.replace(problem, family=code.get("family", family))
-        code["prior"] = whole.posed(plain(code["prior"]))
+        fixed, learnt = (whole.posed(plain(code["prior"]), x) for x in (False, True))
+        sampled = capabilities.placed(learnt, whole.placement).sampled
+        code["prior"] = learnt if set(sampled) <= set(record.state.position) else fixed
     for name, value in code.items():
         if name in parts:
             _require_same(name, value, parts[name], record)

@@ -26,7 +26,7 @@ def pack(value: Any) -> dict[str, Any]:
     if callable(value):
         return {"kind": "function", "name": getattr(value, "__name__", "a function")}
     for kind, distribution in schema.DISTRIBUTIONS.items():
-        if isinstance(value, distribution):
+        if type(value) is distribution:
             return {"kind": kind} | {
                 name: np.asarray(x).tolist() for name, x in vars(value).items()
             }

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,15 @@ from jbridge._src.xla import programs, sharding
 from jbridge._src.xla.pytree import pytree, static
 
 
-class PredictorCache(list[tuple[Any, Any, Array]]):
-    """Predictors that this sweep's moves have found, with the very arrays that each came from.
+class _Found(NamedTuple):
+    position: Position
+    predictor: Array
+    precision: Array | None = None  # of each shrunk coefficient
+    covariance: Array | None = None  # the wide solver's `row_covariance`, given those
+
+
+class PredictorCache(list[_Found]):
+    """Predictors and latents that this sweep's moves have found, with the arrays they belong to.
 
     It lives while one sweep is traced, and only saves work, so all are equal as far as JAX knows.
     """
@@ -169,15 +176,26 @@ class Model:
         return self.design.predict(self.columns.join(position)) if known is None else known
 
     def recall(self, position: Position) -> Array | None:
-        for beta, intercept, predictor in self.predictor_cache or ():
-            if beta is position["beta"] and intercept is position.get("intercept"):
-                return predictor
+        for found in self.predictor_cache or ():
+            if all(found.position.get(x) is position.get(x) for x in ("beta", "intercept")):
+                return found.predictor
         return None
 
-    def remember(self, position: Position, predictor: Array) -> None:
-        """Spare the later moves of this sweep a pass over X."""
+    def recall_latents(self, position: Position) -> tuple[Array | None, Array | None]:
+        """The precision and covariance that a move left, if no parameter has changed since."""
+        for found in reversed(self.predictor_cache or ()):
+            if all(found.position[x] is position[x] for x in position):
+                return found.precision, found.covariance
+        return None, None
+
+    def remember(self, position: Position, predictor: Array, *latents: Array | None) -> None:
+        """Spare the later moves of this sweep a pass over X, and any work on those latents."""
         if self.predictor_cache is not None:
-            self.predictor_cache.append((position["beta"], position.get("intercept"), predictor))
+            self.predictor_cache.append(_Found(dict(position), predictor, *latents))
+
+    def narrowed(self, among_shrunk: tuple[int, ...] | None) -> "Model":
+        """With only one block's columns seen as shrunk."""
+        return dataclasses.replace(self, columns=self.columns.narrowed(among_shrunk))
 
     def with_design(self, design: Design) -> "Model":
         """For the same design with more in its cache."""

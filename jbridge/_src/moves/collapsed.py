@@ -47,7 +47,7 @@ def update_scales_and_beta(
 
     # A slab does not scale with τ, so with one every step repeats the O(n²p) product.
     moves_noise = model.likelihood.can_rescale and not columns.has_slab
-    unscaled = {} if columns.has_slab else _covariances(model, local_precision)
+    unscaled = {} if columns.has_slab else _covariances(model, position, local_precision)
 
     def rescaled(log_factors: Array) -> tuple[dict[str, Array], Array, Quadratic, list[Array]]:
         """The position, the local precisions, the likelihood, and more terms of the density."""
@@ -100,8 +100,11 @@ def update_scales_and_beta(
     return moved, solution, acceptance
 
 
-def _covariances(model: Model, local_precision: Array) -> dict[str, Array]:
+def _covariances(model: Model, position: Position, local_precision: Array) -> dict[str, Array]:
     """Each block's part of the rows' covariance."""
+    precision, covariance = model.recall_latents(position)
+    if precision is local_precision and covariance is not None:
+        return {"": covariance}
     solver: Any = model.solver
     columns, gaussian = model.columns, model.columns.gaussian_prior(local_precision)
     return {

@@ -62,6 +62,8 @@ def require_mixture(model: Model) -> None:
 
 def draw_local_precision(key: Array, model: Model, position: Position) -> Array:
     require_mixture(model)
+    if (known := model.recall_latents(position)[0]) is not None:
+        return known
     beta = model.shrunk(position)
     precision = model.prior.draw_precision(key, beta, position)
     return once(jnp.broadcast_to(precision, beta.shape).astype(model.dtype))

@@ -61,6 +61,13 @@ class Blockwise(Composite):
         ]
         return self.replace(members=tuple(members))
 
+    def with_shape_learnt(self, placement: Placement) -> Self:
+        members = [
+            Block(capabilities.with_shape_learnt(x.prior, own), x.name, x.columns)
+            for x, _, own in self._divide(placement)
+        ]
+        return self.replace(members=tuple(members))
+
     def placed(self, placement: Placement) -> Self:
         members = [
             Block(_naming(x, capabilities.placed, x.prior, own), x.name, tuple(places.tolist()))
@@ -139,6 +146,14 @@ class Blockwise(Composite):
             return old
 
         return noises, redraw
+
+    def kinds(self, size: int) -> Array | None:
+        """Only the largest block's."""
+        largest = max(self.members, key=lambda x: len(x.columns))
+        own = capabilities.kinds(largest.prior, len(largest.columns))
+        if own is None or not self.gives("draw_precision"):
+            return None
+        return self._joined(lambda _, x: own if x is largest else jnp.nan)
 
     def latent_numbers(self, size: int) -> Array | None:
         return self._as_places(capabilities.latent_numbers)

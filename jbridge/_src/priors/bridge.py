@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from jbridge._src.core.distributions import Beta, Gamma
+from jbridge._src.core.distributions import Beta, Gamma, LogUniform
 from jbridge._src.core.parametric import with_defaults
 from jbridge._src.core.part import fields_of
 from jbridge._src.core.placement import Placement, as_hashable
@@ -11,14 +11,18 @@ from jbridge._src.priors import relative, spike
 from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.priors.grouped import GroupedBridge
 
+_MIN_COLUMNS = 20  # with fewer, the data say almost nothing about α
+
 
 class Bridge(BridgeDensity):
     """Each coefficient has density exp(−|β/τ|^α) / (2τ Γ(1 + 1/α)), and ν = τ^−α.
 
     Args:
-        alpha: A number in (0, 2], smaller for sparser; or a `Beta` prior, to estimate it.
+        alpha: A number in (0, 2], smaller for sparser; or a `LogUniform` or `Beta` prior, to learn
+            it. By default 0.5; but `fit` learns it if p is at least 20, and at least n / 2.
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `Gamma(2, 2)`.
-            When `fit` standardises, it is `R2(1, 1)` if p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`.
+            When `fit` standardises, it is `TypicalR2(1, 1)` if α has a `LogUniform` prior,
+            `R2(1, 1)` if p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`.
         tau: A number, instead of `nu`.
         relative_scale: A positive number for each column, whose scale is then τ times that. Or a
             dict by column, in which those left out have 1.
@@ -60,6 +64,12 @@ class Bridge(BridgeDensity):
         if self.has_zeros and standardize and self.tau is None:
             defaults["nu"] = spike.default_nu(self.inclusion, len(placement.owners))
         return with_defaults(self, defaults)
+
+    def with_shape_learnt(self, placement: Placement) -> Self:
+        # A scale that the user chose, or a prior on one, has its meaning at one α.
+        is_free = all(x is None for x in (self.alpha, self.nu, self.tau, self.inclusion))
+        has_enough = len(set(placement.owners.tolist())) >= _MIN_COLUMNS
+        return self.replace(alpha=LogUniform(0.05, 1.5)) if is_free and has_enough else self
 
     def placed(self, placement: Placement) -> Prior:
         fields = fields_of(self)

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 
 from jbridge._src.capabilities.prior import Redraw
 from jbridge._src.core import distributions
-from jbridge._src.core.distributions import R2, Beta, Gamma
+from jbridge._src.core.distributions import R2, Beta, Gamma, LogUniform, TypicalR2
 from jbridge._src.core.inputs import Inputs, as_scalar_function, require_number
 from jbridge._src.core.move import Move
 from jbridge._src.core.parameter import Parameter, Position
@@ -23,10 +23,11 @@ from jbridge._src.core.state import Info
 from jbridge._src.errors import checks, failures
 from jbridge._src.errors.failures import Failure, range_failure
 from jbridge._src.errors.messages import warn
+from jbridge._src.priors import exponent as exponents
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_moves import UpdateNu, WalkAlpha
-from jbridge._src.priors.explained import TiedR2
-from jbridge._src.random import bits, metropolis, mixture, triangles
+from jbridge._src.priors.explained import TiedR2, log_moment
+from jbridge._src.random import bits, metropolis, mixture, triangles, zolotarev
 from jbridge._src.random.exponential_power import exponential_power
 from jbridge._src.random.gamma import gamma
 from jbridge._src.random.mixture import (
@@ -42,21 +43,17 @@ from jbridge._src.xla import elementary
 class BridgeDensity(Prior):
     """`Bridge` describes its fields."""
 
-    alpha: Any = 0.5
+    alpha: Any = None
     nu: Any = None
     tau: Any = None
     relative_scale: Any = None
     groups: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def checked(self, inputs: Inputs, setting: Setting) -> Self:
-        alpha, nu, tau = self.alpha, self._nu, self.tau
+        alpha, nu, tau = self._alpha, self._nu, self.tau
         if self.nu is not None and tau is not None:
             raise ValueError("Give nu or tau, not both: they are linked by nu = tau ** -alpha.")
-        if isinstance(alpha, Beta):
-            alpha = Beta(inputs.positive("alpha.a", alpha.a), inputs.positive("alpha.b", alpha.b))
-        else:
-            require_number("alpha", alpha, "a number in (0, 2] or a jbridge.Beta")
-            alpha = inputs.exponent("alpha", alpha)
+        alpha = exponents.checked(inputs, alpha)
         if tau is not None:
             require_number("tau", tau, "a number (for a prior, give nu; or give penalty)")
             tau = inputs.positive("tau", tau)
@@ -65,7 +62,7 @@ class BridgeDensity(Prior):
         elif isinstance(nu, R2):
             a, b = inputs.positive("nu.a", nu.a), inputs.positive("nu.b", nu.b)
             unit = inputs.on_device(np.asarray(setting.noise_unit, inputs.dtype))
-            nu = TiedR2(a, b, setting.family, unit, setting.size)
+            nu = TiedR2(a, b, setting.family, unit, setting.size, isinstance(nu, TypicalR2))
         elif callable(nu):
             nu = as_scalar_function("nu", nu, inputs.dtype)
         else:
@@ -76,10 +73,13 @@ class BridgeDensity(Prior):
 
     def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
         if self.tau is not None or not standardize:
-            return {} if self.tau is not None else {"nu": self._nu}
+            return {"alpha": self._alpha, "nu": self._nu}
+        if isinstance(self.alpha, LogUniform):
+            return {"nu": TypicalR2(1.0, 1.0)}
         # A gamma prior gives each coefficient a size that ignores p, and that grows with α.
         is_dense = isinstance(self.alpha, numbers.Real) and float(self.alpha) >= 1
-        return {"nu": R2(1.0, 1.0) if is_wide or is_dense else Gamma(1.0, 0.1)}
+        nu = R2(1.0, 1.0) if is_wide or is_dense else Gamma(1.0, 0.1)
+        return {"alpha": self._alpha, "nu": nu}
 
     @property
     def noise_repulsion(self) -> Any:
@@ -97,14 +97,15 @@ class BridgeDensity(Prior):
             )
 
     def parameters(self) -> tuple[Parameter, ...]:
-        alpha = "sampled" if isinstance(self.alpha, Beta) else "fixed"
+        alpha = "sampled" if self.learns_alpha else "fixed"
+        support = (0, 1) if isinstance(self.alpha, Beta) else (0, 2)
         nu = "sampled" if isinstance(self._nu, Gamma | R2) or callable(self.nu) else "fixed"
         implied = "derived" if "sampled" in (alpha, nu) else "fixed"
         tau, nu = (implied, nu) if self.tau is None else ("fixed", implied)
         return (
             Parameter("tau", (), "positive", kind=tau),
             Parameter("nu", (), "positive", kind=nu),
-            Parameter("alpha", (), (0, 1) if alpha == "sampled" else "positive", kind=alpha),
+            Parameter("alpha", (), support if self.learns_alpha else "positive", kind=alpha),
         )
 
     def values(self, position: Position) -> dict[str, Array]:
@@ -114,7 +115,7 @@ class BridgeDensity(Prior):
         return {"alpha": alpha, "nu": nu, "tau": tau}
 
     def exponent(self, position: Position) -> Exponent:
-        return position["alpha"] if isinstance(self.alpha, Beta) else self.alpha
+        return position["alpha"] if self.learns_alpha else self._alpha
 
     def rate(self, position: Position) -> Array:
         """ν, whether it is sampled, fixed, or implied by τ."""
@@ -130,10 +131,10 @@ class BridgeDensity(Prior):
         """The part of the log of the normalising constant that depends on α alone."""
         return size * gammaln(1 + 1 / alpha)
 
-    def log_variance(self, alpha: Array, size: int) -> Array:
+    def log_variance(self, alpha: Array, size: int, is_typical: bool = False) -> Array:
         """The log of the sum of the coefficients' variances, at ν = 1."""
         total = size if self._scales is None else (self._scales**2).sum()
-        return jnp.log(total).astype(alpha.dtype) + gammaln(3 / alpha) - gammaln(1 / alpha)
+        return jnp.log(total).astype(alpha.dtype) + log_moment(alpha, 1, is_typical * size)
 
     def log_density(self, beta: Array, position: Position) -> Array:
         values, scales = self.values(position), self._scales
@@ -147,8 +148,8 @@ class BridgeDensity(Prior):
 
     def log_prior(self, position: Position) -> Array | float:
         total = self.nu_log_density(position["nu"], position) if "nu" in self.sampled else 0.0
-        if isinstance(self.alpha, Beta):
-            total += distributions.beta_log_density(self.alpha, position["alpha"])
+        if self.learns_alpha:
+            total += exponents.log_density(self.alpha, position["alpha"])
         return total
 
     def nu_log_density(self, nu: Array, position: Position) -> Array:
@@ -165,7 +166,8 @@ class BridgeDensity(Prior):
 
     def start(self, key: Array, beta: Array) -> dict[str, Array]:
         uniforms = bits.uniform(key, (4,), beta.dtype)
-        position = {"alpha": 0.2 + 0.7 * uniforms[3]} if isinstance(self.alpha, Beta) else {}
+        share = 0.2 + 0.7 * uniforms[3]
+        position = {"alpha": exponents.at_share(self.alpha, share)} if self.learns_alpha else {}
         exponent, factor = self.exponent(position), jnp.exp(2 * uniforms[:3] - 1)[1]
         shape = beta.size / value_of(exponent)
         rate = abs_power(self.magnitudes(beta), exponent).sum()
@@ -183,6 +185,9 @@ class BridgeDensity(Prior):
         exponent, rate = self.exponent(position), self.rate(position)
         drawn = mixture.draw_precision(key, self.magnitudes(beta), exponent, rate)
         return relative.divided(drawn, self._scales, 2)
+
+    def kinds(self, size: int) -> Array:
+        return relative.kinds(self._scales, size)
 
     def redrawing(
         self, key: Array, count: int, places: Array, beta: Array, position: Position
@@ -228,9 +233,11 @@ class BridgeDensity(Prior):
         return {"omega": info.latents["omega"], "omega_given": self._conditions(beta, position)}
 
     def require_box(self) -> None:
-        if not isinstance(self.alpha, Beta):
-            allowed = 'in (0, 1] for the triangle sampler (sampler="stable" goes up to 2)'
-            checks.require("alpha", value_of(self.alpha), lambda x: x <= 1, allowed)
+        allowed = 'in (0, 1] for the triangle sampler (sampler="stable" goes up to 2)'
+        if isinstance(self.alpha, LogUniform):
+            checks.require("alpha.high", self.alpha.high, lambda x: x <= 1, allowed)
+        elif not self.learns_alpha:
+            checks.require("alpha", value_of(self._alpha), lambda x: x <= 1, allowed)
 
     @property
     def has_closed_form(self) -> bool:
@@ -238,9 +245,9 @@ class BridgeDensity(Prior):
 
     def prefers_box(self) -> bool:
         # A closed form needs no rejection loop. A traced α might exceed 1.
-        if isinstance(self.alpha, Beta | ClosedForm):
+        if self.learns_alpha or self.has_closed_form:
             return isinstance(self.alpha, Beta)
-        return not checks.is_traced(self.alpha) and float(self.alpha) <= 1
+        return not checks.is_traced(self.alpha) and float(self._alpha) <= 1
 
     @property
     def can_rescale(self) -> bool:
@@ -249,6 +256,49 @@ class BridgeDensity(Prior):
     def rescale(self, position: Position, factor: Array) -> tuple[dict[str, Array], Array]:
         nu = position["nu"] * factor ** -value_of(self.exponent(position))
         return {"nu": nu}, self.nu_log_density(nu, position) + jnp.log(nu)
+
+    @property
+    def can_reshape(self) -> bool:
+        return self.learns_alpha
+
+    @property
+    def shape_parameter(self) -> str | None:
+        return "alpha" if self.learns_alpha else None
+
+    def reshape(
+        self, position: Position, shift: Array, log_factor: Array
+    ) -> tuple[dict[str, Array], Array]:
+        alpha, height = exponents.shifted(self.alpha, position["alpha"], shift)
+        if not self.can_rescale:
+            return {"alpha": alpha}, height
+        moved = {"alpha": alpha, "nu": position["nu"] * jnp.exp(-alpha * log_factor)}
+        height += self.nu_log_density(moved["nu"], {**position, **moved})
+        return moved, height + jnp.log(alpha * moved["nu"])  # the Jacobian from log τ
+
+    def draw_scores(
+        self, key: Array, beta: Array, position: Position
+    ) -> tuple[Array, Array, Array]:
+        alpha, (own_key, spare_key) = position["alpha"], bits.split(key)
+        strength = self.rate(position) * abs_power(self.magnitudes(beta), alpha)
+        scores = zolotarev.draw_scores(own_key, alpha / 2, strength, self.latent_sizes(False))
+        spares = bits.normal(spare_key, scores.shape, scores.dtype)
+        scores, spares = self.for_each_member(scores), self.for_each_member(spares)
+        ranks = jnp.stack([zolotarev.rank(scores), zolotarev.rank(spares)])
+        return scores, spares, ranks + relative.log_squares(self._scales)
+
+    def variances_at(self, scores: Array, position: Position) -> tuple[Array, Array]:
+        alpha, sizes = position["alpha"], self.latent_sizes(True)
+        log_stable, weight = zolotarev.log_stable(scores, alpha / 2, sizes)
+        level = -2 / alpha * jnp.log(self.rate(position)) - math.log(2)
+        members = sizes.spread(jnp.array(sizes.distinct, alpha.dtype))
+        return level - log_stable + relative.log_squares(self._scales), weight / members
+
+    def latent_sizes(self, for_each_member: bool) -> zolotarev.Sizes:
+        return zolotarev.Sizes()
+
+    def for_each_member(self, values: Array) -> Array:
+        """From a value for each latent, along the last axis."""
+        return values
 
     @property
     def may_have_no_mean(self) -> bool:
@@ -260,9 +310,8 @@ class BridgeDensity(Prior):
 
     def draw_parameters(self, key: Array) -> dict[str, Array]:
         (alpha_key, nu_key), position = bits.split(key), {}
-        if isinstance(self.alpha, Beta):
-            parts = gamma(alpha_key, jnp.stack([self.alpha.a, self.alpha.b]))
-            position["alpha"] = parts[0] / parts.sum()
+        if self.learns_alpha:
+            position["alpha"] = exponents.draw(alpha_key, self.alpha)
         if isinstance(self._nu, Gamma):
             position["nu"] = gamma(nu_key, self._nu.shape) / self._nu.rate
         return position
@@ -289,14 +338,14 @@ class BridgeDensity(Prior):
                 "posterior_mode takes no groups and no relative_scale. For the second, multiply "
                 "X's columns by it, and then the mode."
             )
-        if isinstance(self.alpha, Beta):
+        if self.learns_alpha:
             raise ValueError("posterior_mode needs a fixed alpha, but this model gives it a prior.")
         if self.walks_nu:
             raise ValueError(
                 "posterior_mode integrates nu out exactly, so nu must be a number or a "
                 "jbridge.Gamma, but this model gives it an R2 or a log density function."
             )
-        alpha = value_of(self.alpha)
+        alpha = value_of(self._alpha)
 
         def log_density(total: Array) -> Array:
             count = size / alpha
@@ -308,6 +357,10 @@ class BridgeDensity(Prior):
             )
 
         return alpha, log_density
+
+    @property
+    def learns_alpha(self) -> bool:
+        return exponents.is_sampled(self.alpha)
 
     @property
     def walks_nu(self) -> bool:
@@ -322,6 +375,10 @@ class BridgeDensity(Prior):
                 "for priors in jbridge.updates."
             )
         return self.relative_scale
+
+    @property
+    def _alpha(self) -> Any:
+        return 0.5 if self.alpha is None else self.alpha
 
     @property
     def _nu(self) -> Any:

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -12,8 +11,9 @@ from jax.scipy.special import gammaln
 from jbridge._src.core.distributions import Gamma
 from jbridge._src.core.move import Move
 from jbridge._src.core.state import Info, State
-from jbridge._src.errors.failures import density_failure, first, range_failure
+from jbridge._src.errors.failures import Failure, density_failure, first, flag, range_failure
 from jbridge._src.model.model import Model
+from jbridge._src.priors.exponent import shifted
 from jbridge._src.random import bits, metropolis
 from jbridge._src.random.gamma import gamma, relax_gamma
 from jbridge._src.random.mixture import abs_power, value_of
@@ -22,7 +22,7 @@ from jbridge._src.xla.fusion import once
 
 
 class WalkAlpha(Move):
-    """Random-walk steps on logit α, given β.
+    """Random-walk steps on α, given β.
 
     Under a gamma prior ν is integrated out, so `UpdateNu` must follow. Under any other prior ν
     moves with α, along the ridge on which β's likelihood is highest.
@@ -49,10 +49,8 @@ class WalkAlpha(Move):
             shape_ratio = (1 + p / alpha) / (1 + p / start)
             return position["nu"] * shape_ratio * ((total(start) + tiny) / (total(alpha) + tiny))
 
-        def log_density(logit: Array) -> Array:
-            alpha = jax.nn.sigmoid(logit)
-            # The exponents are a and b, not a − 1 and b − 1: α(1 − α) is the logit's Jacobian.
-            height = prior.alpha.a * jnp.log(alpha) + prior.alpha.b * jnp.log1p(-alpha)
+        def log_density(shift: Array) -> Array:
+            alpha, height = shifted(prior.alpha, position["alpha"], shift)
             height -= prior.log_volume(alpha, p)
             if isinstance(prior.nu, Gamma):
                 shape = prior.nu.shape + p / alpha
@@ -63,12 +61,13 @@ class WalkAlpha(Move):
                 height += prior.nu_log_density(nu, {**position, "alpha": alpha}) + jnp.log(nu)
             return height
 
-        start = jax.scipy.special.logit(position["alpha"])
+        start = jnp.zeros((), model.dtype)
         end, acceptance = metropolis.walk(key, log_density, start, state.step_size["alpha"])
-        alpha = jnp.where(end == start, position["alpha"], jax.nn.sigmoid(end))
+        alpha, height = shifted(prior.alpha, position["alpha"], end)
         moved = {"alpha": alpha, "nu": nu_at(alpha)} if prior.walks_nu else {"alpha": alpha}
         largest_term = p / alpha * jnp.log(p / alpha)
-        failure = first(range_failure(alpha, 1 - alpha), density_failure(largest_term))
+        outside = flag(~jnp.isfinite(height), Failure.OUTSIDE_PRIOR)
+        failure = first(range_failure(alpha), outside, density_failure(largest_term))
         info = Info(failure, {"alpha": acceptance})
         return state._replace(position=position | moved), info
 

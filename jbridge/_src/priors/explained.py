@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betaln
+from jax.scipy.special import betaln, gammaln
+from scipy.special import ndtri
 
 from jbridge._src import capabilities
 from jbridge._src.core.distributions import R2
@@ -22,6 +23,7 @@ class TiedR2(R2):
     family: Any  # or None, for a noise of variance 1
     noise_unit: Any  # what the family's variance is multiplied by
     size: int = static()
+    is_typical: bool = static(default=False)
 
     def log_density(self, nu: Array, prior: Any, position: Position) -> Array:
         alpha = value_of(prior.exponent(position))
@@ -42,4 +44,19 @@ class TiedR2(R2):
             1 if family is None else capabilities.noise_variance(family, family.values(position))
         )
         log_noise = jnp.log(self.noise_unit * noise).astype(alpha.dtype)
-        return prior.log_variance(alpha, self.size) - log_noise
+        return prior.log_variance(alpha, self.size, self.is_typical) - log_noise
+
+
+def log_moment(alpha: Array, members: Any, among: int) -> Array:
+    """log E‖β‖² for a group at ν = 1. It is E G^(2/α), where G is Gamma(members / α).
+
+    Unless `among` is 0, the tail is cut at about the largest of that many draws. The cut is
+    Chernoff's bound, which is smooth and needs no loop.
+    """
+    shape, power = members / alpha, 2 / alpha
+    if not among:
+        return gammaln(shape + power) - gammaln(shape)
+    normal = float(ndtri(1 - 0.5 / max(among, 20)))
+    largest = shape * (1 - 1 / (9 * shape) + normal / jnp.sqrt(9 * shape)) ** 3  # Wilson–Hilferty
+    kept = jnp.clip(largest - shape, 0, power)
+    return (power - kept) * jnp.log(largest) + gammaln(shape + kept) - gammaln(shape)

@@ -19,7 +19,8 @@ from jbridge._src.core.prior import Setting
 from jbridge._src.errors import checks
 from jbridge._src.priors import relative
 from jbridge._src.priors.bridge_density import BridgeDensity
-from jbridge._src.random import bits, mixture
+from jbridge._src.priors.explained import log_moment
+from jbridge._src.random import bits, mixture, zolotarev
 from jbridge._src.random.gamma import gamma
 from jbridge._src.xla.pytree import pytree, static
 from jbridge._src.xla.segments import sum_by_segment, take
@@ -79,10 +80,9 @@ class GroupedBridge(BridgeDensity):
         sizes, counts = (jnp.array(x, alpha.dtype) for x in (self.groups.sizes, self.groups.counts))
         return (counts * gammaln(1 + sizes / alpha)).sum()
 
-    def log_variance(self, alpha: Array, size: int) -> Array:
-        each = self.groups.by_size(
-            lambda k: gammaln((k + 2) / alpha) - gammaln(k / alpha) - jnp.log(k), alpha.dtype
-        )
+    def log_variance(self, alpha: Array, size: int, is_typical: bool = False) -> Array:
+        count = is_typical * sum(self.groups.counts)
+        each = self.groups.by_size(lambda k: log_moment(alpha, k, count) - jnp.log(k), alpha.dtype)
         scales = self.relative_scale
         return jax.nn.logsumexp(each if scales is None else each + 2 * jnp.log(scales))
 
@@ -102,6 +102,10 @@ class GroupedBridge(BridgeDensity):
         each = mixture.draw_precision(key, self.magnitudes(beta), exponent, rate)
         return relative.divided(take(each, self.groups.numbers), self.relative_scale, 2)
 
+    def kinds(self, size: int) -> Array:
+        is_alone = self.groups.by_size(lambda k: k, jnp.int32) == 1
+        return jnp.where(is_alone, super().kinds(size), jnp.nan)
+
     def redrawing(
         self, key: Array, count: int, places: Array, beta: Array, position: Position
     ) -> tuple[Any, Redraw]:
@@ -120,6 +124,15 @@ class GroupedBridge(BridgeDensity):
             return jnp.where(is_whole & ~jnp.isnan(new), new, old)
 
         return mixture.attempt_noise(key, exponent, (count, len(places)), beta.dtype), redraw
+
+    def latent_sizes(self, for_each_member: bool) -> zolotarev.Sizes:
+        groups, kinds = self.groups, self.groups.kinds
+        if not for_each_member:
+            kinds = jnp.zeros(sum(groups.counts), kinds.dtype).at[groups.numbers].max(kinds)
+        return zolotarev.Sizes(groups.sizes, kinds)
+
+    def for_each_member(self, values: Array) -> Array:
+        return values[..., self.groups.numbers]
 
     def latent_numbers(self, size: int) -> Array:
         return self.groups.numbers

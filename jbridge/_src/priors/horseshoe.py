@@ -18,7 +18,7 @@ from jbridge._src.priors import relative
 from jbridge._src.priors.scale_walk import WalkTau
 from jbridge._src.random import bits, metropolis, rejection
 from jbridge._src.random.horseshoe import local_precision
-from jbridge._src.xla import special
+from jbridge._src.xla import elementary, special
 from jbridge._src.xla.fusion import once
 
 
@@ -113,6 +113,9 @@ class Horseshoe(Prior):
         scale = relative.multiplied(self.values(position)["tau"], self.relative_scale)
         return local_precision(key, once(_rate(beta, scale))) / scale**2
 
+    def kinds(self, size: int) -> Array:
+        return relative.kinds(self.relative_scale, size)
+
     def redrawing(
         self, key: Array, count: int, places: Array, beta: Array, position: Position
     ) -> tuple[Any, Redraw]:
@@ -136,6 +139,25 @@ class Horseshoe(Prior):
     def rescale(self, position: Position, factor: Array) -> tuple[dict[str, Array], Array]:
         moved = {"tau": position["tau"] * factor}
         return moved, self.log_prior(moved) + jnp.log(moved["tau"])
+
+    @property
+    def can_reshape(self) -> bool:
+        return bool(self.sampled)
+
+    def draw_scores(
+        self, key: Array, beta: Array, position: Position
+    ) -> tuple[Array, Array, Array]:
+        """log λ², whose prior is free of τ."""
+        scale, keys = relative.multiplied(position["tau"], self.relative_scale), bits.split(key)
+        scores = -elementary.log(local_precision(keys[0], once(_rate(beta, scale))))
+        first, second = bits.normal(keys[1], (2, len(beta)), beta.dtype)
+        spares = 2 * elementary.log(abs(first / second))
+        ranks = jnp.stack([scores, spares]) + relative.log_squares(self.relative_scale)
+        return scores, spares, ranks
+
+    def variances_at(self, scores: Array, position: Position) -> tuple[Array, Array]:
+        level = 2 * jnp.log(position["tau"]) + relative.log_squares(self.relative_scale)
+        return level + scores, jnp.zeros_like(scores)
 
     def improper(self) -> str | None:
         return "give tau a number or a prior that can be drawn from" if callable(self.tau) else None

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jbridge._src.core.inputs import Inputs, as_numbers
 from jbridge._src.core.placement import Placement
 from jbridge._src.errors import checks
+from jbridge._src.xla import elementary
 
 _NAME, _ALLOWED = "relative_scale", "positive and finite"
 
@@ -43,6 +45,14 @@ def alone_at(prior: Any, place: Any) -> Any:
 
 def divided(x: Array, scales: Any, power: int = 1) -> Array:
     return x if scales is None else x / scales**power
+
+
+def kinds(scales: Any, size: int) -> Array:
+    return jnp.ones(size, int) if scales is None else scales
+
+
+def log_squares(scales: Any) -> Array | float:
+    return 0.0 if scales is None else 2 * elementary.log(scales)
 
 
 def multiplied(x: Array, scales: Any) -> Array:

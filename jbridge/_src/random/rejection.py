@@ -30,6 +30,11 @@ class Proposal(NamedTuple):
 
     function: Callable[..., Array]
     num_uniforms: int
+    is_pair: bool = False  # whether a candidate is two numbers, held as a complex one
+
+    def unfilled(self, like: Array) -> Array:
+        dtype = jnp.result_type(like, 1j) if self.is_pair else like.dtype
+        return jnp.full_like(like, jnp.nan, dtype)
 
 
 def _attempt(
@@ -101,7 +106,7 @@ def _repeat(propose: Proposal, count: int, valid: Array, *arrays: Array) -> Arra
             result = jnp.where(valid & jnp.isnan(result), candidate, result)
         return made + count, result
 
-    start = (jnp.int32(0), jnp.full_like(parameters[0], jnp.nan))
+    start = (jnp.int32(0), propose.unfilled(parameters[0]))
     return loops.while_loop(is_open, one_round, start)[1]
 
 
@@ -131,7 +136,7 @@ def queue_of(is_waiting: Array) -> tuple[Array, Array]:
 
 def _run_pool(propose: Proposal, valid: Array, *columns: Array) -> Array:
     size = valid.size
-    unfilled = jnp.full_like(columns[-1], jnp.nan)
+    unfilled = propose.unfilled(columns[-1])
     if size == 0:
         return unfilled
     num_lanes = max(size, _MIN_LANES)

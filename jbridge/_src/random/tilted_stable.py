@@ -1,14 +1,14 @@
 """Exponentially tilted positive stable variates, by a single rejection loop.
 
 The proposal follows Qu, Dassios and Zhao (2021): Zolotarev's angle from a uniform or a half
-normal, and a gamma variate. It has no branch on the tilt, so it vectorises.
+normal, and one of two gamma variates. It has no branch, so it vectorises.
 """
 
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jbridge._src.errors.checks import is_nonnegative, require
@@ -59,40 +59,80 @@ def log_tilted_stable(
     """log S, given `strength` = tilt^index, which stays in range when the tilt would not."""
     index = jnp.broadcast_to(index, strength.shape)
     valid = (index > 0) & (index <= 1) & is_nonnegative(strength)
-    gamma_excess = strength * (1 - index)
-    log_centre_ratio = elementary.log1p(2 / (3 * gamma_excess))
-    deviation = schedule(_PROPOSAL, key, valid, index, strength, log_centre_ratio)
-    log_level = elementary.log((1 - index) / (gamma_excess + 2 / 3)) * (1 - index) / index
+    deviation = schedule(_PROPOSAL, key, valid, *_parameters(index, strength))
+    log_level = elementary.log((1 - index) / (strength * (1 - index) + 2 / 3)) * (1 - index) / index
     return elementary.log(index) + jnp.where(index < 1, log_level, 0) + deviation
 
 
-def _propose(uniforms: Array, index: Array, strength: Array, log_centre_ratio: Array) -> Array:
+def tilted_pair(key: Array, index: Array, strength: Array) -> tuple[Array, Array]:
+    """What S is made of: the log of the gamma variate, and the angle. See `zolotarev.py`."""
+    index = jnp.broadcast_to(index, strength.shape)
+    valid = (index > 0) & (index < 1) & is_nonnegative(strength)
+    pair = rejection.pooled(_PAIR, key, valid, *_parameters(index, strength))
+    return pair.real + elementary.log(strength * (1 - index) + 2 / 3), pair.imag
+
+
+def log_zolotarev(index: Array, angle: Array) -> Array:
+    """ζ, the log of Zolotarev's function over its value at 0, to the power 1 − index."""
+    # Stacked arguments make one loop, and one piece of code to compile, out of several.
+    log_sincs = elementary.log_sinc(once(jnp.stack([index * angle, (1 - index) * angle, angle])))
+    return index * log_sincs[0] + (1 - index) * log_sincs[1] - log_sincs[2]
+
+
+def _propose(*arguments: Array) -> Array:
     """The part of log S that is random. Keeping it apart preserves its digits at large tilts."""
+    is_accepted, deviation, _, _ = _attempt(*arguments)
+    return jnp.where(is_accepted, deviation, jnp.nan)
+
+
+def _propose_pair(*arguments: Array) -> Array:
+    is_accepted, _, log_gamma_ratio, angle = _attempt(*arguments)
+    return lax.complex(once(jnp.where(is_accepted, log_gamma_ratio, jnp.nan)), angle)
+
+
+def _parameters(index: Array, strength: Array) -> tuple[Array, ...]:
+    excess = strength * (1 - index)
+    ratios = jnp.stack([2 / (3 * excess), 2 / (3 * index * strength), 1 / excess])
+    return index, strength, *elementary.log1p(once(ratios))
+
+
+def _attempt(uniforms: Array, index: Array, strength: Array, *ratios: Array) -> tuple[Array, ...]:
+    """The density is a gamma kernel in E, times another in S. It draws from the narrower one."""
+    log_centre_ratio, log_tilt_ratio, log_peak_ratio = ratios
     rest = 1 - index
     curvature = strength * index * rest
     is_flat = curvature < 1 / (2 * math.pi)
-    # Stacked arguments make one loop, and one piece of code to compile, out of several.
     angle_normal, gamma_normal = elementary.normal_quantile(uniforms[:2])
     angle = jnp.where(
         is_flat, math.pi * uniforms[0], abs(angle_normal) * elementary.inverse_sqrt(curvature)
     )
-    log_sincs = elementary.log_sinc(once(jnp.stack([index * angle, rest * angle, angle])))
-    log_zolotarev = index * log_sincs[0] + rest * log_sincs[1] - log_sincs[2]
+    bend = log_zolotarev(index, angle)
 
-    gamma_excess = strength * rest
-    log_gamma_ratio, log_gamma_chance = marsaglia_tsang(gamma_excess + 2 / 3, gamma_normal)
-    deviation = (log_zolotarev - rest * log_gamma_ratio) / index
+    excess, tilt_shape = strength * rest, strength * index
+    draws_stable = (index < 0.27) & (excess > 0.6)
+    centre = jnp.where(draws_stable, tilt_shape, excess) + 2 / 3
+    log_ratio, log_gamma_chance = marsaglia_tsang(centre, gamma_normal)
+    # S is drawn as Gamma(shape + 1) U^(1/shape), since the shape is often small.
+    log_relative = log_ratio + log_tilt_ratio + elementary.log(uniforms[3]) / tilt_shape
+    implied = (bend - index * log_relative) / rest - log_centre_ratio
+    log_gamma_ratio = once(jnp.where(draws_stable, implied, log_ratio))
+    deviation = (bend - rest * log_gamma_ratio) / index
 
-    log_relative_to_mean = deviation - log_centre_ratio * rest / index
-    tilt_penalty = index * strength * elementary.exp_remainder(log_relative_to_mean)
+    offset = jnp.where(
+        draws_stable,
+        log_gamma_ratio + (log_centre_ratio - log_peak_ratio),
+        deviation - log_centre_ratio * rest / index,
+    )
+    penalty = jnp.where(draws_stable, excess + 1, tilt_shape) * elementary.exp_remainder(offset)
     log_chance = (
         log_gamma_chance
         + jnp.where(is_flat, 0, angle_normal * angle_normal / 2)
-        - strength * log_zolotarev
-        - jnp.where(log_centre_ratio < jnp.inf, tilt_penalty, 0)  # 0 × ∞ with no tilt
+        - strength * bend
+        - jnp.where(log_centre_ratio < jnp.inf, penalty, 0)  # 0 × ∞ with no tilt
     )
-    accepted = (angle < math.pi) & (uniforms[2] < jnp.exp(log_chance))
-    return jnp.where(accepted, deviation, jnp.nan)
+    is_accepted = (angle < math.pi) & (uniforms[2] < jnp.exp(log_chance))
+    return is_accepted, deviation, log_gamma_ratio, angle
 
 
-_PROPOSAL = rejection.Proposal(_propose, num_uniforms=3)
+_PROPOSAL = rejection.Proposal(_propose, num_uniforms=4)
+_PAIR = rejection.Proposal(_propose_pair, num_uniforms=4, is_pair=True)

@@ -141,11 +141,14 @@ class Problem:
             self.scaled_unshrunk, math.prod(capabilities.predictor_shape(self.family))
         )
 
-    def posed(self, prior: Prior) -> Prior:
+    def posed(self, prior: Prior, may_learn_shape: bool) -> Prior:
         """That prior with `fit`'s defaults."""
         count, placement = float(self.data.counts.sum()), self.placement
+        prior, has_many = in_force(prior, placement), 2 * len(set(placement.owners)) >= count
+        if may_learn_shape and self.standardize and (self.is_wide or has_many):
+            prior = capabilities.with_shape_learnt(prior, placement)
         return capabilities.with_fit_defaults(
-            in_force(prior, placement), placement, self.standardize, self.is_wide, count
+            prior, placement, self.standardize, self.is_wide, count
         )
 
     @property

@@ -19,6 +19,7 @@ from jbridge._src.moves.box import Box
 from jbridge._src.moves.coordinate_slice import CoordinateSlice
 from jbridge._src.moves.dilation import Dilation, thresholds
 from jbridge._src.moves.each_class import EachClass
+from jbridge._src.moves.exchange import Exchange, can_exchange
 from jbridge._src.moves.group import Group
 from jbridge._src.moves.hamiltonian import Hamiltonian, has_whole_hessian
 from jbridge._src.moves.hyperparameters import Hyperparameters
@@ -28,6 +29,8 @@ from jbridge._src.moves.nested import Nested
 from jbridge._src.moves.normal_mixture import NormalMixture
 from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.rescaling import FunnelRescaling, Rescaling, scaled_blocks
+from jbridge._src.moves.reshaping import Reshaping, reshaped_blocks
+from jbridge._src.moves.wide_follower import has_few_rows
 from jbridge._src.xla.branching import rarely
 
 _MIN_BLOCK_SAVING = 20
@@ -35,6 +38,7 @@ _MIN_BLOCK_SAVING = 20
 _MIN_NESTED_COLUMNS = {True: 80, False: 150}  # by whether the precisions have a closed form
 _MIN_STICKY_COLUMNS = 40  # for a prior with a pole, whose coefficients gain far more
 _MIN_RESCALED_COLUMNS = 50
+_MIN_RESHAPED_COLUMNS = 20
 _MIN_CARRIED_ENTRIES = 200_000  # of X: below this a pass over it is as cheap as checking for one
 _REFRESH = 64  # sweeps between fresh predictors, so that rounding cannot build up
 
@@ -64,6 +68,7 @@ class Tuned(Group):
         moves = (
             Rescaling(min_size=_MIN_RESCALED_COLUMNS) if _is_rescaled(model) else None,
             Hyperparameters(rho=-0.8),
+            *_for_sparsity(model),  # just before the main move, which reuses its precisions
             main,
             Backup(self.falls_back) if has_backup else None,
             Dilation() if thresholds(model) else None,
@@ -143,6 +148,16 @@ def _main_move(model: Model) -> Move:
         np.clip(size // 20, 3, 11) * (1 if capabilities.has_closed_form(prior) else 1.3)
     )
     return Nested(min(size // 4, 28), num_sweeps)
+
+
+def _for_sparsity(model: Model) -> tuple[Move, ...]:
+    """For a prior that may become very sparse, where it outweighs the data."""
+    is_short = model.likelihood.num_rows <= 10 * model.columns.size
+    if not (is_short and reshaped_blocks(model, _MIN_RESHAPED_COLUMNS)):
+        return ()
+    steps = (4, 2) if has_few_rows(model) else (3, 1)  # on a sketch they are cheap
+    reshaping = Reshaping(*steps, min_size=_MIN_RESHAPED_COLUMNS)
+    return (Exchange(), reshaping) if can_exchange(model) else (reshaping,)
 
 
 def _is_rescaled(model: Model) -> bool:

@@ -40,5 +40,7 @@ def update(
         _, step, final = _dual_averaging()
         tuners[name] = step(tuners[name], targets[name] - acceptance_rate[name])
         tuned = jnp.where(remaining == 1, final(tuners[name]), jnp.exp(tuners[name].log_x))
+        # It grows without limit if every step is accepted.
+        tuned = jnp.minimum(tuned, float(jnp.finfo(tuned.dtype).max) ** 0.5)
         step_size[name] = jnp.where(remaining > 0, tuned, step_size[name])
     return tuners, step_size
