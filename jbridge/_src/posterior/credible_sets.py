@@ -8,7 +8,7 @@ and keeps as few of them as reach the probability. That is counted in the joint 
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -226,7 +226,7 @@ class _Correlations:
         self.mean, sd, is_constant = column_moments(data.X, data.emphasis)
         self.sd = np.where(is_constant, np.inf, sd)
 
-    def __call__(self, some: Any, others: Sequence[int] | None = None) -> np.ndarray:
+    def __call__(self, some: Any, others: Any = None) -> np.ndarray:
         """With the `others`, or with all."""
         own, starts = self._columns(some)
         left = self.X[:, own] if isinstance(self.X, np.ndarray) else self.X[:, own].toarray()

@@ -71,7 +71,7 @@ def predictors(
 def _is_mostly_zero(beta: np.ndarray) -> bool:
     """So much that a sparse product is the quicker. A few of the draws tell."""
     few = beta[:, :: 1 + beta.shape[1] // 32]
-    return np.count_nonzero(few) < few.size / 100
+    return bool(np.count_nonzero(few) < few.size / 100)
 
 
 def by_draws(draws: Draws, rows: Rows) -> Iterator[tuple[Draws, np.ndarray]]:
