@@ -13,7 +13,15 @@ import jbridge
 from examples.own_move import Trade
 from examples.own_prior import StudentPrior
 from tests import diabetes, references
-from tests.monte_carlo import assert_mean, assert_moments, assert_unbiased, cusp_grid, grid_moments
+from tests.monte_carlo import (
+    assert_mean,
+    assert_moments,
+    assert_unbiased,
+    batch_means,
+    cusp_grid,
+    grid_moments,
+    z_limit,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -79,7 +87,8 @@ def check_selection(posterior, sets, found, **_):
     assert found.names[0] == "x200" and set(found.names) <= {"x10", "x11", "x200"}
     # Identical columns have one inclusion.
     is_in = posterior.draws["beta"] != 0
-    assert_mean(1.0 * is_in[..., 10] - is_in[..., 11], 0)
+    difference, error = batch_means(1.0 * is_in[..., 10] - is_in[..., 11])
+    assert abs(difference) < z_limit(1) * error < 0.15
     np.testing.assert_array_equal(posterior.inclusion, is_in.mean(axis=(0, 1)))
 
 
