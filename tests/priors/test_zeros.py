@@ -63,7 +63,8 @@ GROUPS, SCALES = np.array([0, 1, 2, 1, 3, 4, 5, 6, 6, 1, 7, 8]), np.linspace(0.5
 def enumeration_score(X, y, sampler, groups=None, scales=None, dtype=float, **options):
     prior = Bridge(2, tau=1.0, inclusion=Beta(2, 4), groups=groups, relative_scale=scales)
     model = jbridge.model(X.astype(dtype), y.astype(dtype), prior=prior, **OPTIONS, **options)
-    beta = jbridge.sample(KEY, model, sampler, num_chains=2, num_samples=10_000).draws["beta"]
+    run = jbridge.sample(jax.random.key(0), model, sampler, num_chains=2, num_samples=10_000)
+    beta = np.asarray(run.draws["beta"])
     assert beta.dtype == dtype
     units = np.arange(12) if groups is None else groups
     expected = enumerated(X, y, units, 0.5 * (1 if scales is None else scales**2))
@@ -89,6 +90,12 @@ def test_inclusion_matches_enumeration(sampler, has_twins):
 )
 def test_so_it_does_with_other_options(sampler, options):
     assert enumeration_score(*twelve_columns(has_twins=True), sampler, **options) < 1
+
+
+def test_so_it_does_with_no_float64_at_all():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"), jax.debug_key_reuse(True):
+        data = twelve_columns(has_twins=True)
+        assert enumeration_score(*data, in_windows_of(6), GROUPS, dtype=np.float32) < 1
 
 
 def test_so_it_does_on_orthogonal_columns():

@@ -61,7 +61,7 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
 def _sparse_start(key: Array, model: Model) -> dict[str, Array]:
     """With a few random units included, each of a size that would explain a tenth of y."""
     columns, prior, size = model.columns, model.prior, model.columns.num_shrunk
-    pilot, keys = model.likelihood.pilot(), bits.split(bits.fold_in(key, 2**31))
+    pilot, keys = model.likelihood.pilot(), bits.split(bits.fold_in(key, 2**30))
     information = model.design.information(pilot.weights)[columns.shrunk]
     sd = jnp.sqrt(model.likelihood.weight / 10 / jnp.where(information > 0, information, 1))
     beta = sd * bits.normal(keys[0], (size,), model.dtype)

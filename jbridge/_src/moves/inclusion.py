@@ -306,15 +306,18 @@ def _rough_probabilities(key: Array, model: Model, position: Position) -> Array:
     local = _draw_local(keys[2], model, position, places)
 
     # Each column's products with the intercept's column, the residual and the removed effects.
-    weighted = weights * vectors.at[1].set(response - vectors[1])
+    weighted = jnp.reshape(weights, (1, -1)) * vectors.at[1].set(response - vectors[1])
     scores, shared = jax.vmap(design.correlate)(weighted), matmul(weighted, vectors[0])
     means = scores[0] / jnp.where(shared[0] > 0, shared[0], 1)
     scores = scores - shared[:, None] * means[None, :]
     information = abs(design.information(weights) - shared[0] * means**2)
+    spread = elementary.log1p(information / local)
 
-    scores = scores[1] + jnp.vstack([information * theta, scores[2:]])
-    gains = (scores**2 / (information + local) - elementary.log1p(information / local)) / 2
-    log_odds = jnp.where(is_free, jax.vmap(units.at_leaders)(gains) + units.log_odds, -jnp.inf)
+    def log_odds_with(returned: Array) -> Array:
+        gains = ((scores[1] + returned) ** 2 / (information + local) - spread) / 2
+        return jnp.where(is_free, units.at_leaders(gains) + units.log_odds, -jnp.inf)
+
+    log_odds = jax.vmap(log_odds_with)(jnp.vstack([information * theta, scores[2:]]))
     stand_ins = jax.nn.softmax(jnp.pad(log_odds[1:], ((0, 0), (0, 1))))[:, :-1]  # or none
     own = jax.nn.sigmoid(log_odds[0])
     return jnp.nan_to_num(jnp.maximum(own, is_in.sum() * stand_ins.mean(axis=0)))
