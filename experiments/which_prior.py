@@ -109,7 +109,14 @@ def main() -> None:
     harness.one_core()
     harness.describe_machine()
     warnings.simplefilter("ignore", jbridge.MixingWarning)  # τ's ESS is reported
-    header = ["Data", "Prior", "Log score", "Less the default's", "New rows covered", "Signals covered"]
+    header = [
+        "Data",
+        "Prior",
+        "Log score",
+        "Less the default's",
+        "New rows covered",
+        "Signals covered",
+    ]
     harness.print_table([*header, "Seconds", "τ's ESS"], rows(options.names, options.data_dir))
 
 

@@ -92,9 +92,9 @@ def check_selection(posterior, sets, found, **_):
     np.testing.assert_array_equal(posterior.inclusion, is_in.mean(axis=(0, 1)))
 
 
-def check_tutorial(posterior, sparse, dense, change, rule, right, **_):
-    difference, error = sparse.compare(dense)
-    assert len(posterior.names) == 465 and difference > -2 * error
+def check_tutorial(posterior, patients, held_out, change, rule, right, **_):
+    assert len(posterior.names) == 465 and posterior.draws["alpha"].std() > 0
+    assert np.mean((held_out.prediction > 0.5) == (patients.tumour == "malignant")) > 0.85
     assert change["contrast"]["lower"] > 0 and len(rule.names) == 4
     assert min(right.values()) > 0.92  # always saying "benign" scores 0.63
 

@@ -132,8 +132,8 @@ def _describe_noise(problem: Problem) -> list[str]:
     if not (noise and problem.may_fit_exactly):
         return []
     return [
-        f"Note: {noise[0]} leans on its prior and on alpha. With so many columns the data "
-        "hardly tell noise from small effects."
+        f"Note: {noise[0]} leans on the priors. With so many columns the data hardly tell noise "
+        "from small effects."
     ]
 
 
