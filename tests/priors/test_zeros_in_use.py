@@ -127,6 +127,17 @@ def test_a_factor_is_in_or_out_whole_beside_other_blocks_and_unshrunk_columns():
     assert is_in[..., :4].all() and is_in[..., -4:].all()
 
 
+@pytest.mark.parametrize("groups", [None, "factors"])
+def test_a_factor_of_many_small_effects_gets_in_beside_a_strong_column(groups, tmp_path):
+    rng = np.random.default_rng(3)
+    real, idle, x = rng.integers(100, size=1000), rng.integers(30, size=1000), rng.normal(size=1000)
+    frame = pd.DataFrame({"x": x, "real": pd.Categorical(real), "idle": pd.Categorical(idle)})
+    y = x + rng.normal(size=100)[real] / 2 + rng.normal(size=1000)
+    prior = SPARSE.replace(groups=groups)
+    jbridge.fit(frame, y, prior=prior, num_warmup=100, num_samples=200).save(tmp_path / "run.npz")
+    assert jbridge.load(tmp_path / "run.npz").inclusion[[0, 1, -1]].round().tolist() == [1, 1, 0]
+
+
 def test_noise_alone_leaves_the_share_near_zero_even_if_its_prior_is_flat():
     noise = np.random.default_rng(1).normal(size=80)
     posterior = jbridge.fit(X, noise, prior=Bridge(inclusion=Beta(1, 1)))

@@ -34,6 +34,7 @@ class Bridge(BridgeDensity):
             whole. The bridge is then the prior of the included coefficients, and `R2` is the share
             that one included column explains beside the noise. When `fit` standardises, `nu` is
             then `R2(1, 2)` by default, or `R2(2, 2)` under a `Beta` that expects over 20 columns.
+            With that default, `relative_scale` gives a whole factor or group one column's variance.
             Its columns take no `slab`.
 
     Example:
@@ -63,6 +64,8 @@ class Bridge(BridgeDensity):
         defaults = self.default_priors(standardize, is_wide)
         if self.has_zeros and standardize and self.tau is None:
             defaults["nu"] = spike.default_nu(self.inclusion, len(placement.owners))
+            if self.nu is None and self.relative_scale is None:
+                defaults["relative_scale"] = spike.even_scales(self.placed(placement), placement)
         return with_defaults(self, defaults)
 
     def with_shape_learnt(self, placement: Placement) -> Self:

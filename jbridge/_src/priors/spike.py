@@ -1,12 +1,14 @@
 """A point mass at zero beside the bridge. `Bridge(inclusion=)` becomes one in a model."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jbridge._src import capabilities
 from jbridge._src.core import distributions
@@ -218,6 +220,26 @@ def default_nu(inclusion: Any, size: int) -> R2:
     return R2(2.0 if np.all(size * a > _MANY * (a + b)) else 1.0, 2.0)
 
 
+def even_scales(prior: Any, placement: Placement) -> dict[str, float] | None:
+    """By name, relative scales under which a unit of any size has the variance of one column.
+
+    Otherwise a large unit would need a ν of its own, and no chain could bring it in.
+    """
+    if prior.leaders is None or placement.names is None:
+        return None
+    alpha, groups = prior.bridge.alpha, prior.latent_numbers(len(prior.leaders))
+    alpha = alpha if isinstance(alpha, numbers.Real) and 0 < float(alpha) <= 2 else 0.5
+    sizes = np.ones(len(prior.leaders)) if groups is None else np.bincount(groups)[groups]
+
+    def log_square(size: Any) -> Any:
+        return special.gammaln((size + 2) / alpha) - special.gammaln(size / alpha)
+
+    variances = np.exp(log_square(sizes) - log_square(1)) / sizes
+    scales = np.bincount(prior.leaders, variances)[prior.leaders] ** -0.5
+    pairs = zip(placement.owners.tolist(), scales.tolist(), strict=True)
+    return {placement.names[j]: scale for j, scale in pairs if scale != 1}
+
+
 def _is_share(x: Any) -> Any:
     return (x > 0) & (x < 1)
 
@@ -231,8 +253,8 @@ def _leaders(placement: Placement, groups: Any) -> np.ndarray:
     leaders, before = np.arange(len(placement.owners), dtype=np.int32), None
     while not np.array_equal(leaders, before):  # type: ignore[arg-type]
         before = leaders
-        for numbers in ties:
-            least = np.full(numbers.max() + 1, len(leaders), np.int32)
-            np.minimum.at(least, numbers, leaders)
-            leaders = least[numbers]
+        for tie in ties:
+            least = np.full(tie.max() + 1, len(leaders), np.int32)
+            np.minimum.at(least, tie, leaders)
+            leaders = least[tie]
     return leaders
