@@ -21,7 +21,8 @@ FAMILIES: dict[str, dict[str, Any]] = {
 }
 # With `nu=None` these get the default, which is R2(1, 1) on all of them.
 PRIORS = (jbridge.Gamma(1, 0.1), None)
-fit = functools.partial(jbridge.fit, num_chains=2, num_warmup=500, num_samples=1000, progress=False)
+LENGTHS = {"num_chains": 2, "num_warmup": 500, "num_samples": 1000}
+fit = functools.partial(jbridge.fit, alpha=0.5, progress=False, **LENGTHS)
 
 
 def folds(num_rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -129,7 +129,7 @@ def srbct_row(data_dir: Any) -> list[Any]:
     X, y = load("srbct", data_dir)
     started = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        posterior = jbridge.fit(X, y, "multinomial", num_warmup=500, num_samples=1000)
+        posterior = jbridge.fit(X, y, "multinomial", alpha=0.5, num_warmup=500, num_samples=1000)
     seconds, summary = time.perf_counter() - started, posterior.summary().to_frame()
     mixing = sum(each.category is jbridge.MixingWarning for each in caught)
     return [seconds, mixing, summary.ess_bulk.min(), summary.r_hat.max()]

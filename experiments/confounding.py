@@ -72,11 +72,15 @@ def intervals(design: Design, count: int, **options: Any) -> tuple[np.ndarray, .
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="data sets for each design")
-    count = parser.parse_args().count
+    parser.add_argument("--alpha", type=float, help="to fix it, even where it would be learnt")
+    options = parser.parse_args()
     print("| Design | Coverage (mean width) | With `confounded=()` |\n|---|---|---|")
     for name, design in DESIGNS.items():
         lengths = {"num_chains": 1, "num_warmup": 200, "num_samples": 800}
-        runs = (intervals(design, count, confounded=x, **lengths) for x in (None, ()))
+        runs = (
+            intervals(design, options.count, confounded=x, alpha=options.alpha, **lengths)
+            for x in (None, ())
+        )
         cells = (f"{covers.mean():.1%} ({widths.mean():.3f})" for covers, widths in runs)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 

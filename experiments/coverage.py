@@ -15,7 +15,8 @@ import jbridge
 from experiments import harness
 from experiments.workloads import load
 
-fit = functools.partial(jbridge.fit, num_chains=2, num_samples=400, num_warmup=200, progress=False)
+LENGTHS = {"num_chains": 2, "num_samples": 400, "num_warmup": 200}
+fit = functools.partial(jbridge.fit, alpha=0.5, progress=False, **LENGTHS)
 
 
 def coverage(X: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> list[float]:
@@ -33,10 +34,10 @@ def coverage_rows(X: np.ndarray, y: np.ndarray, count: int = 6) -> Iterator[list
     simulated = fit(X, y).predict_draws(seed=1)[0, ::60]
     vague = {"nu": jbridge.Gamma(1, 0.1), "sigma2": jbridge.InverseGamma(1, 0.01 * y.var())}
     cases: Any = {
-        "the default": lambda i: coverage(X, y, i),
+        "α = ½": lambda i: coverage(X, y, i),
         "ν ~ Gamma(1, 0.1)": lambda i: coverage(X, y, i, **vague),
         "α = 1": lambda i: coverage(X, y, i, alpha=1),
-        "the default, on simulated y": lambda i: coverage(X, simulated[i], i),
+        "α = ½, on simulated y": lambda i: coverage(X, simulated[i], i),
     }
     for name, case in cases.items():
         shares, errors = np.transpose([case(i) for i in range(count)])
@@ -50,7 +51,9 @@ def main() -> None:
     warnings.simplefilter("ignore")  # τ mixes slowly in such short runs, and predictions do not
     header = ["Eye, over six splits", "Covered", "Least", "Most", "Error, in predictive sds"]
     harness.print_table(header, coverage_rows(*load("eye", data_dir)))
-    posterior = jbridge.fit(*load("riboflavin", data_dir), num_warmup=500, num_samples=1000)
+    posterior = jbridge.fit(
+        *load("riboflavin", data_dir), alpha=0.5, num_warmup=500, num_samples=1000
+    )
     shapes = arviz.loo(posterior.to_arviz(), pointwise=True).pareto_k
     print(
         f"\nRiboflavin: Pareto k is over 0.7 for {int((shapes > 0.7).sum())} of {len(shapes)} rows."

@@ -39,11 +39,14 @@ class Trial(NamedTuple):
     beta: np.ndarray | None = None
 
 
-def simulated(num_signals: int, count: int = 10, width: int = 200) -> Iterator[Trial]:
+def simulated(
+    num_signals: int, count: int = 10, width: int = 200, is_even: bool = False
+) -> Iterator[Trial]:
     for seed in range(count):
         rng = np.random.default_rng(seed)
         X, beta = rng.normal(size=(600, width)), np.zeros(width)
         beta[:num_signals] = rng.normal(size=num_signals)
+        beta = np.sign(beta) if is_even else beta
         beta *= 3**0.5 / np.linalg.norm(beta)
         y = X @ beta + rng.normal(size=600)
         yield Trial(X[:100], y[:100], X[100:], y[100:], beta)
