@@ -172,6 +172,12 @@ def shape_parameter(prior: Prior) -> str | None:
 
 
 @hook
+def has_broad_shape(prior: Prior) -> bool:
+    """Whether that may range over orders of magnitude, so that it is slow even if p < n."""
+    return False
+
+
+@hook
 def reshape(
     prior: Prior, position: Position, shift: Array, log_factor: Array
 ) -> tuple[dict[str, Array], Array]:

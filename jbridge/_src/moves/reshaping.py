@@ -152,8 +152,8 @@ def _by_sketch(
     after = after._replace(point=follower.near(after.logs))
     here = accept(uniforms[0], before, after, 0 * after.point.height)[0]
     # Either direction is as likely, which makes the walk reversible.
-    order = np.arange(1, len(kinds))
-    order = jnp.where(uniforms[1] < 0.5, order, order[::-1])
+    forward = np.arange(1, len(kinds))
+    order = jnp.where(uniforms[1] < 0.5, forward, forward[::-1])
     first = here._replace(point=follower.sketch(here.logs))
     last, chances = walk.run(key, follower.sketch, first, jnp.asarray(kinds)[order], sizes[order])
     there = last._replace(point=follower.at(last.logs))

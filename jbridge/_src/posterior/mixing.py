@@ -204,6 +204,8 @@ def _remedy(record: Record) -> str:
             "If the classes are separable, pass slab=2.5."
         )
     moves = record.state.memory.get("tuned", {})
+    if any(x.startswith("reshaping_alpha") for x in record.state.step_size):
+        return "It may help to fix alpha, as with alpha=0.5."
     if "blocks" in moves:
         return 'Blocks mix badly when the fit is nearly exact: try sampler="stable".'
     if "hamiltonian" in moves and record.problem.family.gives("augment"):

@@ -265,6 +265,10 @@ class BridgeDensity(Prior):
     def shape_parameter(self) -> str | None:
         return "alpha" if self.learns_alpha else None
 
+    @property
+    def has_broad_shape(self) -> bool:
+        return isinstance(self.alpha, LogUniform)
+
     def reshape(
         self, position: Position, shift: Array, log_factor: Array
     ) -> tuple[dict[str, Array], Array]:

@@ -152,8 +152,9 @@ def _main_move(model: Model) -> Move:
 
 def _for_sparsity(model: Model) -> tuple[Move, ...]:
     """For a prior that may become very sparse, where it outweighs the data."""
-    is_short = model.likelihood.num_rows <= 10 * model.columns.size
-    if not (is_short and reshaped_blocks(model, _MIN_RESHAPED_COLUMNS)):
+    blocks = reshaped_blocks(model, _MIN_RESHAPED_COLUMNS)
+    ratio = 10 if any(capabilities.has_broad_shape(x.prior) for x in blocks) else 1
+    if not blocks or model.likelihood.num_rows > ratio * model.columns.size:
         return ()
     steps = (4, 2) if has_few_rows(model) else (3, 1)  # on a sketch they are cheap
     reshaping = Reshaping(*steps, min_size=_MIN_RESHAPED_COLUMNS)
