@@ -52,6 +52,7 @@ def test_so_it_is_by_an_estimator_and_in_each_large_block(tmp_path):
     assert BridgeRegressor(**SHORT).fit(X, y).posterior_.priors["alpha"] == LEARNT
     posterior = jbridge.fit(X, y, prior={"few": ([0, 1], Bridge())}, **SHORT)
     assert posterior.draws["alpha_few"].std() == 0 < posterior.draws["alpha_rest"].std()
+    assert "alpha is learnt" in repr(posterior.summary())
     posterior.save(tmp_path / "run.npz")
     for copy in jbridge.load(tmp_path / "run.npz"), pickle.loads(pickle.dumps(posterior)):
         rest = copy.priors["prior"]["rest"][1]
@@ -65,6 +66,13 @@ def test_so_it_is_by_an_estimator_and_in_each_large_block(tmp_path):
 def test_a_range_outside_the_bridges_is_refused(low, high, message):
     with pytest.raises(ValueError, match=message):
         jbridge.linear_model(*table(10, 3), alpha=LogUniform(low, high))
+
+
+def test_a_near_miss_says_what_to_write():
+    with pytest.raises(ValueError, match=r"give LogUniform\(0.1, 1\)"):
+        jbridge.fit(*table(10, 3), alpha=(0.1, 1))
+    with pytest.raises(TypeError, match=r"Bridge\(inclusion=\.\.\.\)"):
+        jbridge.fit(*table(10, 3), inclusion=0.1)
 
 
 def test_the_triangle_sampler_refuses_a_range_beyond_one():

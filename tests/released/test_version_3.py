@@ -75,6 +75,7 @@ def test_the_table_of_tuning_has_just_what_the_built_in_moves_keep():
         (armed, jbridge.model(X, 1.0 * (y > 0), "logistic", solver="wide")),
         (jbridge.sweep(Backup(True)), jbridge.model(X, y, solver="wide", **noise)),
         (twice, jbridge.model(X, y, solver="cholesky", **noise)),
+        (jbridge.tuned, jbridge.model(X, y, prior=jbridge.priors.Bridge(inclusion=0.1), **noise)),
         (jbridge.triangle, objects.triangle_model()),
     ]
     stored = set()

@@ -83,7 +83,7 @@ def untidy():
     frame = pd.DataFrame(columns | {"noise": noise, "site": rng.choice(list("abc"), ROWS)})
     is_in = independent([1, 0.2, 0.99, 0.05, 0.6, 1])[..., [0, 1, 2, 3, 4, 4, 4, 5]]
     with pytest.warns(UserWarning, match="Constant"):
-        return frame, *fit_to(is_in, frame, unshrunk=["dose"])
+        return frame, *fit_to(is_in, frame, unshrunk=["dose"], confounded="dose")
 
 
 def test_inclusion_is_the_samplers_whatever_is_reported(tmp_path):
@@ -112,16 +112,25 @@ def test_a_guard_is_made_of_no_column_that_plainly_matters(store):
     X, rng = linked(*[1] * 12, rows=300), np.random.default_rng(5)
     X[:, 0] = 0.5 * X[:, 0] + X[:, 1] + X[:, 2]
     y = X[:, 0] + X[:, 1] + rng.normal(size=300)
-    posterior, _ = fit_to(independent([1] + [0] * 11 + [1]), store(X), y, unshrunk=0)
+    posterior, _ = fit_to(independent([1] + [0] * 11 + [1]), store(X), y, unshrunk=0, confounded=0)
     shares = abs(posterior.draws["beta"].mean(axis=(0, 1)))
     assert shares[1] == 0 and shares[2] > 10 * shares[3:].max()
+
+
+def test_there_is_no_guard_unless_one_is_asked_for():
+    """It would give every null column an effect."""
+    X = linked(*[1] * 12, rows=300)
+    X[:, 0] += X[:, 1] + X[:, 2]
+    posterior, _ = fit_to(independent([1] + [0] * 11 + [1]), X, X[:, 3], unshrunk=0)
+    assert not posterior.draws["beta"][..., 1:].any()
+    assert "unless confounded= names" in " ".join(repr(posterior.summary()).split())
 
 
 def test_a_confounder_that_matters_is_found_and_so_is_the_treatments_effect():
     X, rng = linked(*[1] * 12, rows=300), np.random.default_rng(5)
     X[:, 0] += X[:, 1] + X[:, 2]
     y = 0.5 * X[:, 0] + X[:, 1] + rng.normal(size=300)
-    posterior = jbridge.fit(X, y, prior=PRIOR, unshrunk=0)
+    posterior = jbridge.fit(X, y, prior=PRIOR, unshrunk=0, confounded=0)
     assert posterior.inclusion[1] > 0.99 and posterior.inclusion[2:].max() < 0.5
     effect = posterior.summary()["x0"]
     assert abs(effect["mean"] - 0.5) < 4 * effect["sd"]

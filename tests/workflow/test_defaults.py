@@ -24,8 +24,8 @@ def noise(num_rows, width):
 @pytest.mark.parametrize(
     ("shape", "options", "nu", "is_jeffreys"),
     [
-        ((30, 29), {}, Gamma(1, 0.1), False),
-        ((30, 30), {}, R2(1, 1), True),
+        ((30, 29), {"alpha": 0.5}, Gamma(1, 0.1), False),
+        ((30, 30), {"alpha": 0.5}, R2(1, 1), True),
         ((30, 5), {"alpha": 0.99}, Gamma(1, 0.1), True),
         ((30, 5), {"alpha": 1}, R2(1, 1), True),
         ((30, 5), {"prior": jbridge.priors.Bridge(np.float32(2))}, R2(1, 1), True),

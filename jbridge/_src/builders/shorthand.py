@@ -88,6 +88,8 @@ def require_applies(keyword: str, family: str, own: Any) -> None:
         return
     if any(keyword in _keywords_of(cls) for cls in FAMILIES.values()):
         raise UnsuitableError(f'{keyword} does not apply to family="{family}".')
+    if keyword in fields_of(Bridge()):
+        raise UnsuitableError(f"{keyword} goes in the prior: prior=priors.Bridge({keyword}=...).")
     raise UnsuitableError(
         f'Unknown keyword {keyword!r}. Besides those in the docstring, family="{family}" takes '
         f"{', '.join(own) or 'none'} here."

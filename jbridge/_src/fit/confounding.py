@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jbridge._src import capabilities
 from jbridge._src.design import matrices, row_blocks
 from jbridge._src.errors.messages import listed, warn
 from jbridge._src.fit import propagation, screening
@@ -33,6 +34,8 @@ def guarded_columns(
             "confounded adds to the shrunk coefficients, which would break this prior's signs or "
             "bounds. Make the confounders unshrunk instead."
         )
+    if confounded is None and capabilities.has_zeros(problem.prior):
+        return []  # a guard gives every column an effect, and takes those of the true confounders
     if confounded is None:
         many = {j for span in encoding.factors().values() if len(span) >= _MAX_LEVELS for j in span}
         confounded = tuple(j for j in problem.unshrunk if j not in many)

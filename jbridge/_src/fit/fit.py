@@ -145,7 +145,8 @@ def fit(
             dict of them; or `Flat()`. By default flat, but where there is a default slab, a normal
             of that width.
         confounded: The unshrunk columns whose effects are guarded against the bias of shrinking
-            their confounders. By default all of them, if `standardize` is on; `()` for none.
+            their confounders. By default all of them, if `standardize` is on and the prior has no
+            exact zeros; `()` for none.
         standardize: Whether to scale the columns and a continuous y to unit variance, so that no
             result depends on their units.
         sampler: "auto", "tuned", the paper's "stable" and "triangle", or one from `sweep`.

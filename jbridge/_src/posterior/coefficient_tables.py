@@ -43,7 +43,8 @@ def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Sum
     notes = [f"{title[0].upper()}{title[1:]}, for one unit of each column{versus}"]
     notes += description.describe_classes(problem) + description.describe_references(problem)
     sums, more, marks, sum_notes = _determined(problem, beta, names, max_rows, "/", left_out)
-    draws = {name: np.exp(x) for name, x in (draws | sums).items()}
+    with np.errstate(over="ignore"):  # for a column whose unit is far beyond its range
+        draws = {name: np.exp(x) for name, x in (draws | sums).items()}
     notes += note + sum_notes + description.describe_inclusion(record)
     chances = _inclusion(record, names)
     return Summary(draws, prob, notes, shown + more, True, _marks=marks, _inclusion=chances)

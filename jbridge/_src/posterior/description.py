@@ -56,6 +56,7 @@ def describe(record: Record) -> list[str]:
         *lines,
         f"Priors: {', '.join(filter(None, priors))}",
         *_describe_blocks(record),
+        *_describe_alpha(record),
         *(() if record.has_zeros else _describe_noise(problem)),
         f"Sampler: {sampler.name}{' (your own)' * is_own}, with the {problem.solver} solver; "
         f"{num_chains:,} chains of {num_draws:,} draws, warm-up {schedule.num_warmup:,}, "
@@ -98,11 +99,13 @@ def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
 
 
 def describe_inclusion(record: Record) -> list[str]:
-    """Where a coefficient that is reported can be far from 0 though its column is out."""
+    """What it means that a column is out, where that is not plain."""
     problem = record.problem
     centred = "a factor of a product is in if it has an effect at the middle of the data"
-    guarded = "a column that is out may have a share of a guard, and then its coefficient is not 0"
-    notes = [centred] * bool(problem.scaling.shears) + [guarded] * bool(problem.guarded)
+    guarded = "a guard can take a confounder's effect, so that it is out though its beta is not 0"
+    plain = "a confounder that is out biases the unshrunk columns, unless confounded= names them"
+    notes = [centred] * bool(problem.scaling.shears)
+    notes += [guarded if problem.guarded else plain] * bool(problem.unshrunk)
     return [f"Inclusion: {'; '.join(notes)}"] * bool(notes and record.has_zeros)
 
 
@@ -124,6 +127,15 @@ def describe_interactions(has_rows: bool, has_undetermined: bool) -> list[str]:
         'Interactions: a row marked "undetermined" is no effect, since the data fix only its sum '
         f"with others. {advice if has_rows else 'Compare two sets of rows with contrast().'}"
     ]
+
+
+def _describe_alpha(record: Record) -> list[str]:
+    blocks = blocks_of(record.problem.prior)
+    is_broad = not record.has_zeros and any(capabilities.has_broad_shape(x.prior) for x in blocks)
+    return [
+        "alpha is learnt: near 0.1 a few columns carry the signal, and near 1 many do. tau and nu "
+        "swing with it, and mean little alone."
+    ] * is_broad
 
 
 def _describe_noise(problem: Problem) -> list[str]:
