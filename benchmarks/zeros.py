@@ -1,6 +1,7 @@
-"""Default fits with exact zeros: their time, and what they say of sparse signals and of noise.
+"""Default fits with exact zeros: their time, and what they say of pure noise.
 
-Every prior is `Bridge(inclusion=Beta(1, p))`. `experiments.finemapping` has the race with susieR.
+Every prior is `Bridge(inclusion=Beta(1, p))`. `experiments.finemapping` has the race with susieR,
+and `experiments.sparse_truth` their coverage.
 """
 
 import time
@@ -21,17 +22,17 @@ def fit(X: np.ndarray, y: np.ndarray, **options: Any) -> jbridge.Posterior:
     return jbridge.fit(X, y, prior=prior, progress=False, **options)
 
 
-def simulate(seed: int, shape: tuple[int, int], count: int, sizes: str = "equal") -> Any:
-    """X, y and the first `count` coefficients, which explain three quarters. σ is 1."""
+def simulate(seed: int, shape: tuple[int, int], count: int) -> Any:
+    """X and y, of which the first `count` columns explain three quarters. σ is 1."""
     rng = np.random.default_rng(seed)
     X, beta = rng.normal(size=shape), rng.normal(size=count)
-    beta = np.sign(beta) if sizes == "equal" else beta
+    beta = np.sign(beta)
     beta *= 3**0.5 / (np.linalg.norm(beta) or 1)
-    return X, X[:, :count] @ beta + rng.normal(size=len(X)), beta
+    return X, X[:, :count] @ beta + rng.normal(size=len(X))
 
 
 def speed_rows(data_dir: Path | None) -> Iterator[list[Any]]:
-    problems = {"20 signals in 1,000 × 20,000": simulate(0, (1000, 20_000), 20)[:2]}
+    problems = {"20 signals in 1,000 × 20,000": simulate(0, (1000, 20_000), 20)}
     if (path := Path(data_dir or ".", "finemapping.npz")).exists():
         with np.load(path) as file:
             problems["574 × 1,001 linked markers"] = file["X"].astype(float), file["y"][:, 0]
@@ -45,20 +46,15 @@ def speed_rows(data_dir: Path | None) -> Iterator[list[Any]]:
         yield [name, *times, used, posterior.thin, count.mean(), measure.bulk_ess(count)[0]]
 
 
-def accuracy_rows() -> Iterator[list[Any]]:
-    for count, sizes in ((5, "equal"), (5, "normal"), (0, "none")):
-        sigmas, covers, signals, false = [], [], [], []
-        for seed in range(NUM_DATA_SETS):
-            X, y, beta = simulate(seed, (100, 1000), count, sizes)
-            posterior = fit(X, y)
-            low, middle, high = np.quantile(posterior.draws["sigma2"] ** 0.5, [0.05, 0.5, 0.95])
-            lower, upper = np.quantile(posterior.draws["beta"][..., :count], [0.05, 0.95], (0, 1))
-            sigmas.append(middle)
-            covers.append(low < 1 < high)
-            signals += list((lower < beta) & (beta < upper))
-            false.append(sum(min(x.columns) >= count for x in posterior.credible_sets()))
-        covered = np.mean(signals) if count else None
-        yield [sizes, np.median(sigmas), np.mean(covers), covered, sum(false)]
+def noise_row() -> list[Any]:
+    sigmas, covers, false = [], [], []
+    for seed in range(NUM_DATA_SETS):
+        posterior = fit(*simulate(seed, (100, 1000), 0))
+        low, middle, high = np.quantile(posterior.draws["sigma2"] ** 0.5, [0.05, 0.5, 0.95])
+        sigmas.append(middle)
+        covers.append(low < 1 < high)
+        false.append(len(posterior.credible_sets()))
+    return [np.median(sigmas), np.mean(covers), sum(false)]
 
 
 def main() -> None:
@@ -67,8 +63,7 @@ def main() -> None:
     measure.describe_machine()
     header = ["Problem", "Seconds, with compiling", "Without", "Of CPU", "Thin", "Included"]
     measure.print_table([*header, "Its ESS"], speed_rows(data_dir))
-    header = ["Sizes of 5 signals in 100 × 1,000", "Median σ", "σ covered", "Signals covered"]
-    measure.print_table([*header, "False sets"], accuracy_rows())
+    measure.print_table(["Median σ on pure noise", "σ covered", "False sets"], [noise_row()])
 
 
 if __name__ == "__main__":

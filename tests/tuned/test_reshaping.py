@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import textwrap
 
 import jax
@@ -20,7 +21,13 @@ from jbridge._src.priors.bridge_density import BridgeDensity
 from jbridge._src.random import zolotarev
 from jbridge.priors import Bridge, Horseshoe
 from tests import joint
-from tests.monte_carlo import assert_distribution, assert_mean, assert_moments, cusp_grid
+from tests.monte_carlo import (
+    FALSE_ALARM,
+    assert_distribution,
+    assert_mean,
+    assert_moments,
+    cusp_grid,
+)
 from tests.monte_carlo import grid_moments as moments
 
 KEY, WIDTH, LOW, HIGH = jax.random.key(0), 6, 0.25, 2.0
@@ -175,12 +182,13 @@ BUGS = {
     ),
     "every swap": ("wide", following, "_accepted", "> levels[j]", "> -jnp.inf"),
     "no prior": ("wide", Walk, "run", "(there.log_prior - here.log_prior)", "0"),
-    "no way back": (
-        "wide",
+    "half an exchange": ("wide", moves.Exchange, "step", "(new[1] - old[1]) * other", "0"),
+    "no Hastings ratio": (
+        None,
         moves.Exchange,
         "step",
-        "gain -= forward[is_turned, there] - total",
-        "",
+        "acceptance_chance(gain)",
+        "acceptance_chance((log_likelihood(moved) - log_likelihood(predictor)).sum())",
     ),
 }
 
@@ -195,7 +203,7 @@ def plant(monkeypatch, bug):
     monkeypatch.setattr(owner, name, made[name])
 
 
-@pytest.mark.parametrize("bug", BUGS)
+@pytest.mark.parametrize("bug", [x for x in BUGS if BUGS[x][0]])
 def test_a_planted_bug_breaks_the_joint_distribution(monkeypatch, bug):
     plant(monkeypatch, bug)
     assert score(BUGS[bug][0], EXCHANGE, RESHAPING) > 1
@@ -225,11 +233,38 @@ def test_they_match_quadrature(rows):
     assert_matches_quadrature(rows)
 
 
-@pytest.mark.parametrize("bug", ["no weights", "no way back"])
+@pytest.mark.parametrize("bug", ["no weights", "half an exchange"])
 def test_a_planted_bug_does_not(monkeypatch, bug):
     plant(monkeypatch, bug)
     with pytest.raises(AssertionError):
         assert_matches_quadrature(3)
+
+
+def orbit_p_value(family, count=100_000):
+    """Exchanges only permute the coefficients and turn signs, so every outcome can be listed."""
+    X, y = Case(family, "bridge", 8).X[:, :3], np.array([1, 0, 0, 1, 1, 1, 0, 1])
+    signs = np.array(list(itertools.product([1, -1], repeat=3)))
+    orbit = np.concatenate([signs * x for x in itertools.permutations([1.2, 0.6, 0.1])])
+    eta, noise = orbit @ X.T, {"sigma2": 2.0} if family == "gaussian" else {}
+    rows = -((y - eta) ** 2) / 4 if noise else y * eta - np.logaddexp(0, eta)
+    chances = special.softmax(rows.sum(axis=1))
+    model, sampler = jbridge.model(X, y, family, tau=1.0, **noise), sweep(EXCHANGE)
+
+    def step(key, beta):
+        return sampler.build_kernel()(key, sampler.init({"beta": beta}, model), model)[0].position
+
+    starts = np.random.default_rng(0).choice(orbit, count, p=chances)
+    ends = np.asarray(jax.jit(jax.vmap(step))(jax.random.split(KEY, count), starts)["beta"])
+    assert (starts != ends).any(axis=1).mean() > 0.3
+    counts = (ends[:, None] == orbit[None]).all(axis=2).sum(axis=0)
+    return stats.chisquare(counts, count * chances).pvalue
+
+
+@pytest.mark.parametrize("family", ["gaussian", "logistic"])
+def test_exchanges_match_enumeration_and_with_a_planted_bug_do_not(monkeypatch, family):
+    assert orbit_p_value(family) > FALSE_ALARM
+    plant(monkeypatch, "no Hastings ratio")
+    assert orbit_p_value(family) < FALSE_ALARM
 
 
 @pytest.mark.parametrize("members", [1, 3])
