@@ -182,7 +182,7 @@ BUGS = {
     ),
     "every swap": ("wide", following, "_accepted", "> levels[j]", "> -jnp.inf"),
     "no prior": ("wide", Walk, "run", "(there.log_prior - here.log_prior)", "0"),
-    "half an exchange": ("wide", moves.Exchange, "step", "(new[1] - old[1]) * other", "0"),
+    "half an exchange": ("wide", moves.Exchange, "step", "[pair].set(new)", "[there].set(new[1])"),
     "no Hastings ratio": (
         None,
         moves.Exchange,
