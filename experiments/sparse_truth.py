@@ -37,12 +37,13 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--count", type=int, default=100, help="of data sets")
     parser.add_argument("--sizes", nargs="*", default=["equal", "normal"], help="of the signals")
+    parser.add_argument("--priors", nargs="*", default=list(PRIORS))
     options = parser.parse_args()
     harness.one_core()
     warnings.simplefilter("ignore", jbridge.MixingWarning)  # the runs are short on purpose
     header = ["Sizes", "Prior", "Median σ", "σ covered", "Signals covered"]
     harness.print_table(
-        header, (assess(x, label, options.count) for x in options.sizes for label in PRIORS)
+        header, (assess(x, label, options.count) for x in options.sizes for label in options.priors)
     )
 
 

@@ -15,7 +15,7 @@ from jbridge.sklearn import BridgeRegressor
 from tests.monte_carlo import assert_distribution, assert_same_moments
 from tests.stand_in import stand_in
 
-LEARNT = LogUniform(0.05, 1.5)
+LEARNT = LogUniform(0.02, 1.5)
 SHORT = {"num_samples": 200, "num_chains": 2}
 
 
@@ -29,14 +29,14 @@ def table(rows, columns, seed=0):
 @pytest.mark.parametrize(
     ("shape", "options", "alpha", "nu"),
     [
-        ((40, 20), {}, LEARNT, TypicalR2(1, 1)),
+        ((40, 20), {}, LEARNT, TypicalR2(1, 2)),
         ((41, 20), {}, 0.5, Gamma(1, 0.1)),
         ((15, 19), {}, 0.5, R2(1, 1)),
         ((15, 20), {"alpha": 0.5}, 0.5, R2(1, 1)),
         ((15, 20), {"nu": R2(2, 1)}, 0.5, R2(2, 1)),
         ((15, 20), {"sampler": "triangle"}, 0.5, R2(1, 1)),
         ((40, 20), {"standardize": False}, 0.5, Gamma(2, 2)),
-        ((41, 5), {"alpha": LogUniform(0.5, 2)}, LogUniform(0.5, 2), TypicalR2(1, 1)),
+        ((41, 5), {"alpha": LogUniform(0.5, 2)}, LogUniform(0.5, 2), TypicalR2(1, 2)),
     ],
 )
 def test_it_is_learnt_if_the_columns_are_many_and_nothing_else_was_chosen(
@@ -56,7 +56,7 @@ def test_so_it_is_by_an_estimator_and_in_each_large_block(tmp_path):
     posterior.save(tmp_path / "run.npz")
     for copy in jbridge.load(tmp_path / "run.npz"), pickle.loads(pickle.dumps(posterior)):
         rest = copy.priors["prior"]["rest"][1]
-        assert (rest.alpha, rest.nu) == (LEARNT, TypicalR2(1, 1))
+        assert (rest.alpha, rest.nu) == (LEARNT, TypicalR2(1, 2))
 
 
 @pytest.mark.parametrize(
@@ -83,13 +83,13 @@ def test_the_triangle_sampler_refuses_a_range_beyond_one():
 def test_alpha_is_drawn_from_its_prior():
     prior = jbridge.linear_model(*table(10, 3), alpha=LEARNT).prior
     draws = jax.vmap(prior.draw_parameters)(jax.random.split(jax.random.key(0), 20_000))
-    assert_distribution(draws["alpha"], stats.loguniform(0.05, 1.5).cdf)
+    assert_distribution(draws["alpha"], stats.loguniform(0.02, 1.5).cdf)
 
 
 @pytest.mark.parametrize("alpha", [0.03, 0.06, 0.1, 0.3, 1.0])
 def test_the_typical_variance_is_near_what_p_draws_reach(alpha):
     law, size = stats.gamma(1 / alpha), 4000
-    cut = law.isf(0.5 / size)
+    cut = law.isf(2 / size)
     share = integrate.quad(lambda x: (x / cut) ** (2 / alpha) * law.pdf(x), 0, cut)[0]
     typical = float(log_moment(np.float64(alpha), 1, size))
     assert 0 < typical - np.log(share) - 2 / alpha * np.log(cut) < np.log(20)

@@ -44,7 +44,7 @@ def small_window(monkeypatch):
 def typical_log_variance(alpha):
     """The manual's formula, for one coefficient of under 20 at ν = 1."""
     shape = 1 / alpha
-    cut = shape * (1 - alpha / 9 + stats.norm.isf(1 / 40) * np.sqrt(alpha / 9)) ** 3
+    cut = shape * (1 - alpha / 9 + stats.norm.isf(2 / 20) * np.sqrt(alpha / 9)) ** 3
     kept = np.clip(cut - shape, 0, 2 * shape)
     return (2 * shape - kept) * np.log(cut) + np.log(special.poch(shape, kept))
 

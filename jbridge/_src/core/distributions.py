@@ -60,10 +60,10 @@ class R2:
 
 @pytree
 class TypicalR2(R2):
-    """`R2`, where s leaves out tails that p coefficients seldom reach. It suits a learnt `alpha`.
+    """`R2`, where s leaves out tails that few of p coefficients reach. It suits a learnt `alpha`.
 
     At a small α most of the prior variance lies in those tails. `R2` then expects almost no signal,
-    and so rules that α out. With p in the thousands, the two are the same above an α of 0.2.
+    and so rules that α out. With p in the thousands, the two are the same above an α of ¼.
     """
 
 

@@ -119,10 +119,10 @@ def fit(
             `priors.Penalty`. It is a prior for the standardised problem. Or blocks of columns,
             `{name: (columns, prior)}`, each with a scale of its own: see `jbridge.model`.
         alpha: A number in (0, 2], smaller for sparser; or a `LogUniform` or `Beta` prior, to learn
-            it. By default `LogUniform(0.05, 1.5)` if p is at least 20 and at least n / 2. It is 0.5
+            it. By default `LogUniform(0.02, 1.5)` if p is at least 20 and at least n / 2. It is 0.5
             otherwise, or if you set `nu`, `tau`, `standardize=False` or another sampler.
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default
-            `TypicalR2(1, 1)` if α has a `LogUniform` prior, `R2(1, 1)` if p ≥ n or α ≥ 1, and else
+            `TypicalR2(1, 2)` if α has a `LogUniform` prior, `R2(1, 1)` if p ≥ n or α ≥ 1, and else
             `Gamma(1, 0.1)`; but `Gamma(2, 2)` if `standardize` is off.
         tau: A number, instead of `nu` = τ^−α. With a `penalty`, a number or a log density.
         penalty: An increasing function φ, for the prior exp(−φ(|β|/τ)) in place of the bridge.

@@ -21,7 +21,7 @@ class Bridge(BridgeDensity):
         alpha: A number in (0, 2], smaller for sparser; or a `LogUniform` or `Beta` prior, to learn
             it. By default 0.5; but `fit` learns it if p is at least 20, and at least n / 2.
         nu: A number, a `Gamma` or `R2` prior, or a log density function. By default `Gamma(2, 2)`.
-            When `fit` standardises, it is `TypicalR2(1, 1)` if α has a `LogUniform` prior,
+            When `fit` standardises, it is `TypicalR2(1, 2)` if α has a `LogUniform` prior,
             `R2(1, 1)` if p ≥ n or α ≥ 1, and else `Gamma(1, 0.1)`.
         tau: A number, instead of `nu`.
         relative_scale: A positive number for each column, whose scale is then τ times that. Or a
@@ -72,7 +72,7 @@ class Bridge(BridgeDensity):
         # A scale that the user chose, or a prior on one, has its meaning at one α.
         is_free = all(x is None for x in (self.alpha, self.nu, self.tau, self.inclusion))
         has_enough = len(set(placement.owners.tolist())) >= _MIN_COLUMNS
-        return self.replace(alpha=LogUniform(0.05, 1.5)) if is_free and has_enough else self
+        return self.replace(alpha=LogUniform(0.02, 1.5)) if is_free and has_enough else self
 
     def placed(self, placement: Placement) -> Prior:
         fields = fields_of(self)

@@ -74,8 +74,8 @@ class BridgeDensity(Prior):
     def default_priors(self, standardize: bool, is_wide: bool) -> dict[str, Any]:
         if self.tau is not None or not standardize:
             return {"alpha": self._alpha, "nu": self._nu}
-        if isinstance(self.alpha, LogUniform):
-            return {"nu": TypicalR2(1.0, 1.0)}
+        if isinstance(self.alpha, LogUniform):  # with a b of 1, null columns take too much noise
+            return {"nu": TypicalR2(1.0, 2.0)}
         # A gamma prior gives each coefficient a size that ignores p, and that grows with α.
         is_dense = isinstance(self.alpha, numbers.Real) and float(self.alpha) >= 1
         nu = R2(1.0, 1.0) if is_wide or is_dense else Gamma(1.0, 0.1)

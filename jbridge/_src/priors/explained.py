@@ -50,13 +50,13 @@ class TiedR2(R2):
 def log_moment(alpha: Array, members: Any, among: int) -> Array:
     """log E‖β‖² for a group at ν = 1. It is E G^(2/α), where G is Gamma(members / α).
 
-    Unless `among` is 0, the tail is cut at about the largest of that many draws. The cut is
+    Unless `among` is 0, the tail is cut where two of that many draws pass it. The cut is
     Chernoff's bound, which is smooth and needs no loop.
     """
     shape, power = members / alpha, 2 / alpha
     if not among:
         return gammaln(shape + power) - gammaln(shape)
-    normal = float(ndtri(1 - 0.5 / max(among, 20)))
+    normal = float(ndtri(1 - 2 / max(among, 20)))
     largest = shape * (1 - 1 / (9 * shape) + normal / jnp.sqrt(9 * shape)) ** 3  # Wilson–Hilferty
     kept = jnp.clip(largest - shape, 0, power)
     return (power - kept) * jnp.log(largest) + gammaln(shape + kept) - gammaln(shape)
