@@ -139,7 +139,7 @@ def test_wide_data_predict_the_same_whatever_the_seed():
     rng = np.random.default_rng(2)
     X = rng.lognormal(size=(240, 60))
     y = rng.poisson(np.exp(1 + 0.6 * np.log(X[:40, 0])))
-    runs = [jbridge.fit(X[:40], y, "poisson", seed=seed) for seed in (0, 1)]
+    runs = [jbridge.fit(X[:40], y, "poisson", alpha=0.5, seed=seed) for seed in (0, 1)]
     draws = runs[0].predict_draws(X[40:], noise=False)
     first, second = (each.predict(X[40:]) for each in runs)
     assert (draws.mean(axis=(0, 1)) > 10 * first).any(), "the plain mean is no trouble here"

@@ -216,7 +216,7 @@ def test_the_defaults_give_modest_answers_on_wide_noise(family):
     """Any labels are separable here, and any times or counts can be fitted exactly."""
     wide = np.random.default_rng(0).normal(size=(40, 200))
     posterior = jbridge.fit(wide, CASES[family][0][:40], family, num_chains=1, num_samples=300)
-    assert posterior.priors["nu"] == jbridge.R2(1, 1)
+    assert posterior.priors["nu"] == jbridge.TypicalR2(1, 2)
     assert (posterior.draws["beta"].mean(axis=(0, 1)) ** 2).sum() < 1
 
 

@@ -10,6 +10,7 @@ from jbridge._src.core.state import State
 from jbridge._src.errors.messages import listed, warn
 from jbridge._src.model.model import Model
 from jbridge._src.moves.group import Group
+from jbridge._src.moves.reshaping import Reshaping
 from jbridge._src.samplers.sweep import Sampler
 
 _RECOMPUTABLE = ("stamp", "cache")  # at any depth of a move's memory
@@ -45,7 +46,9 @@ def losses(sampler: Sampler, model: Model, states: State | None) -> Losses:
         return Losses()
     state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
     fresh = jax.eval_shape(sampler.init, state.position, model)
-    afresh, unused = [name for name in fresh.step_size if name not in state.step_size], list[str]()
+    # Reshaping only adds to a sweep, and its first step sizes serve, so lacking them is no loss.
+    lacking = (name for name in fresh.step_size if name not in state.step_size)
+    afresh, unused = [name for name in lacking if not name.startswith(Reshaping.name)], list[str]()
     _of_group(sampler._sweep, model, state.memory, fresh.memory, afresh, unused)
     return Losses(tuple(sorted(set(afresh))), tuple(sorted(unused)))
 
