@@ -69,7 +69,7 @@ def test_a_range_outside_the_bridges_is_refused(low, high, message):
 
 
 def test_a_near_miss_says_what_to_write():
-    with pytest.raises(ValueError, match=r"give LogUniform\(0.1, 1\)"):
+    with pytest.raises(ValueError, match=r"give LogUniform\(low, high\)"):
         jbridge.fit(*table(10, 3), alpha=(0.1, 1))
     with pytest.raises(TypeError, match=r"Bridge\(inclusion=\.\.\.\)"):
         jbridge.fit(*table(10, 3), inclusion=0.1)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jbridge._src.core import distributions
@@ -26,8 +27,8 @@ def checked(inputs: Inputs, alpha: Any) -> Any:
         inputs.require(alpha.low < alpha.high, "alpha.low must be less than alpha.high.")
         return LogUniform(low, high)
     require_number("alpha", alpha, "a number in (0, 2], a jbridge.LogUniform or a jbridge.Beta")
-    if isinstance(alpha, tuple) and len(alpha) == 2:
-        raise ValueError(f"alpha must be a single number. For a range, give LogUniform{alpha}.")
+    if np.shape(alpha) == (2,):
+        raise ValueError("alpha must be a single number. For a range, give LogUniform(low, high).")
     return inputs.exponent("alpha", alpha)
 
 
