@@ -121,7 +121,7 @@ def test_there_is_no_guard_unless_one_is_asked_for():
     """It would give every null column an effect."""
     X = linked(*[1] * 12, rows=300)
     X[:, 0] += X[:, 1] + X[:, 2]
-    posterior, _ = fit_to(independent([1] + [0] * 11 + [1]), X, X[:, 3], unshrunk=0)
+    posterior, _ = fit_to(independent([1] + [0] * 11), X, np.sin(np.arange(300)), unshrunk=0)
     assert not posterior.draws["beta"][..., 1:].any()
     assert "unless confounded= names" in " ".join(repr(posterior.summary()).split())
 
