@@ -126,3 +126,16 @@ def test_float32_under_vmap_agrees_with_float64():
         single = jax.vmap(run)(keys, np.stack([y, y]).astype(np.float32))
     assert single.dtype == np.float32
     assert_same_moments(np.concatenate(single), run(jax.random.key(1), y))
+
+
+def test_warm_up_leaves_no_coefficient_at_zero_under_a_tiny_alpha():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 60)), np.arange(30) % 2
+    model = jbridge.model(X, y, "logistic", alpha=0.025, tau=1e-70)
+    position = {"beta": 10.0 ** rng.uniform(-40, 0, 60)}
+    move = jbridge.moves.Hamiltonian()
+    state = jbridge.sweep(move).init(position, model)
+    state = state._replace(memory=state.memory[move.name])
+    learnt = jax.jit(move.learn)(state, jbridge.Info(), model, 1, 500).position["beta"]
+    assert (learnt != position["beta"]).any()
+    assert (abs(learnt) > 1e-5 * position["beta"]).all()

@@ -33,6 +33,7 @@ from jbridge._src.xla.fusion import once
 
 _DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
 _NEWTON_STEPS = 10
+_LEAST_KEPT = 1e-4  # of a shrunk coefficient, by one of those steps
 _MAX_SEARCH_STEPS = _MAX_HALVINGS = 30
 _RADIAL_STEPS = 1, 0.5, 0.25, 0.125  # in the log of the distance
 _MIN_PREPARED_ENTRIES = 100_000
@@ -379,6 +380,9 @@ def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array
     gaussian = metric.factorise(model.design, fit["frozen"], prior.precision)
     pull = prior.linear - prior.precision * theta
     step = gaussian.solve(fit["slope"] + pull)
+    # Where the prior is all that counts, the mode rounds to 0, and the next precision may overflow.
+    is_swamped = (abs(theta + step) < _LEAST_KEPT * abs(theta))[model.columns.shrunk]
+    step = jnp.where(model.columns.spread(is_swamped, False), 0, step)
     change = model.likelihood.log_ratio_along(
         model.predictor(position), model.design.predict(step), position
     )
