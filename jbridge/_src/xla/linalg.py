@@ -1,5 +1,6 @@
 """Matrix products at full precision, in the forms that XLA runs fastest."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,9 +18,13 @@ _GRAM_CHUNK = 1024
 def matmul(left: Any, right: Any) -> Any:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):  # which compiles nothing
         return left @ right
-    # Float64 is exact anyway. Asking for that slows a product with a vector eightfold in JAX 0.12.
-    is_double = jnp.result_type(left, right) == jnp.float64
-    return jnp.matmul(left, right, precision=lax.Precision.DEFAULT if is_double else EXACT)
+    # A CPU is exact anyway, as float64 is. Asking for that makes its products with a vector 5 to
+    # 20 times slower in JAX 0.12.
+    plain = functools.partial(jnp.matmul, precision=lax.Precision.DEFAULT)
+    if jnp.result_type(left, right) == jnp.float64:
+        return plain(left, right)
+    exact = functools.partial(jnp.matmul, precision=EXACT)
+    return lax.platform_dependent(left, right, cpu=plain, default=exact)
 
 
 def is_large(matrix: Array) -> bool:
