@@ -201,6 +201,10 @@ class Model:
         """For the same design with more in its cache."""
         return dataclasses.replace(self, design=design)
 
+    def for_rare_use(self) -> "Model":
+        """For draws that are too few to repay any longer compiling."""
+        return dataclasses.replace(self, solver=self.solver.for_rare_use())
+
     @property
     def num_normals(self) -> int:
         return self.solver.num_normals(self.design)

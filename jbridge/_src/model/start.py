@@ -51,7 +51,7 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
         is_far &= model.likelihood.weight * math.prod(columns.predictor_shape) > 2 * columns.size
         ridge = jnp.where(is_far, max(1e-10, 1e4 * float(jnp.finfo(model.dtype).eps)), ridge)
         normals = jnp.where(is_far, 0, normals)  # which so faint a ridge would not bound
-    position = _ridge_draw(model, ridge, normals)
+    position = _ridge_draw(model.for_rare_use(), ridge, normals)
     position |= start_prior(key, model, position)
     if not (model.prior.gives("draw_precision") or model.prior.gives("draw_bound")):
         position |= _within_support(model, position)

@@ -51,7 +51,8 @@ class Backup(Move):
 
         def run() -> Any:
             sizes = {name: walk["size"] for name, walk in walks.items()}
-            after, info = NormalMixture().step(key, state._replace(step_size=sizes), model)
+            before = state._replace(step_size=sizes)
+            after, info = NormalMixture().step(key, before, model.for_rare_use())
             return after.position, info.failure, skipped[2] | info.acceptance_rate
 
         position, failure, rates = rarely(is_due, run, skipped)

@@ -91,7 +91,7 @@ class Hamiltonian(Move):
         prior = model.columns.gaussian_prior(local)
         fit, angle, position = _following(key, state, model, prior, remainder)
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
-        gaussian = metric.factorise(design, frozen, prior.precision)
+        gaussian = metric.factorise(design, frozen, prior.precision, in_lanes=True)
         mean = gaussian.solve(model.tempered(fit["linear"]) + prior.linear)
 
         def log_densities(predictor: Array) -> Array:

@@ -272,7 +272,7 @@ def _run(
     layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
     run = functools.partial(_sample, layout)
     if mesh is None and checks.is_traced(arrays):
-        result, losses = flattening.call(run, *arrays)
+        result, losses = flattening.call(run, *arrays, in_pieces=device.platform == "cpu")
     else:
         result, losses = devices.call_on(mesh, run, *arrays)
     losses.report()

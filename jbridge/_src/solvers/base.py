@@ -1,7 +1,7 @@
 """What a likelihood hands to a solver, and what every solver does with it."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -61,6 +61,10 @@ class Solver(abc.ABC):
     def scratch(self, design: Design) -> int:
         """Generously, how many numbers one chain holds at once."""
         return 64 * sum(design.shape) + design.scratch
+
+    def for_rare_use(self) -> Self:
+        """In the form that compiles soonest."""
+        return self
 
     def prepare(self, design: Design) -> Design:
         """The design, with the work on it that every `solve` would otherwise repeat."""

@@ -1,14 +1,17 @@
 """The general solver: one Cholesky factorisation of the p × p precision a sweep."""
 
+import dataclasses
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src.design.base import Design, Explicit
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
-from jbridge._src.xla import lapack, linalg
+from jbridge._src.xla import lanes, lapack, linalg
 from jbridge._src.xla.fusion import once
-from jbridge._src.xla.pytree import pytree
+from jbridge._src.xla.pytree import pytree, static
 
 _MAX_BATCHED_COLUMNS = 48  # beyond this, a loop over chains is faster than a batch on CPU
 
@@ -16,6 +19,11 @@ _MAX_BATCHED_COLUMNS = 48  # beyond this, a loop over chains is faster than a ba
 @pytree
 class Cholesky(base.Solver):
     name, forms_gram = "cholesky", True
+
+    in_lanes: bool = static(default=True)
+
+    def for_rare_use(self) -> Self:
+        return dataclasses.replace(self, in_lanes=False)
 
     def work(self, design: Design) -> int:
         rows, columns = design.shape
@@ -41,7 +49,7 @@ class Cholesky(base.Solver):
         guess: Array,
     ) -> Solution:
         def draw(design: Explicit, weights: Array, *terms: Array) -> Solution:
-            return draw_bordered(bordered_gram(design, weights), *terms)
+            return draw_bordered(bordered_gram(design, weights), *terms, in_lanes=self.in_lanes)
 
         linear = base.linear_term(design, likelihood, prior)
         run = lapack.one_at_a_time(draw) if design.shape[1] > _MAX_BATCHED_COLUMNS else draw
@@ -61,19 +69,29 @@ def bordered_gram(design: Explicit, weights: Array | int, order: Array | None = 
     return weights * gram
 
 
-def draw_bordered(gram: Array, ridge: Array, linear: Array, normals: Array) -> Solution:
+def draw_bordered(
+    gram: Array, ridge: Array, linear: Array, normals: Array, *, in_lanes: bool = False
+) -> Solution:
     """Draw θ with precision A = gram + diag(ridge) and mean A⁻¹ linear.
 
     Only `gram`'s upper triangle is read. It has a spare last row and column: with `linear` in that
     border, the factorisation also does the forward solve, and only the backward one is left.
     """
-    factor = factor_bordered(gram, ridge, linear)
+    pivots, draw = (_in_lanes if in_lanes else _by_lapack)(gram, ridge, linear, normals)
     diagonal = jnp.diagonal(gram)[:-1] + ridge
+    is_sound = linalg.is_sound_pivot(pivots, diagonal) & base.is_resolved(draw, diagonal)
+    return Solution(draw, base.precision_failure(is_sound))
+
+
+def _by_lapack(gram: Array, ridge: Array, linear: Array, normals: Array) -> tuple[Array, Array]:
+    factor = factor_bordered(gram, ridge, linear)
     pivots = jnp.diagonal(factor)
     # This right side makes the last unknown −1, which adds the border to the normals.
-    draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
-    is_sound = linalg.is_sound_pivot(pivots[:-1], diagonal) & base.is_resolved(draw, diagonal)
-    return Solution(draw, base.precision_failure(is_sound))
+    draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)
+    return pivots[:-1], draw[:-1]
+
+
+_in_lanes = lanes.under_vmap(_by_lapack, lanes.draw)
 
 
 def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:

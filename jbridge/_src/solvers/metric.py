@@ -13,7 +13,7 @@ from jax import Array
 
 from jbridge._src.design.base import Design
 from jbridge._src.random import bits
-from jbridge._src.xla import lapack, linalg
+from jbridge._src.xla import lanes, lapack, linalg
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.linalg import matmul
 
@@ -36,9 +36,16 @@ def multiply(design: Design, frozen: Frozen, vector: Array) -> Array:
     return rows + frozen["diagonal"] * vector
 
 
-def factorise(design: Design, frozen: Frozen, ridge: Array) -> Metric:
+def factorise(design: Design, frozen: Frozen, ridge: Array, in_lanes: bool = False) -> Metric:
     if "gram" in frozen:
         precision = frozen["gram"] + jnp.diag(ridge)
+        if in_lanes and len(ridge) <= lanes.MAX_SIZE:  # then a product is far quicker than LAPACK
+            pivots, inverse = lanes.inverse_factor(precision)
+            return Metric(
+                lambda x: matmul(matmul(inverse, x), inverse),
+                lambda key: matmul(bits.normal(key, ridge.shape, ridge.dtype), inverse),
+                linalg.is_sound_pivot(pivots, jnp.diagonal(precision)).all(),
+            )
         factor = lapack.cholesky(precision.T)
         return Metric(
             lambda x: lapack.solve(factor, lapack.solve(factor, x), transpose=True),

@@ -1,8 +1,8 @@
 """Elementary functions, accurate to a few units of rounding, in a form that vectorises.
 
 In float64 XLA's CPU backend calls the C library for each element of `log`, `log1p`, `pow` and
-`sin`, which also stops the code around the call from vectorising. None of these is meant to be
-differentiated.
+`sin`, which also stops the code around the call from vectorising. It does so in float32 too, if
+the last axis is short. None of these is meant to be differentiated.
 """
 
 import math
@@ -18,7 +18,6 @@ from jbridge._src.xla.fusion import once
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 _EXP_REMAINDER_SERIES = [1 / math.factorial(k + 2) for k in range(14)]
 _SINC_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 15)]
-_SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 
 # Wichura's (1988) algorithm AS 241: numerator and denominator, in rising powers.
 # fmt: off
@@ -59,15 +58,17 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 def _log1p_near_zero(x: Array) -> Array:
     """log(1 + x) for 1 + x in [√½, √2], as 2 atanh(x / (2 + x))."""
     ratio = x / (2 + x)
-    return ratio * polynomial(_ATANH_SERIES, ratio * ratio)
+    return ratio * polynomial(_ATANH_SERIES[: 10 if x.dtype == jnp.float64 else 5], ratio * ratio)
 
 
 def _split_exponent(x: Array) -> tuple[Array, Array]:
-    """(m, e) with x = m 2^e and m in [√½, √2), for a positive float64."""
-    shifted = lax.bitcast_convert_type(x, jnp.uint64) + (np.uint64(0x3FF << 52) - _SQRT_HALF_BITS)
-    mantissa = (shifted & np.uint64(2**52 - 1)) + _SQRT_HALF_BITS
-    exponent = (shifted >> 52).astype(jnp.int32) - 1023
-    return lax.bitcast_convert_type(mantissa, jnp.float64), exponent.astype(jnp.float64)
+    """(m, e) with x = m 2^e and m in [√½, √2), for a positive x."""
+    unsigned, limits = np.dtype(f"u{x.dtype.itemsize}"), jnp.finfo(x.dtype)
+    one, root_half = np.array([1, math.sqrt(0.5)], x.dtype).view(unsigned)
+    shifted = lax.bitcast_convert_type(x, unsigned) + (one - root_half)
+    mantissa = (shifted & unsigned.type(2**limits.nmant - 1)) + root_half
+    exponent = (shifted >> limits.nmant).astype(jnp.int32) - (limits.maxexp - 1)
+    return lax.bitcast_convert_type(mantissa, x.dtype), exponent.astype(x.dtype)
 
 
 def _with_limits(x: Array, log_x: Array) -> Array:
@@ -76,8 +77,8 @@ def _with_limits(x: Array, log_x: Array) -> Array:
 
 
 def _is_worth_vectorising(x: Array) -> bool:
-    """XLA already vectorises float32, and for a single number its call compiles faster."""
-    return x.dtype == jnp.float64 and x.ndim > 0
+    """For a single number XLA's own call compiles faster."""
+    return x.dtype in (jnp.float32, jnp.float64) and x.ndim > 0
 
 
 @programs.piece
