@@ -11,8 +11,11 @@ from jbridge._src.core.parameter import Position
 from jbridge._src.core.state import Info, State
 from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
+from jbridge._src.moves import periodic
 from jbridge._src.moves.normal_mixture import NormalMixture
-from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.branching import one_by_one, rarely, refreshed
+
+_DEAR = 5 * 10**7  # multiplications
 
 
 class Backup(Move):
@@ -42,9 +45,9 @@ class Backup(Move):
         if not state.memory:
             return state, Info()
         known = model.recall(state.position)
-        period, walks = state.memory["period"], _walks(state)
+        walks = _walks(state)
         # Never on the first sweep, after which warm-up will usually have turned it off.
-        is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0) & (state.sweep > 0)
+        is_due = periodic.is_due(state) & (state.sweep > 0)
         if not model.is_as_warmed_up and "stamp" in state.memory:
             is_due |= ~stamps.are_equal(state.memory["stamp"], model.stamp)
         skipped = state.position, jnp.int32(0), {name: x["acceptance"] for name, x in walks.items()}
@@ -55,10 +58,11 @@ class Backup(Move):
             after, info = NormalMixture().step(key, before, model.for_rare_use())
             return after.position, info.failure, skipped[2] | info.acceptance_rate
 
-        position, failure, rates = rarely(is_due, run, skipped)
+        branch = one_by_one if is_dear(model) else rarely
+        position, failure, rates = branch(is_due, run, skipped)
         # Without this, a carried predictor would cost a pass over X on every sweep that skips.
         if known is not None:
-            model.remember(position, rarely(is_due, lambda: model.predictor(position), known))
+            model.remember(position, refreshed(is_due, lambda: model.predictor(position), known))
         walks = {name: walk | {"acceptance": rates[name]} for name, walk in walks.items()}
         info = Info(failure, counts={"fallbacks": jnp.int32(is_due)})
         return state._replace(position=position, memory=state.memory | walks), info
@@ -73,6 +77,11 @@ class Backup(Move):
         }
         stamp = {"stamp": model.stamp} if "stamp" in state.memory else {}
         return state._replace(memory=state.memory | walks | stamp)
+
+
+def is_dear(model: Model) -> bool:
+    """Whether one chain's exact draw keeps a whole device busy, so that a batch gains nothing."""
+    return model.solver.work(model.design) > _DEAR
 
 
 def _walks(state: State) -> dict[str, Any]:

@@ -21,9 +21,10 @@ from jbridge._src.errors import checks
 from jbridge._src.model import laplace
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.start import start_family, start_prior
+from jbridge._src.moves import periodic
 from jbridge._src.random import bits, metropolis
 from jbridge._src.xla import lapack, programs, sharding
-from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.branching import rarely, refreshed
 from jbridge._src.xla.linalg import matmul
 
 # A gap needs an eigenvalue of the columns' correlations below this, along which the data lie
@@ -72,14 +73,13 @@ class Jump(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         if not state.memory:
             return state, Info()
-        before, period = state.position, state.memory["period"]
-        is_due = (period > 0) & (state.sweep % jnp.maximum(period, 1) == 0)
+        before, is_due = state.position, periodic.is_due(state)
         position, has_moved = rarely(
             is_due, lambda: _attempt(key, model, before, state.memory), (before, jnp.bool_(False))
         )
         # Without this, a carried predictor would cost a pass over X on every sweep.
         if (known := model.recall(before)) is not None:
-            model.remember(position, rarely(has_moved, lambda: model.predictor(position), known))
+            model.remember(position, refreshed(has_moved, lambda: model.predictor(position), known))
         return state._replace(position=position), Info(counts={"jumps": jnp.int32(has_moved)})
 
 

@@ -23,7 +23,7 @@ from jbridge._src.random import bits
 from jbridge._src.solvers import base
 from jbridge._src.solvers.cholesky import bordered_gram, factor_bordered
 from jbridge._src.xla import lapack, linalg, loops
-from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.branching import refreshed
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.linalg import matmul
 
@@ -131,7 +131,7 @@ class Nested(Move):
         if kept is None or design.bordered_gram is None:
             return bordered_gram(design, weights, order), state
         is_current = stamps.are_equal(kept["stamp"], design.stamp) & (kept["order"] == order).all()
-        gram = rarely(~is_current, lambda: bordered_gram(design, 1, order), kept["gram"])
+        gram = refreshed(~is_current, lambda: bordered_gram(design, 1, order), kept["gram"])
         kept = {"gram": gram, "order": order, "stamp": design.stamp}
         return weights * gram, state._replace(memory=state.memory | {"cache": kept})
 

@@ -31,7 +31,7 @@ from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.rescaling import FunnelRescaling, Rescaling, scaled_blocks
 from jbridge._src.moves.reshaping import Reshaping, reshaped_blocks
 from jbridge._src.moves.wide_follower import has_few_rows
-from jbridge._src.xla.branching import rarely
+from jbridge._src.xla.branching import refreshed
 
 _MIN_BLOCK_SAVING = 20
 # With fewer, inner sweeps cost so large a share that σ², which cannot gain, mixes worse a second.
@@ -98,7 +98,7 @@ class Tuned(Group):
         is_current = stamps.are_equal(last["stamp"], design.stamp) & (state.sweep % _REFRESH != 0)
         is_current &= (last["theta"] == model.columns.join(position)).all()
         model.remember(
-            position, rarely(~is_current, lambda: model.predictor(position), last["predictor"])
+            position, refreshed(~is_current, lambda: model.predictor(position), last["predictor"])
         )
         state, info = super().step(key, state, model)
         theta, predictor = model.columns.join(state.position), model.predictor(state.position)

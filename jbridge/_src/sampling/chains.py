@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jbridge._src.core.state import Info, State
 from jbridge._src.errors import failures
 from jbridge._src.model.model import Model
 from jbridge._src.model.start import dispersed_start
-from jbridge._src.moves import group
+from jbridge._src.moves import group, periodic
 from jbridge._src.random import bits
+from jbridge._src.samplers.choice import is_built_in
 from jbridge._src.samplers.sweep import Sampler
-from jbridge._src.sampling import adaptation, carry_over, moments
+from jbridge._src.sampling import adaptation, buffers, carry_over, moments
 from jbridge._src.xla import loops
+from jbridge._src.xla.branching import any_in_batch
 
 # Sweeps are counted in int32. Starts take their keys from a number that no sweep reaches.
 MAX_SWEEPS = 2**31 - 1
@@ -39,6 +42,18 @@ class Plan(NamedTuple):
     sampler: Sampler
     record: tuple[str, ...] = ()
     keep: str = "draws"
+
+
+class Span(NamedTuple):
+    """Some sweeps, as int32 counts. If they are data, no other length recompiles.
+
+    If they are constants, `warmup` is given too. Then an accelerator can run ahead of its host.
+    """
+
+    first: Any  # up to the first draw
+    thin: Any
+    total: Any
+    warmup: Any = None
 
 
 def chain_keys(key: Array, indices: Array) -> Array:
@@ -86,51 +101,70 @@ def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def advance(
-    plan: Plan, model: Model, chains: Chains, sweeps_per_draw: Array
+    plan: Plan, model: Model, chains: Chains, span: Span, capacity: int
 ) -> tuple[Chains, Any, Info]:
-    """Run a group of chains in lockstep, and keep one draw after each count of sweeps.
+    """Run a group of chains in lockstep, and keep up to `capacity` draws.
 
-    The counts are data, so warm-up, thinning and chunk lengths never recompile; a count of zero
-    costs almost nothing. Returns the chains, their draws or moments, and their info. Those have
-    the shape (chain, draw, ...); with moments, the info covers the whole run as one draw.
+    Returns the chains, their draws or moments, and their info. Those have the shape
+    (chain, draw, ...); with moments, the info covers the whole run as one draw.
     """
-    # Under jit it is traced once, for its shapes and for the loop.
-    sweep = jax.jit(over_chains(functools.partial(_sweep, plan, model)), inline=True)
-    learn = functools.partial(_learn, plan, model)
+    # Under jit it is traced once, for its shapes and for each loop.
+    sweep = jax.jit(over_chains(functools.partial(_sweep, plan, model)))
+    learn = jax.jit(functools.partial(_learn, plan, model))
     observe = over_chains(functools.partial(_observe, model))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])
+    shapes = jax.eval_shape(observe, chains, blank), blank._replace(latents={})
+    learns, keeps_draws = plan.sampler._sweep.learns(model), plan.keep == "draws"
 
-    def run(chains: Chains, so_far: Info, count: Array) -> tuple[Chains, Info]:
-        def step(_: Array, carry: tuple[Chains, Info]) -> tuple[Chains, Info]:
-            chains, info = sweep(carry[0])
-            # All share one schedule, so this is a true branch, and costs nothing later.
+    def step(is_warming: Any, number: Array, carry: Any) -> Any:
+        (chains, info), so_far, kept = sweep(carry[0]), *carry[1:]
+        if is_warming is None:  # all share one schedule, so this is a true branch
             is_warming = (chains.state.sweep <= chains.warmup_end)[0]
-            if plan.sampler._sweep.learns(model):
+            if learns:
                 chains = _if(is_warming, functools.partial(learn, chains, info), chains)
-            info = _counted(info, ~is_warming)
-            return chains, _accumulate(carry[1], info)
+        elif is_warming and learns:
+            chains = learn(chains, info)
+        draw, info = observe(chains, info), info._replace(latents={})
+        info = _counted(info, jnp.logical_not(is_warming))
+        past = number - span.first  # the sweeps between the first draw and this one
+        if not keeps_draws:
+            is_kept = (past >= -1) & (lax.rem(past + 1, span.thin) == 0)
+            kept = _where(is_kept, moments.update(kept, draw), kept)
+            return chains, _accumulate(so_far, info), kept
+        is_fresh = (past >= 0) & (lax.rem(past, span.thin) == 0)
+        info = _accumulate(_where(is_fresh, shapes[1], so_far), info)
+        # Every sweep writes, and the last in a slot stays. That is quicker than a loop in a loop.
+        slot = lax.div(jnp.maximum(past + span.thin, 0), span.thin)
+        return chains, info, buffers.write(kept, (draw, info), slot)
 
-        return loops.fori_loop(jnp.int32(0), count, step, (chains, so_far))
+    def in_one_loop(carry: Any) -> Any:
+        return loops.fori_loop(np.int32(0), span.total, functools.partial(step, None), carry)
 
-    def keep_draw(chains: Chains, count: Array) -> tuple[Chains, Any]:
-        chains, info = run(chains, blank, count)
-        return chains, (observe(chains, info), info._replace(latents={}))
+    def without_waiting(carry: Any) -> Any:
+        """A branch makes the host wait for an accelerator, so they are taken once for the run."""
+        carry = loops.fori_loop(np.int32(0), span.warmup, functools.partial(step, True), carry)
 
-    def keep_moments(carry: Any, count: Array) -> tuple[Any, None]:
-        chains, info = run(carry[0], carry[1], count)
-        return (chains, info, moments.update(carry[2], observe(chains, info))), None
+        def sample(change: Callable[[Chains], Chains]) -> Any:
+            def changed(number: Array, carry: Any) -> Any:
+                return step(False, number, (change(carry[0]), *carry[1:]))
 
-    if plan.keep == "draws":
-        chains, kept = loops.scan(keep_draw, chains, sweeps_per_draw)
-        draws, info = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), kept)
-        return chains, draws, info
-    totals = moments.init(jax.eval_shape(observe, chains, blank), model.dtype)
-    (chains, info, totals), _ = loops.scan(keep_moments, (chains, blank, totals), sweeps_per_draw)
-    return (
-        chains,
-        moments.final(totals),
-        jax.tree.map(lambda x: x[:, None], info._replace(latents={})),
-    )
+            return loops.fori_loop(span.warmup, span.total, changed, carry)
+
+        periods = periodic.periods(carry[0].state) if is_built_in(plan.sampler) else []
+        if not periods:
+            return sample(lambda x: x)
+        is_needed = any_in_batch(jnp.stack(periods).any())
+        return loops.cond(is_needed, lambda: sample(lambda x: x), lambda: sample(_idle))
+
+    room = buffers.empty(shapes, capacity) if keeps_draws else moments.init(shapes[0], model.dtype)
+    start = chains, shapes[1], room
+    if span.warmup is None:
+        chains, info, kept = in_one_loop(start)
+    else:
+        chains, info, kept = lax.platform_dependent(start, cpu=in_one_loop, default=without_waiting)
+    if keeps_draws:
+        return chains, *buffers.read(kept, shapes)
+    return chains, moments.final(kept), jax.tree.map(lambda x: x[:, None], info)
 
 
 def _sweep(plan: Plan, model: Model, chain: Chains) -> tuple[Chains, Info]:
@@ -162,7 +196,15 @@ def _if(is_true: Array, change: Callable[[], Chains], otherwise: Chains) -> Chai
     return loops.cond(is_true, change, lambda: otherwise)
 
 
-def _counted(info: Info, is_counted: Array) -> Info:
+def _where(is_true: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda *two: jnp.where(is_true, *two), chosen, otherwise)
+
+
+def _idle(chains: Chains) -> Chains:
+    return chains._replace(state=periodic.idle(chains.state))
+
+
+def _counted(info: Info, is_counted: Any) -> Info:
     return info._replace(
         counts={name: x * is_counted for name, x in info.counts.items()},
         moves={name: _counted(each, is_counted) for name, each in info.moves.items()},

@@ -22,7 +22,7 @@ from jbridge._src.errors import checks, failures
 from jbridge._src.model.model import Model
 from jbridge._src.samplers.choice import as_sampled
 from jbridge._src.sampling import carry_over, chains, compiling, devices, grouping
-from jbridge._src.sampling.chains import Chains, Plan
+from jbridge._src.sampling.chains import Chains, Plan, Span
 from jbridge._src.xla import processes, programs
 
 _ROUND_SECONDS = 0.25
@@ -113,24 +113,24 @@ def run_chains(
     losses.report()
     if mesh is not None:  # as every round leaves them, or the second would compile again
         model, current = jax.device_put(jax.device_get((model, current)), devices.replicated(mesh))
-    capacity = int(np.clip(_BUFFER_VALUES // (num_chains * model.columns.size), 32, 1024))
-    advance = _compiled(_advance, (0, 4, 5), compiling.for_sweeps(device))
+    capacity = int(np.clip(_BUFFER_VALUES // (num_chains * model.columns.size), 32, 4096))
+    advance = _compiled(_advance, (0, 4, 5, 6), compiling.for_sweeps(device))
     default = jax.default_device.value
 
-    def call(task: Chains, counts: np.ndarray) -> Any:
+    def call(task: Chains, span: Span) -> Any:
         with jax.enable_x64(True), jax.default_device(default):  # threads inherit neither
-            task, *results = advance(plan, model, task, counts, size, mesh)
+            task, *results = advance(plan, model, task, span, capacity, size, mesh)
             return task, *jax.device_get(results)
 
     # An empty round compiles once, before the threads can each try to, and gives the shapes.
-    blanks = call(current[0], np.zeros(capacity, np.int32))[1:3]
+    blanks = call(current[0], Span(*np.array([0, 1, 0], np.int32)))[1:3]
     num_earlier = max(done - num_warmup, 0) // thin
     draws, info = jax.tree.map(
         lambda x: np.empty((num_chains, num_samples - num_earlier, *x.shape[2:]), x.dtype), blanks
     )
 
-    def run_task(counts: np.ndarray, slots: slice, numbers: np.ndarray, task: Chains) -> Chains:
-        task, *new, failure = call(task, counts)
+    def run_task(span: Span, slots: slice, numbers: np.ndarray, task: Chains) -> Chains:
+        task, *new, failure = call(task, span)
         first = int(numbers[0])
         if error := failures.as_error(failure[: num_chains - first], model.dtype, first):
             raise error
@@ -161,18 +161,18 @@ def run_chains(
         yield as_round(done, count, current, last, pending)
         while done < num_warmup + num_samples * thin:
             started = time.perf_counter()
-            counts, num_new = _next_round(done, length, capacity, num_warmup, num_samples, thin)
+            span, num_new = _next_round(done, length, capacity, num_warmup, num_samples, thin)
             # A round that keeps no draw borrows the next one's slot for its info.
             slots = slice(count, count + max(num_new, 1))
-            current = list(mapper(functools.partial(run_task, counts, slots), tasks, current))
+            current = list(mapper(functools.partial(run_task, span, slots), tasks, current))
             pending = merged_info(pending, {name: x[:, count].copy() for name, x in info.items()})
             if num_new:
                 for name, x in pending.items():
                     info[name][:, count] = x
                 count, last, pending = count + num_new, current, {}
-            done += int(counts.sum())
+            done += int(span.total)
             if jax.process_count() == 1:  # processes must all make the same calls
-                pace = counts.sum() / (time.perf_counter() - started)
+                pace = span.total / (time.perf_counter() - started)
                 length = max(1, min(4 * length, int(pace * _ROUND_SECONDS)))
             yield as_round(done, count, current, last, pending)
     finally:
@@ -190,20 +190,18 @@ def merged_info(earlier: Arrays, later: Arrays) -> Arrays:
 
 def _next_round(
     done: int, length: int, capacity: int, num_warmup: int, num_samples: int, thin: int
-) -> tuple[np.ndarray, int]:
-    """About `length` more sweeps, as a count before each slot of the buffer; and the draws kept.
+) -> tuple[Span, int]:
+    """About `length` more sweeps, and the draws kept.
 
     A round that keeps any draw ends on one, so that the run can be extended from there.
     """
     num_kept = max(done - num_warmup, 0) // thin
     until_draw = num_warmup + (num_kept + 1) * thin - done
-    counts = np.zeros(capacity, np.int32)
-    counts[0] = min(until_draw, length)
     if until_draw > length:
-        return counts, 0
+        return Span(*np.array([length, thin, length], np.int32)), 0
     num_draws = min(1 + (length - until_draw) // thin, capacity, num_samples - num_kept)
-    counts[1:num_draws] = thin
-    return counts, num_draws
+    total = until_draw + (num_draws - 1) * thin
+    return Span(*np.array([until_draw, thin, total], np.int32)), num_draws
 
 
 def _num_cores() -> int:
@@ -236,14 +234,14 @@ def _begin(
 
 
 def _advance(
-    plan: Plan, model: Model, task: Chains, counts: Array, size: int, mesh: Mesh | None
+    plan: Plan, model: Model, task: Chains, span: Span, capacity: int, size: int, mesh: Mesh | None
 ) -> Any:
-    def run_group(shared: tuple[Model, Array], group: Chains) -> Any:
-        group, draws, info = chains.advance(plan, shared[0], group, shared[1])
+    def run_group(shared: tuple[Model, Span], group: Chains) -> Any:
+        group, draws, info = chains.advance(plan, shared[0], group, shared[1], capacity)
         reported = {f"{move}_acceptance": rate for move, rate in info.acceptance_rate.items()}
         reported |= {} if info.residual is None else {"residual": info.residual}
         return group, draws, reported | info.counts, info.failure
 
     if mesh is None:
-        return run_group((model, counts), task)
-    return devices.map_batches(run_group, (model, counts), task, size, mesh)
+        return run_group((model, span), task)
+    return devices.map_batches(run_group, (model, span), task, size, mesh)

@@ -252,6 +252,7 @@ class _Layout(NamedTuple):
     splits_rows: bool = False
     cpu_group: int = 0
     accelerator_group: int = 0
+    lengths: tuple[int, int] | None = None  # warm-up and thin, if they are compiled in
 
 
 def _run(
@@ -270,6 +271,8 @@ def _run(
         on_cpu = grouping.size_on_cpu(model, share)
         on_accelerator = grouping.size_on_accelerator(model, share, device)
     layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
+    if device.platform != "cpu" or (mesh is None and checks.is_traced(arrays)):
+        layout = layout._replace(lengths=(int(num_warmup), int(thin)))
     run = functools.partial(_sample, layout)
     if mesh is None and checks.is_traced(arrays):
         result, losses = flattening.call(run, *arrays, in_pieces=device.platform == "cpu")
@@ -289,8 +292,13 @@ def _sample(
     def run_group(shared: Any, group: Any) -> Run:
         model, num_warmup, thin = shared
         begin = functools.partial(chains.begin, plan.sampler, model, num_warmup)
-        counts = jnp.full(layout.num_samples, thin).at[0].add(num_warmup)
-        ended, kept, info = chains.advance(plan, model, chains.over_chains(begin)(*group), counts)
+        if layout.lengths:
+            num_warmup, thin = np.array(layout.lengths, np.int32)
+        total = num_warmup + layout.num_samples * thin
+        span = chains.Span(num_warmup + thin, thin + (thin == 0), total)
+        span = span._replace(warmup=num_warmup) if layout.lengths else span
+        begun = chains.over_chains(begin)(*group)
+        ended, kept, info = chains.advance(plan, model, begun, span, layout.num_samples)
         if plan.keep == "moments":
             return Run({}, ended.state, info, kept)
         return Run(kept, ended.state, info)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jbridge._src.xla import loops
 
@@ -16,14 +16,37 @@ def rarely(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     def chosen() -> Any:
         return jax.tree.map(lambda new, old: jnp.where(is_needed, new, old), compute(), otherwise)
 
-    return loops.cond(_any(is_needed), chosen, lambda: otherwise)
+    return loops.cond(any_in_batch(is_needed), chosen, lambda: otherwise)
+
+
+def refreshed(is_stale: Array, compute: Callable[[], Any], known: Any) -> Any:
+    """`known`, which is `compute()` unless it is stale. An accelerator would rather not wait."""
+    return lax.platform_dependent(cpu=lambda: rarely(is_stale, compute, known), default=compute)
+
+
+def one_by_one(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`rarely`, but only the members that need it pay, in turn, so it takes the memory of one."""
+
+    def in_turn() -> Any:
+        closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+        def run(is_needed: Array, otherwise: Any, constants: Any) -> Any:
+            def computed() -> Any:
+                results = jax.core.eval_jaxpr(closed.jaxpr, constants)
+                return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+            return loops.cond(is_needed, computed, lambda: otherwise)
+
+        return loops.in_turn(run)(is_needed, otherwise, closed.consts)
+
+    return loops.cond(any_in_batch(is_needed), in_turn, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap
-def _any(flag: Array) -> Array:
+def any_in_batch(flag: Array) -> Array:
     return flag
 
 
-@_any.def_vmap
+@any_in_batch.def_vmap
 def _reduce(size: int, is_batched: Sequence[bool], flags: Array) -> tuple[Array, bool]:
-    return _any(flags.any()), False
+    return any_in_batch(flags.any()), False

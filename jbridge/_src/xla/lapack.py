@@ -119,35 +119,3 @@ def qr(matrix: Any) -> tuple[Array, Array]:
     rotations, triangle = _qr(triangles)
     product = functools.partial(jnp.matmul, precision="highest")
     return on_each(product, in_specs=(rows, rows))(bases, rotations), triangle
-
-
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of pytrees, except that on CPU `vmap` runs it as a loop.
-
-    A large matrix then stays in cache from being formed until it is solved.
-    """
-
-    def call(*arguments: Any) -> Any:
-        arrays, structure = jax.tree.flatten(arguments)
-        return _looped(lambda *x: function(*jax.tree.unflatten(structure, x)))(*arrays)
-
-    return call
-
-
-def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
-    looped = jax.custom_batching.custom_vmap(function)
-
-    @looped.def_vmap
-    def add_axis(size: int, is_batched: Sequence[bool], *arrays: Array) -> tuple[Any, Any]:
-        def at(i: Array, *arrays: Array) -> Any:
-            pairs = zip(arrays, is_batched, strict=True)
-            return looped(*(x[i] if has_axis else x for x, has_axis in pairs))
-
-        results = lax.platform_dependent(
-            *arrays,
-            cpu=lambda *arrays: lax.map(lambda i: at(i, *arrays), jnp.arange(size)),
-            default=jax.vmap(function, [0 if has_axis else None for has_axis in is_batched]),
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    return looped
