@@ -10,7 +10,7 @@ from jax import Array, lax
 from jbridge._src.design import stamps
 from jbridge._src.design.base import Explicit
 from jbridge._src.design.matrices import aligned_empty
-from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla import lanes, lapack, linalg, loops
 from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.pytree import pytree, static
 
@@ -45,7 +45,7 @@ class Dense(Explicit):
     def predict(self, coefficients: Array) -> Array:
         if self.is_by_column:
             return matmul(coefficients, self.stored)
-        return matmul(self.stored, coefficients)
+        return (lanes.product if self.is_row_scaled else matmul)(self.stored, coefficients)
 
     def correlate(self, rows: Array) -> Array:
         return matmul(self.stored, rows) if self.is_by_column else matmul(rows, self.stored)

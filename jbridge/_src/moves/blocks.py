@@ -18,7 +18,7 @@ from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.random import bits
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import Solution
-from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla import lanes, linalg, loops
 from jbridge._src.xla.linalg import matmul
 
 
@@ -97,8 +97,7 @@ class Blocks(Move):
         ridges = in_blocks(prior.precision, 1)
         identity = jnp.eye(size, dtype=model.dtype)
         precisions = likelihood.weights * grams + ridges[:, :, None] * identity[None]
-        factors = jax.vmap(lambda x: lapack.cholesky(x.T))(precisions)
-        inverses = jax.vmap(lambda x: lapack.solve(x, identity))(factors)
+        pivots, inverses = jax.vmap(lanes.inverse_factor)(precisions)
         inverses = inverses.at[-1, :overlap].set(0)  # the last block leaves those it repeats alone
         noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
         pulls = in_blocks(prior.linear - prior.precision * theta, 0)
@@ -117,7 +116,7 @@ class Blocks(Move):
         residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))
         theta += joined(changes)
 
-        pivots, diagonal = (joined(jnp.diagonal(x, 0, 1, 2)) for x in (factors, precisions))
+        pivots, diagonal = joined(pivots), joined(jnp.diagonal(precisions, 0, 1, 2))
         is_sound = linalg.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
         position, info = normal_mixture.accept(
             model, position, Solution(theta, base.precision_failure(is_sound))

@@ -42,6 +42,7 @@ class Plan(NamedTuple):
     sampler: Sampler
     record: tuple[str, ...] = ()
     keep: str = "draws"
+    reports_each_move: bool = True
 
 
 class Span(NamedTuple):
@@ -113,7 +114,8 @@ def advance(
     learn = jax.jit(functools.partial(_learn, plan, model))
     observe = over_chains(functools.partial(_observe, model))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])
-    shapes = jax.eval_shape(observe, chains, blank), blank._replace(latents={})
+    dropped: Any = {"latents": {}} | ({} if plan.reports_each_move else {"moves": {}})
+    shapes = jax.eval_shape(observe, chains, blank), blank._replace(**dropped)
     learns, keeps_draws = plan.sampler._sweep.learns(model), plan.keep == "draws"
 
     def step(is_warming: Any, number: Array, carry: Any) -> Any:
@@ -124,7 +126,7 @@ def advance(
                 chains = _if(is_warming, functools.partial(learn, chains, info), chains)
         elif is_warming and learns:
             chains = learn(chains, info)
-        draw, info = observe(chains, info), info._replace(latents={})
+        draw, info = observe(chains, info), info._replace(**dropped)
         info = _counted(info, jnp.logical_not(is_warming))
         past = number - span.first  # the sweeps between the first draw and this one
         if not keeps_draws:

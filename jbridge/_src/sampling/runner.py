@@ -236,6 +236,8 @@ def _begin(
 def _advance(
     plan: Plan, model: Model, task: Chains, span: Span, capacity: int, size: int, mesh: Mesh | None
 ) -> Any:
+    plan = plan._replace(reports_each_move=False)
+
     def run_group(shared: tuple[Model, Span], group: Chains) -> Any:
         group, draws, info = chains.advance(plan, shared[0], group, shared[1], capacity)
         reported = {f"{move}_acceptance": rate for move, rate in info.acceptance_rate.items()}

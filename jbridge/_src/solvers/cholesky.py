@@ -9,7 +9,7 @@ from jax import Array, lax
 from jbridge._src.design.base import Design, Explicit
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
-from jbridge._src.xla import lanes, lapack, linalg, loops
+from jbridge._src.xla import batching, lanes, lapack, linalg
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.pytree import pytree, static
 
@@ -54,7 +54,7 @@ class Cholesky(base.Solver):
         linear = base.linear_term(design, likelihood, prior)
         # A large matrix then stays in cache from being formed until it is solved.
         is_large = design.shape[1] > _MAX_BATCHED_COLUMNS
-        run = loops.in_turn(draw, only_on_cpu=True) if is_large else draw
+        run = batching.in_turn(draw, only_on_cpu=True) if is_large else draw
         return run(design.explicit, likelihood.weights, prior.precision, linear, normals)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbridge._src.xla import loops
+from jbridge._src.xla import batching, loops
 
 
 def rarely(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -37,7 +37,7 @@ def one_by_one(is_needed: Array, compute: Callable[[], Any], otherwise: Any) -> 
 
             return loops.cond(is_needed, computed, lambda: otherwise)
 
-        return loops.in_turn(run)(is_needed, otherwise, closed.consts)
+        return batching.in_turn(run)(is_needed, otherwise, closed.consts)
 
     return loops.cond(any_in_batch(is_needed), in_turn, lambda: otherwise)
 

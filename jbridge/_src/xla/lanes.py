@@ -7,18 +7,20 @@ all elementwise, and each vector instruction serves a lane of chains, data sets 
 Only a matrix's upper triangle is read. If it is not positive definite, some pivot is NaN or 0.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jbridge._src.xla import lapack
+from jbridge._src.xla.batching import broadcasting, differentiable_as
 from jbridge._src.xla.elementary import inverse_sqrt
 from jbridge._src.xla.fusion import once
+from jbridge._src.xla.linalg import matmul
 
 MAX_SIZE = 24  # each column is a kernel to compile
 _MIN_LANES = 3
@@ -31,7 +33,6 @@ def under_vmap(plain: Callable[..., Any], unrolled: Callable[..., Any]) -> Calla
         results = unrolled(*(jnp.moveaxis(x, 0, -1) for x in arrays))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
-    @jax.custom_batching.custom_vmap
     def batched(*arrays: Array) -> Any:
         shape = arrays[0].shape[:-2]
         if not shape:
@@ -41,18 +42,26 @@ def under_vmap(plain: Callable[..., Any], unrolled: Callable[..., Any]) -> Calla
         results = lax.platform_dependent(*flat, cpu=on_cpu, default=jax.vmap(plain))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
 
-    @batched.def_vmap
-    def add_axis(size: int, is_batched: Sequence[bool], *arrays: Array) -> tuple[Any, Any]:
-        pairs = zip(arrays, is_batched, strict=True)
-        results = batched(
-            *(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs)
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    # A custom vmap rule has no reverse-mode derivative, so derivatives use the plain function.
-    differentiable = jax.custom_jvp(lambda *arrays: batched(*arrays))
-    differentiable.defjvp(functools.partial(jax.jvp, plain))
+    differentiable = differentiable_as(broadcasting(batched), plain)
     return lambda *arrays: (differentiable if len(arrays[0]) <= MAX_SIZE else plain)(*arrays)
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector."""
+    is_small = max(matrix.shape) <= MAX_SIZE and isinstance(vector, jax.core.Tracer)
+    return (_small_product if is_small else matmul)(matrix, vector)
+
+
+_batched_product = jax.custom_batching.custom_vmap(matmul)
+_small_product = differentiable_as(_batched_product, matmul)
+
+
+@_batched_product.def_vmap
+def _products(size: int, is_batched: Sequence[bool], matrix: Array, vectors: Array) -> Any:
+    if is_batched[0]:
+        return jax.vmap(matmul, (0, 0 if is_batched[1] else None))(matrix, vectors), True
+    # A product of two matrices would call a library, and stop a loop from being one kernel.
+    return (matrix[None] * vectors[:, None]).sum(axis=2), True
 
 
 def draw(gram: Array, ridge: Array, linear: Array, normals: Array) -> tuple[Array, Array]:
@@ -106,8 +115,8 @@ def _eliminate(rows: Sequence[Array]) -> list[Array]:
     return done
 
 
-def _places(row: Array) -> Array:
-    return lax.broadcasted_iota(jnp.int32, row.shape, 0)
+def _places(row: Array) -> np.ndarray:
+    return np.arange(len(row))[:, None]
 
 
 def _padded(row: Array, length: int) -> Array:

@@ -10,7 +10,7 @@ NumPy matrices go to SciPy, which compiles nothing.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jbridge._src.xla import sharding
+from jbridge._src.xla.batching import broadcasting, differentiable_as
 
 _MAX_MULTIPLICATIONS = 100_000
 
@@ -37,7 +38,6 @@ def _in_small_batches(function: Callable[..., Any], cost: Callable[..., int]) ->
         results = lax.map(on_transposes, flat, batch_size=piece if piece > 1 else None)
         return jax.tree.map(lambda x: x.reshape(*batch_shape, *x.shape[1:]).mT, results)
 
-    @jax.custom_batching.custom_vmap
     def batched(*matrices: Array) -> Any:
         piece = max(1, _MAX_MULTIPLICATIONS // max(1, cost(*(x.shape[-2:] for x in matrices))))
         if math.prod(matrices[0].shape[:-2]) <= piece:
@@ -45,18 +45,7 @@ def _in_small_batches(function: Callable[..., Any], cost: Callable[..., int]) ->
         on_cpu = functools.partial(in_pieces, piece)
         return lax.platform_dependent(*matrices, cpu=on_cpu, default=function)
 
-    @batched.def_vmap
-    def add_axis(size: int, is_batched: Sequence[bool], *matrices: Array) -> tuple[Any, Any]:
-        pairs = zip(matrices, is_batched, strict=True)
-        results = batched(
-            *(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs)
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    # A custom vmap rule has no reverse-mode derivative, so derivatives use the plain function.
-    differentiable = jax.custom_jvp(lambda *matrices: batched(*matrices))
-    differentiable.defjvp(functools.partial(jax.jvp, function))
-    return differentiable
+    return differentiable_as(broadcasting(batched), function)
 
 
 def _solver(transpose: bool) -> Callable[..., Array]:

@@ -4,11 +4,10 @@ There a value's type says which axes of the mesh it varies over, and a loop must
 that it was given. A carry that starts as a constant is therefore marked as varying first.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 
@@ -32,37 +31,6 @@ def cond(is_true: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) 
         return lax.cond(is_true, if_true, if_false)
     axes = _axes_of(lambda: (is_true, if_true(), if_false()))
     return lax.cond(is_true, lambda: _varying(if_true(), axes), lambda: _varying(if_false(), axes))
-
-
-def in_turn(function: Callable[..., Any], only_on_cpu: bool = False) -> Callable[..., Any]:
-    """`function` of pytrees, except that `vmap` runs it as a loop."""
-
-    def call(*arguments: Any) -> Any:
-        arrays, structure = jax.tree.flatten(arguments)
-        return _looped(lambda *x: function(*jax.tree.unflatten(structure, x)), only_on_cpu)(*arrays)
-
-    return call
-
-
-def _looped(function: Callable[..., Any], only_on_cpu: bool) -> Callable[..., Any]:
-    looped = jax.custom_batching.custom_vmap(function)
-
-    @looped.def_vmap
-    def add_axis(size: int, is_batched: Sequence[bool], *arrays: Array) -> tuple[Any, Any]:
-        def loop(*arrays: Array) -> Any:
-            pairs = list(zip(arrays, is_batched, strict=True))
-            return lax.map(
-                lambda i: looped(*(x[i] if has else x for x, has in pairs)), jnp.arange(size)
-            )
-
-        if only_on_cpu:
-            together = jax.vmap(function, [0 if has_axis else None for has_axis in is_batched])
-            results = lax.platform_dependent(*arrays, cpu=loop, default=together)
-        else:
-            results = loop(*arrays)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return looped
 
 
 def may_be_spread(x: Array) -> bool:
