@@ -73,7 +73,7 @@ class Cox(Family):
         eta = jnp.where(line.weights > 0, eta, -jnp.inf)
         eta = jnp.where(line.weights > 0, eta - lax.stop_gradient(eta.max()), 0)
         log_totals = self._log_risk_totals(eta, line, values)
-        return jnp.where(line.is_event, eta - take(log_totals, line.times), 0)
+        return jnp.where(line.is_event, eta - _at_exits(log_totals, line), 0)
 
     def curvature(self, eta: Array, slope: Array, weights: Array, values: Values) -> Array:
         return weights * values["event"] - slope  # the events expected
@@ -141,10 +141,14 @@ class Cox(Family):
         """At each place with events, the mean over them of the log of the total hazard at risk."""
 
         def running(terms: Array) -> Array:
-            return running_sums(terms, line.is_first) if "strata" in values else jnp.cumsum(terms)
+            if "strata" in values:
+                return running_sums(terms, line.is_first)
+            return lax.platform_dependent(
+                terms, line.is_first, cpu=lambda terms, _: jnp.cumsum(terms), default=_run_sums
+            )
 
         hazards = line.weights * jnp.exp(eta)
-        has_events, moves = line.events > 0, take(hazards, line.rows)
+        has_events, moves = line.events > 0, _in_order(hazards, line)
         totals = running(line.signs * moves)
         # A total that underflows, or is a difference with few digits left, must reject the point.
         finfo = jnp.finfo(eta.dtype)
@@ -156,7 +160,7 @@ class Cox(Family):
             return log(totals)
 
         def efron() -> Array:
-            tied = jnp.zeros_like(totals).at[line.times].add(jnp.where(line.is_event, hazards, 0))
+            tied = _sum_by_exit(jnp.where(line.is_event, hazards, 0), line)
             count, tied = (jnp.where(has_events, x, 1) for x in (line.events, tied))
             return _log_efron(totals, tied, count)
 
@@ -185,6 +189,81 @@ def _timeline(y: Array, weights: Array, values: Values) -> Timeline:
     places = jnp.arange(len(order), dtype=jnp.int32)
     ends = lax.cummin(jnp.where(is_last, places, len(order)), reverse=True)
     ends = jnp.zeros_like(ends).at[order].set(ends)[:count]
-    events = jnp.zeros(len(order), y.dtype).at[ends].add(counted)
     signs = jnp.where(order < count, 1, -1).astype(y.dtype)
-    return Timeline(order % count, signs, is_first, ends, events, weights, counted > 0)
+    line = Timeline(
+        order % count, signs, is_first, ends, jnp.zeros_like(signs), weights, counted > 0
+    )
+    return line._replace(events=_sum_by_exit(counted.astype(y.dtype), line))
+
+
+# A GPU's scatter adds at a repeated place in whatever order its threads run, and the gradient of a
+# gather is a scatter. Nor is the order of its `cumsum` promised. So off the CPU we permute, and
+# add in a fixed order. A CPU traces those branches too: `jit` lets it do so once, not in every use.
+
+
+def _in_order(values: Array, line: Timeline) -> Array:
+    """For each item, its row's value."""
+    return lax.platform_dependent(
+        values, line, cpu=lambda values, line: take(values, line.rows), default=_permuted
+    )
+
+
+def _sum_by_exit(values: Array, line: Timeline) -> Array:
+    """At each of `line.times`, the total of its rows' values. Elsewhere 0."""
+
+    def scattered(values: Array, line: Timeline) -> Array:
+        return jnp.zeros(len(line.rows), values.dtype).at[line.times].add(values)
+
+    return lax.platform_dependent(values, line, cpu=scattered, default=_summed)
+
+
+def _at_exits(values: Array, line: Timeline) -> Array:
+    """For each row, the value at its place in `line.times`."""
+    return lax.platform_dependent(
+        values, line, cpu=lambda values, line: take(values, line.times), default=_spread
+    )
+
+
+@jax.jit
+def _permuted(values: Array, line: Timeline) -> Array:
+    return jnp.tile(values, len(line.rows) // len(values)).at[_items(line)].get(unique_indices=True)
+
+
+@jax.jit
+def _summed(values: Array, line: Timeline) -> Array:
+    is_end, exits = _is_end(line), jnp.where(line.signs > 0, _permuted(values, line), 0)
+    return jnp.where(is_end, _run_sums(exits, jnp.append(True, is_end[:-1])), 0)
+
+
+@jax.jit
+def _spread(values: Array, line: Timeline) -> Array:
+    is_end = _is_end(line)[::-1]
+    spread = _run_sums(jnp.where(is_end, values[::-1], 0), is_end)[::-1]
+    by_item = jnp.zeros_like(spread).at[_items(line)].set(spread, unique_indices=True)
+    return by_item[: len(line.times)]
+
+
+@jax.jit
+def _run_sums(values: Array, is_first: Array) -> Array:
+    """`running_sums` by doubling, in a loop, which is traced far sooner than a tree."""
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    depths = places - lax.cummax(jnp.where(is_first, places, 0))
+
+    def double(sums: Array, reach: Array) -> tuple[Array, None]:
+        padded = jnp.concatenate([jnp.zeros_like(sums), sums])
+        earlier = lax.dynamic_slice_in_dim(
+            padded, len(sums) - reach, len(sums), allow_negative_indices=False
+        )
+        return sums + jnp.where(depths >= reach, earlier, 0), None
+
+    reaches = 2 ** np.arange(max(1, (len(values) - 1).bit_length()), dtype=np.int32)
+    return loops.scan(double, values, reaches)[0]
+
+
+def _items(line: Timeline) -> Array:
+    """The permutation that sorted the rows' exits followed by their entries."""
+    return jnp.where(line.signs > 0, line.rows, line.rows + len(line.times))
+
+
+def _is_end(line: Timeline) -> Array:
+    return jnp.zeros(len(line.rows), bool).at[line.times].set(True)
