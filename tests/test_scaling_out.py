@@ -73,7 +73,7 @@ def test_two_hosts_each_load_their_own_rows():
 
 
 def test_the_gpu_benchmark_runs_small():
-    assert "diabetes" in run_together(["-m", "benchmarks.gpu", "--small"])[0]
+    assert run_together(["-m", "benchmarks.gpu", "--small"])[0].startswith("logistic: ")
 
 
 def test_two_hosts_share_one_fit():
