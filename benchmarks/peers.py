@@ -55,15 +55,19 @@ def announce_r() -> bool:
 
 
 @contextlib.contextmanager
-def _run_r(script: str, X: np.ndarray, y: np.ndarray) -> Iterator[tuple[Path, float]]:
-    """Yields the folder that the script ran in, and the seconds that it reports."""
+def _run_r(
+    script: str, X: np.ndarray, y: np.ndarray, with_start_up: bool = False
+) -> Iterator[tuple[Path, float]]:
+    """Yields the folder that the script ran in, and the seconds that it reports or R ran for."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.asarray(X, float).tofile(folder / "X")
         np.asarray(y, float).tofile(folder / "y")
         (folder / "run.R").write_text(script)
+        started = time.perf_counter()
         subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        yield folder, float(np.fromfile(folder / "seconds")[0])
+        whole = time.perf_counter() - started
+        yield folder, whole if with_start_up else float(np.fromfile(folder / "seconds")[0])
 
 
 def run_bayesbridge(
@@ -78,6 +82,7 @@ def run_bayesbridge(
     ortho: bool = False,
     sigma2: tuple[float, float] = (0, 0),
     seed: int = 0,
+    with_start_up: bool = False,
 ) -> measure.Result:
     """The authors' sampler, chain after chain: draws of shape (chain, draw, ...), and seconds.
 
@@ -97,7 +102,7 @@ def run_bayesbridge(
         scale=sigma2[1],
         ortho=str(ortho).upper(),
     )
-    with _run_r(script, X, y) as (folder, seconds):
+    with _run_r(script, X, y, with_start_up) as (folder, seconds):
         chains = [
             np.fromfile(folder / f"chain{i + 1}").reshape(-1, p + 2) for i in range(num_chains)
         ]
@@ -138,13 +143,17 @@ def has_r_package(name: str) -> bool:
 
 
 def run_bglr(
-    X: np.ndarray, y: np.ndarray, num_samples: int, num_warmup: int, seed: int
+    X: np.ndarray,
+    y: np.ndarray,
+    num_samples: int,
+    num_warmup: int,
+    seed: int,
+    with_start_up: bool = False,
 ) -> measure.Result:
     """BGLR's Bayesian lasso. Its hyperprior differs, so only its speed compares. "tau" is its λ."""
     (n, p), total = X.shape, num_warmup + num_samples
-    with _run_r(
-        _BGLR_SCRIPT.format(n=n, p=p, seed=seed, total=total, num_warmup=num_warmup), X, y
-    ) as (folder, seconds):
+    script = _BGLR_SCRIPT.format(n=n, p=p, seed=seed, total=total, num_warmup=num_warmup)
+    with _run_r(script, X, y, with_start_up) as (folder, seconds):
         # A file of effects starts with its two dimensions.
         beta = [np.fromfile(folder / f"{i}_ETA_1_b.bin")[2:].reshape(-1, p) for i in range(1, 5)]
         tau = [np.loadtxt(folder / f"{i}_ETA_1_lambda.dat")[-num_samples:] for i in range(1, 5)]
