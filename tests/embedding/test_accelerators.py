@@ -72,7 +72,7 @@ def test_chains_run_in_batches_that_fit_the_device():
     def size_with(gigabytes):
         stats = {"bytes_limit": int(gigabytes * 1e9)}
         device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-        return grouping.size_on(device, model, 1024)
+        return grouping.size_on(device, jbridge.tuned, model, 1024)
 
     assert size_with(80) == 1024 and size_with(0.001) == 1
     assert 1 < size_with(1) < 1e9 / (8 * 2000 * 100)

@@ -16,6 +16,7 @@ from jbridge._src.core.family import Family, RowKeyword, row_rules
 from jbridge._src.core.inputs import Inputs, as_numbers, common_dtype, tie_times
 from jbridge._src.core.placement import Placement
 from jbridge._src.core.prior import Prior, Setting
+from jbridge._src.design import coding
 from jbridge._src.errors import alignment, checks
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
@@ -177,13 +178,14 @@ def assemble(
     propriety.require_enough_weight(inputs, family, weights, columns)
 
     built = design.for_predictors(
-        design.build(solver, X, columns, row_scale), every.predictor_shape
+        design.build(solver, X, columns, row_scale, given["X"]), every.predictor_shape
     )
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     arrays = sharding.as_rows_of(X, (y, weights, offset, per_row))
     blanks = {name: rows.blank_rows(each, weights) for name, each in given.items()}
+    narrowest = given["X"] if coding.is_narrow(given["X"]) else X
     source = rows.Source(
-        matrix.copied(X) if has_basis and keeps_design else None, jax.device_put(blanks)
+        matrix.copied(narrowest) if has_basis and keeps_design else None, jax.device_put(blanks)
     )
     stamps = rows.Stamps.of(built.stamp, weights, offset, per_row)
     likelihood = rows.likelihood_of(checked_family, arrays, basis=built.basis)

@@ -28,6 +28,7 @@ class Design(abc.ABC):
     cache: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     is_explicit: ClassVar[bool] = False  # whether it is an `Explicit`
+    works_in_numpy: ClassVar[bool] = False  # whether NumPy arrays give NumPy products
     is_orthogonal: ClassVar[bool] = False  # whether X′WX is always diagonal
 
     @property
@@ -93,6 +94,10 @@ class Explicit(Design):
     @property
     def explicit(self) -> Self:
         return self
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
     def to_array(self) -> Array: ...
@@ -197,7 +202,7 @@ def _eagerly(function: Callable[..., Any], *arrays: Any) -> Any:
 
 @programs.jit
 def _squares(design: Explicit) -> Array:
-    return design.information(jnp.ones((), design.to_array().dtype))
+    return design.information(jnp.ones((), design.dtype))
 
 
 def _bordered_gram(matrix: Array) -> Array:

@@ -19,6 +19,8 @@ _STRIP = 16  # columns, whose copy stays in the processor's cache
 
 @pytree
 class Dense(Explicit):
+    works_in_numpy = True
+
     stored: Array
     is_row_scaled: bool = static()
     is_by_column: bool = static(default=False)  # whether `stored` is X′
@@ -42,6 +44,10 @@ class Dense(Explicit):
         first, second = self.stored.shape[-2:]
         return (second, first) if self.is_by_column else (first, second)
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stored.dtype
+
     def predict(self, coefficients: Array) -> Array:
         if self.is_by_column:
             return matmul(coefficients, self.stored)
@@ -53,20 +59,29 @@ class Dense(Explicit):
     def information(self, weights: Array) -> Array:
         if self.bordered_gram is not None:
             return weights * jnp.diagonal(self.bordered_gram)[:-1]
-        if self.is_by_column:
-            return lax.map(lambda column: (weights * column**2).sum(), self.stored)
         weights = jnp.broadcast_to(weights, self.shape[:1])
-        if not linalg.is_large(self.stored):
+        if not (self.is_by_column or linalg.is_large(self.stored)):
             return matmul(weights, self.stored**2)
 
         def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
             return total + row[0] * row[1] ** 2, None
 
-        return loops.scan(add, jnp.zeros_like(self.stored[0]), (weights, self.stored))[0]
+        def in_turn() -> Array:
+            if self.is_by_column:
+                return lax.map(lambda column: (weights * column**2).sum(), self.stored)
+            return loops.scan(add, jnp.zeros_like(self.stored[0]), (weights, self.stored))[0]
+
+        # A CPU would store all the squares first. An accelerator adds them as it goes.
+        return lax.platform_dependent(
+            cpu=in_turn, default=lambda: (weights[:, None] * self.to_array() ** 2).sum(axis=0)
+        )
 
     def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
         if len(places) > _STRIP and self.by_column.is_by_column:
-            return _sum_of_rows(self.by_column.stored, coefficients, places)
+            return lax.platform_dependent(
+                cpu=lambda: _sum_of_rows(self.by_column.stored, coefficients, places),
+                default=lambda: Explicit.predict_part(self, coefficients, places),
+            )
         if not places or len(places) > max(_STRIP, self.shape[1] // 8):  # a copy would cost more
             return super().predict_part(coefficients, places)
         index = np.array(places)

@@ -17,7 +17,7 @@ from jbridge._src.xla.pytree import pytree
 class Orthogonal(Design):
     """diag(norms), which is X in the basis of its own columns."""
 
-    is_orthogonal = True
+    is_orthogonal = works_in_numpy = True
 
     norms: Array
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jbridge._src.core.inputs import Inputs
-from jbridge._src.design import stamps
+from jbridge._src.design import coding, stamps
 from jbridge._src.design.base import Design
+from jbridge._src.design.compact import Compact
 from jbridge._src.design.dense import Dense
 from jbridge._src.design.matrices import ScaledSparse
 from jbridge._src.design.orthogonal import Orthogonal, is_orthogonal
@@ -30,6 +31,7 @@ SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 # The ratio of columns to rows above which "wide" is the faster: see benchmarks/solvers.py.
 # With equal weights "cholesky" keeps X′X between sweeps, and so holds out for longer.
 _WIDE_RATIO = {"equal weights": 2.8, "changing weights": 1.8}
+_MIN_COMPACT_ENTRIES = 2**21  # fewer stay in a processor's cache anyway
 
 
 def choose_solver(
@@ -87,13 +89,17 @@ class Built(NamedTuple):
     basis: Array | None = None  # an orthonormal Q, if the design is Q′X
 
 
-def build(name: str, X: Any, columns: Columns, row_scale: Any) -> Built:
-    """`columns` are those of one predictor. `for_predictors` adds any others."""
+def build(name: str, X: Any, columns: Columns, row_scale: Any, given: Any = None) -> Built:
+    """`columns` are those of one predictor. `for_predictors` adds any others.
+
+    `given` is X in the dtype that it came in.
+    """
     solver = _named(name, columns)
     if solver.is_iterative:
         return Built(solver, *Sparse.build(X, columns.has_intercept, row_scale, columns.mean.dtype))
     is_on_host = isinstance(X, np.ndarray) and not isinstance(row_scale, Array)
     is_quick = is_on_host and (row_scale is None or not linalg.is_large(X))
+    design: Design
     with sharding.beside(None if checks.is_traced(row_scale) else X):
         own = stamps.of(X=X)
         arguments = (
@@ -103,7 +109,9 @@ def build(name: str, X: Any, columns: Columns, row_scale: Any) -> Built:
             row_scale,
             own + stamps.of(row_scale=row_scale),
         )
-        if is_quick and jax.default_backend() == "cpu":
+        if coded := _coded(solver, X, given, columns.has_intercept):
+            design, basis = Compact.build(coded, row_scale, arguments[-1]), None
+        elif is_quick and jax.default_backend() == "cpu":
             with np.errstate(all="ignore"):  # NumPy compiles nothing, whatever the number of rows
                 design, basis = jax.device_put(_dense(*arguments))
         else:
@@ -122,6 +130,7 @@ def rebuild(old: Built, X: Any, columns: Columns, row_scale: Any, is_new: bool) 
     if isinstance(design, Sparse):
         return build(name, X, columns, row_scale)
     solver = _named("wide" if name == "wide" else "cholesky", columns)
+    X = X.astype(columns.mean.dtype) if coding.is_narrow(X) else X
     stamp = stamps.of(X=X) if is_new else old.stamp
     return Built(solver, _for_one_sweep(solver, X, columns.has_intercept, row_scale, stamp), stamp)
 
@@ -135,6 +144,16 @@ def for_predictors(built: Built, shape: tuple[int, ...]) -> Built:
 def _named(name: str, columns: Columns) -> Solver:
     solvers = Cholesky(), Diagonal(), Wide(columns.unshrunk), ConjugateGradient()
     return next(each for each in solvers if each.name == name)
+
+
+def _coded(solver: Solver, X: Any, given: Any, has_intercept: bool) -> coding.Coded | None:
+    """Other solvers keep a matrix of p × p, beside which X's bytes hardly matter."""
+    is_large = X.size >= _MIN_COMPACT_ENTRIES and sharding.num_row_parts(X) == 1
+    if not (isinstance(solver, Wide) and is_large and len(X) > 1):
+        return None
+    if coding.is_narrow(given):
+        return coding.of_bytes(given, has_intercept, X.dtype)
+    return coding.of_floats(X, has_intercept) if isinstance(X, np.ndarray) else None
 
 
 def _dense(

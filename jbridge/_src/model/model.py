@@ -201,10 +201,6 @@ class Model:
         """For the same design with more in its cache."""
         return dataclasses.replace(self, design=design)
 
-    def for_rare_use(self) -> "Model":
-        """For draws that are too few to repay any longer compiling."""
-        return dataclasses.replace(self, solver=self.solver.for_rare_use())
-
     @property
     def num_normals(self) -> int:
         return self.solver.num_normals(self.design)
@@ -289,7 +285,7 @@ def require_single(model: Any) -> None:
 
 def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
     arguments = dataclasses.replace(model, source=None), y, is_valid
-    is_plain = capabilities.is_least_squares(model.family) and not model.solver.is_iterative
+    is_plain = capabilities.is_least_squares(model.family) and model.design.works_in_numpy
     if is_plain and all(map(sharding.is_on_host, jax.tree.leaves(arguments))):
         with np.errstate(all="ignore"):  # NumPy compiles nothing
             return jax.device_put(_read_into(*jax.device_get(arguments)))

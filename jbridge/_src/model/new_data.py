@@ -118,7 +118,7 @@ def _require_filled(inputs: Inputs, blanks: dict[str, Any], weights: Any) -> Non
 def _stored_matrix(data: Data, columns: Columns) -> Any:
     """Its dense X, as the checks take it."""
     if data.source.X is not None:
-        return matrix.as_matrix(data.source.X)
+        return matrix.as_matrix(data.source.X).astype(columns.mean.dtype, copy=False)
     stored = data.design.of_one_predictor
     if not stored.is_explicit:
         return None

@@ -11,6 +11,8 @@ from jbridge._src import capabilities
 from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.model.model import Model, require_single
 from jbridge._src.random import bits
+from jbridge._src.solvers.base import Solver
+from jbridge._src.solvers.conjugate_gradient import ConjugateGradient
 from jbridge._src.xla import elementary, programs
 
 _NUM_INCLUDED = 5
@@ -51,11 +53,18 @@ def dispersed_start(key: Array, model: Model, is_far: Array | bool) -> dict[str,
         is_far &= model.likelihood.weight * math.prod(columns.predictor_shape) > 2 * columns.size
         ridge = jnp.where(is_far, max(1e-10, 1e4 * float(jnp.finfo(model.dtype).eps)), ridge)
         normals = jnp.where(is_far, 0, normals)  # which so faint a ridge would not bound
-    position = _ridge_draw(model.for_rare_use(), ridge, normals)
+    position = _ridge_draw(model, ridge, normals)
     position |= start_prior(key, model, position)
     if not (model.prior.gives("draw_precision") or model.prior.gives("draw_bound")):
         position |= _within_support(model, position)
     return position | start_family(key, model, position)
+
+
+def solver_for(model: Model) -> Solver:
+    """Under a start's strong ridge, a few dozen passes over a wide X spare a large Gram matrix."""
+    own, iterative = model.solver.for_rare_use(), ConjugateGradient()
+    is_dear = own.gives_evidence and own.work(model.design) > iterative.work(model.design)
+    return iterative if is_dear else own
 
 
 def _sparse_start(key: Array, model: Model) -> dict[str, Array]:
@@ -123,5 +132,6 @@ def _ridge_draw(model: Model, ridge: Array, normals: Array) -> dict[str, Array]:
     information = model.design.information(pilot.weights)[model.columns.shrunk]
     ridge *= jnp.where(information > 0, information, 1)
     origin = jnp.zeros(model.columns.size, model.dtype)
-    solution = model.solve(pilot, model.columns.gaussian_prior(ridge), normals, origin)
+    prior = model.columns.gaussian_prior(ridge)
+    solution = solver_for(model).solve(model.design, pilot, prior, normals, origin)
     return model.columns.split(solution.coefficients)

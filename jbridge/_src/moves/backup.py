@@ -1,5 +1,6 @@
 """The paper's exact draw, run after a faster move that warm-up has found to suit the data badly."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,11 +55,11 @@ class Backup(Move):
 
         def run() -> Any:
             sizes = {name: walk["size"] for name, walk in walks.items()}
-            before = state._replace(step_size=sizes)
-            after, info = NormalMixture().step(key, before, model.for_rare_use())
+            plain = dataclasses.replace(model, solver=model.solver.for_rare_use())
+            after, info = NormalMixture().step(key, state._replace(step_size=sizes), plain)
             return after.position, info.failure, skipped[2] | info.acceptance_rate
 
-        branch = one_by_one if is_dear(model) else rarely
+        branch = one_by_one if _is_dear(model) else rarely
         position, failure, rates = branch(is_due, run, skipped)
         # Without this, a carried predictor would cost a pass over X on every sweep that skips.
         if known is not None:
@@ -79,7 +80,7 @@ class Backup(Move):
         return state._replace(memory=state.memory | walks | stamp)
 
 
-def is_dear(model: Model) -> bool:
+def _is_dear(model: Model) -> bool:
     """Whether one chain's exact draw keeps a whole device busy, so that a batch gains nothing."""
     return model.solver.work(model.design) > _DEAR
 

@@ -1,11 +1,12 @@
 """Gibbs sampling of a few neighbouring coefficients at a time: O(np) a sweep."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jbridge._src import capabilities
 from jbridge._src.core.move import Move
@@ -17,9 +18,12 @@ from jbridge._src.moves import normal_mixture
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.random import bits
 from jbridge._src.solvers import base
-from jbridge._src.solvers.base import Solution
-from jbridge._src.xla import lanes, linalg, loops
+from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
+from jbridge._src.xla import lanes, linalg, loops, sharding
 from jbridge._src.xla.linalg import matmul
+
+# A CPU wants a block to stay in cache. An accelerator wants few, since each is several launches.
+_CPU_SIZE, _ACCELERATOR_SIZE = 12, 256
 
 
 class Blocks(Move):
@@ -29,18 +33,19 @@ class Blocks(Move):
     It mixes badly if the fit is nearly exact.
 
     Args:
-        size: The columns in a block.
+        size: The columns in a block. By default 12 on a CPU, and 256 on an accelerator.
         rho: The over-relaxation of each draw, in (−1, 1).
     """
 
     reports_failures = True
     name = "blocks"
 
-    size: int = 12
+    size: int | None = None
     rho: float = -0.7
 
     def __post_init__(self) -> None:
-        checks.require_count("size", self.size, 1)
+        if self.size is not None:
+            checks.require_count("size", self.size, 1)
         require_rho(self.rho)
 
     def require_supported(self, model: Model) -> None:
@@ -50,7 +55,14 @@ class Blocks(Move):
 
     def prepare(self, model: Model) -> Model:
         # Read by rows, a block would take ten times as long.
-        return model.with_design(model.design.explicit.with_block_grams(self.size))
+        design = model.design.explicit
+        if self.size:
+            return model.with_design(design.with_block_grams(self.size))
+        # Where it will run is known only if X is somewhere already. XLA drops what goes unused.
+        leaves = jax.tree.leaves(design)
+        if checks.is_traced(leaves) or any(map(sharding.is_on_accelerator, leaves)):
+            design = design.with_block_grams(_ACCELERATOR_SIZE)
+        return model.with_design(design.with_block_grams(_CPU_SIZE))
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         return {"signal": 0.0}
@@ -74,13 +86,34 @@ class Blocks(Move):
         return jnp.where(signal > 2.5, jnp.ceil(30 / signal), 0).astype(jnp.int32)
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
-        position, columns, rho = state.position, model.columns, self.rho
-        design = model.design.explicit.with_block_grams(self.size)
-        grams = design.block_grams(self.size)
-        local_key, normal_key = bits.split(key)
+        position, (local_key, normal_key) = state.position, bits.split(key)
         local = normal_mixture.draw_local_precision(local_key, model, position)
-        likelihood, prior = model.augment(key, position), columns.gaussian_prior(local)
+        likelihood, prior = model.augment(key, position), model.columns.gaussian_prior(local)
+        start = model.columns.join(position), likelihood.response - model.predictor(position)
+        sweep = functools.partial(self._sweep, normal_key, model, likelihood, prior, *start)
+        if self.size:
+            solution, residual = sweep(self.size)
+        else:
+            solution, residual = lax.platform_dependent(
+                cpu=lambda: sweep(_CPU_SIZE), default=lambda: sweep(_ACCELERATOR_SIZE)
+            )
+        position, info = normal_mixture.accept(model, position, solution)
+        model.remember(position, likelihood.response - residual)
+        return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
 
+    def _sweep(
+        self,
+        key: Array,
+        model: Model,
+        likelihood: Quadratic,
+        prior: DiagonalPrior,
+        theta: Array,
+        residual: Array,
+        size: int,
+    ) -> tuple[Solution, Array]:
+        """The new θ and residual."""
+        columns, rho, design = model.columns, self.rho, model.design.explicit.with_block_grams(size)
+        grams = design.block_grams(size)
         size = grams.shape[-1]
         last = (len(grams) - 1) * size
         overlap = last + size - columns.size
@@ -93,13 +126,12 @@ class Blocks(Move):
             return jnp.append(blocked[:-1], blocked[-1, overlap:])
 
         # All that does not depend on the residual is done for every block at once.
-        theta = columns.join(position)
         ridges = in_blocks(prior.precision, 1)
         identity = jnp.eye(size, dtype=model.dtype)
         precisions = likelihood.weights * grams + ridges[:, :, None] * identity[None]
         pivots, inverses = jax.vmap(lanes.inverse_factor)(precisions)
         inverses = inverses.at[-1, :overlap].set(0)  # the last block leaves those it repeats alone
-        noises = math.sqrt(1 - rho**2) * bits.normal(normal_key, ridges.shape, model.dtype)
+        noises = math.sqrt(1 - rho**2) * bits.normal(key, ridges.shape, model.dtype)
         pulls = in_blocks(prior.linear - prior.precision * theta, 0)
 
         def visit(residual: Array, inputs: Any) -> tuple[Array, Array]:
@@ -111,18 +143,18 @@ class Blocks(Move):
             change = (inverse * white[:, None]).sum(axis=0)
             return residual - matmul(change, block), change
 
-        residual = likelihood.response - model.predictor(position)
         firsts = design.block_starts(size)
         residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))
         theta += joined(changes)
 
         pivots, diagonal = joined(pivots), joined(jnp.diagonal(precisions, 0, 1, 2))
         is_sound = linalg.is_sound_pivot(pivots, diagonal) & base.is_resolved(theta, diagonal)
-        position, info = normal_mixture.accept(
-            model, position, Solution(theta, base.precision_failure(is_sound))
-        )
-        model.remember(position, likelihood.response - residual)
-        return state._replace(position=position), merge(Info(failures.range_failure(local)), info)
+        return Solution(theta, base.precision_failure(is_sound)), residual
+
+
+def scratch(model: Model) -> int:
+    """Generously, how many numbers one chain's blocks hold at once on an accelerator."""
+    return 6 * _ACCELERATOR_SIZE * model.columns.size
 
 
 def saving(model: Model) -> float:

@@ -110,6 +110,11 @@ class Group(Move):
                 state = member.update(state, _checked_state(member.label, after, before, model))
         return state
 
+    def leaves(self, model: Model) -> Iterator[Move]:
+        """Its moves, with those of any group in its place."""
+        for move in self.members(model):
+            yield from move.leaves(model) if isinstance(move, Group) else [move]
+
     def names(self, model: Model) -> set[str]:
         return {name + x.suffix for x in self._members(model) for name in _names(x.move, model)}
 

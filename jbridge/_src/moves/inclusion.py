@@ -268,7 +268,7 @@ def _columns_at(model: Model, places: Array) -> Array:
     design, size = model.design, model.columns.size
     if not design.is_explicit:
         return jax.vmap(design.predict)(jax.nn.one_hot(places, size, dtype=model.dtype))
-    rows = take(design.explicit.by_column.to_array().T, jnp.minimum(places, size - 1))
+    rows = design.explicit.by_column.columns_at(jnp.minimum(places, size - 1).astype(jnp.uint32)).T
     return jnp.where((places < size)[:, None], rows, 0)
 
 

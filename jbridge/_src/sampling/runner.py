@@ -98,7 +98,8 @@ def run_chains(
     model = as_sampled(plan.sampler, model).as_warmed_up()
     mesh, model = resources.mesh, plan.sampler.prepare(model)
     device = devices.device_of(mesh)
-    size = grouping.size_on(device, model, devices.share_of(num_chains, mesh))
+    share = devices.share_of(num_chains, mesh)
+    size = grouping.size_on(device, plan.sampler, model, share, has_threads=mesh is None)
     # A task is what one call runs: a group for a thread, or every group for a mesh.
     width = size if mesh is None else num_chains
     tasks = [np.arange(i, i + width).clip(max=num_chains - 1) for i in range(0, num_chains, width)]

@@ -259,17 +259,18 @@ def _run(
     layout: _Layout, key: Array, model: Model, state: Any, position: Any, num_warmup: int, thin: int
 ) -> Run:
     key = bits.spend(key) if state is None else key  # going on with the same key is meant
-    model, mesh = as_sampled(layout.plan.sampler, model), layout.mesh
+    sampler, mesh = layout.plan.sampler, layout.mesh
+    model = as_sampled(sampler, model)
     model = model.as_warmed_up() if state is None else model
     arrays = key, model, state, position, np.int32(num_warmup), np.int32(thin)
     device = devices.device_of(mesh, arrays)
     share = devices.share_of(layout.num_chains, mesh, layout.splits_rows)
-    on_cpu = on_accelerator = grouping.size_on(device, model, share)
+    on_cpu = on_accelerator = grouping.size_on(device, sampler, model, share)
     if layout.splits_rows:  # chains in one group share their all-reduces
-        on_cpu = on_accelerator = grouping.size_on_accelerator(model, share, device)
+        on_cpu = on_accelerator = grouping.size_on_accelerator(sampler, model, share, device)
     elif mesh is None and checks.is_traced(arrays):  # where it will run is not known yet
-        on_cpu = grouping.size_on_cpu(model, share)
-        on_accelerator = grouping.size_on_accelerator(model, share, device)
+        on_cpu = grouping.size_on_cpu(sampler, model, share)
+        on_accelerator = grouping.size_on_accelerator(sampler, model, share, device)
     layout = layout._replace(cpu_group=on_cpu, accelerator_group=on_accelerator)
     if device.platform != "cpu" or (mesh is None and checks.is_traced(arrays)):
         layout = layout._replace(lengths=(int(num_warmup), int(thin)))

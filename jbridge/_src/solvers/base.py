@@ -63,7 +63,7 @@ class Solver(abc.ABC):
         return 64 * sum(design.shape) + design.scratch
 
     def for_rare_use(self) -> Self:
-        """In the form that compiles soonest."""
+        """For draws that are too few to repay any longer compiling."""
         return self
 
     def prepare(self, design: Design) -> Design:
