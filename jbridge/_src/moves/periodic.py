@@ -1,5 +1,8 @@
 """Dear moves that run every `memory["period"]` sweeps, or never if that is 0."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,14 +17,16 @@ def is_due(state: State) -> Array:
 
 def periods(state: State) -> list[Array]:
     """Of all the moves of a sweep."""
-    return [each["period"] for each in state.memory.values() if "period" in each]
+    return [x for path, x in jax.tree.leaves_with_path(state.memory) if _is_period(path)]
 
 
 def idle(state: State) -> State:
     """With a constant 0 for each of those, from which XLA sees that their branches are dead."""
-    zeroed = {
-        name: each | {"period": jnp.zeros_like(each["period"])}
-        for name, each in state.memory.items()
-        if "period" in each
-    }
-    return state._replace(memory=state.memory | zeroed)
+    memory = jax.tree.map_with_path(
+        lambda path, x: jnp.zeros_like(x) if _is_period(path) else x, state.memory
+    )
+    return state._replace(memory=memory)
+
+
+def _is_period(path: Any) -> bool:
+    return path[-1].key == "period"

@@ -1,15 +1,12 @@
 """Sampling with X split by rows. The compiler turns each sum over rows into an all-reduce."""
 
-from collections.abc import Iterator
 
 import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jbridge._src import capabilities
-from jbridge._src.core.move import Move
 from jbridge._src.model.model import Model
-from jbridge._src.moves.group import Group
 from jbridge._src.samplers.choice import tuned
 from jbridge._src.samplers.sweep import Sampler
 from jbridge._src.xla import sharding
@@ -27,7 +24,7 @@ def obstacle(sampler: Sampler, model: Model) -> str | None:
         return f"the {model.family.name} family compares rows with each other. Share out the chains"
     if capabilities.is_least_squares(model.family):
         return None
-    for move in _moves(sampler._sweep, model):
+    for move in sampler._sweep.leaves(model):
         if move.needs_all_rows:
             return (
                 f"the {move.name} move needs them all. Pass sampler=jbridge.sweep("
@@ -55,11 +52,3 @@ def split(model: Model, mesh: Mesh) -> Model:
         return lax.with_sharding_constraint(x, by_rows) if x.shape[:1] == (num_rows,) else x
 
     return jax.tree.map(place, model)
-
-
-def _moves(move: Move, model: Model) -> Iterator[Move]:
-    if not isinstance(move, Group):
-        yield move
-        return
-    for member in move.members(model):
-        yield from _moves(member, model)

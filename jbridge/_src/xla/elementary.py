@@ -136,4 +136,5 @@ def normal_quantile(p: Array) -> Array:
         for centre, near, far in zip(_CENTRE, _NEAR_TAIL, _FAR_TAIL, strict=True)
     )
     factor = jnp.where(is_central, centred, jnp.sign(centred))
-    return lax.optimization_barrier(factor * numerator / denominator)
+    quantile = factor * numerator / denominator
+    return lax.platform_dependent(quantile, cpu=lax.optimization_barrier, default=lambda x: x)
