@@ -45,7 +45,7 @@ def open_ended_loops(program):
 @pytest.mark.parametrize(
     ("family", "shape", "alpha"),
     [
-        ("gaussian", (30, 5), 0.5),
+        ("gaussian", (60, 30), 0.5),
         ("logistic", (30, 5), 0.5),
         *[("gaussian", (200, 100), alpha) for alpha in (0.125, 0.25, 1, 2)],
         ("gaussian", (20, 100), 0.5),

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jbridge._src.core.family import EVENT, Family, RowKeyword, Values
 from jbridge._src.core.inputs import Inputs, tie_times
 from jbridge._src.errors import checks
-from jbridge._src.xla import loops
+from jbridge._src.xla import loops, programs
 from jbridge._src.xla.namespaces import namespace
 from jbridge._src.xla.segments import running_sums, take
 from jbridge._src.xla.special import log, log_rising
@@ -224,18 +224,18 @@ def _at_exits(values: Array, line: Timeline) -> Array:
     )
 
 
-@jax.jit
+@programs.piece
 def _permuted(values: Array, line: Timeline) -> Array:
     return jnp.tile(values, len(line.rows) // len(values)).at[_items(line)].get(unique_indices=True)
 
 
-@jax.jit
+@programs.piece
 def _summed(values: Array, line: Timeline) -> Array:
     is_end, exits = _is_end(line), jnp.where(line.signs > 0, _permuted(values, line), 0)
     return jnp.where(is_end, _run_sums(exits, jnp.append(True, is_end[:-1])), 0)
 
 
-@jax.jit
+@programs.piece
 def _spread(values: Array, line: Timeline) -> Array:
     is_end = _is_end(line)[::-1]
     spread = _run_sums(jnp.where(is_end, values[::-1], 0), is_end)[::-1]
@@ -243,7 +243,7 @@ def _spread(values: Array, line: Timeline) -> Array:
     return by_item[: len(line.times)]
 
 
-@jax.jit
+@programs.piece
 def _run_sums(values: Array, is_first: Array) -> Array:
     """`running_sums` by doubling, in a loop, which is traced far sooner than a tree."""
     places = jnp.arange(len(values), dtype=jnp.int32)

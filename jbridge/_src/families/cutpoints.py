@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jbridge._src.model.model import Model
 from jbridge._src.random import bits, metropolis
 from jbridge._src.xla import loops, special
 from jbridge._src.xla.fusion import once
+from jbridge._src.xla.segments import sum_by_label
 
 # Far from the mode the density is nearly straight, and a whole Newton step would overshoot.
 _MAX_DRIFT, _LEAST_BEND = 2.0, 0.3  # the first is in sds
@@ -47,7 +47,7 @@ class CutpointsByStretches(Move):
         eta, start = once(model.predictor(position) + likelihood.offset), position["cutpoints"]
         size, codes = len(start), likelihood.y.astype(jnp.int32).clip(0, len(start))
         weights = model.tempered(likelihood.weights)
-        counts = jax.ops.segment_sum(weights, codes, size + 1)
+        counts = sum_by_label(weights, codes, size + 1)
 
         def expand(cutpoints: Array) -> Array:
             family: Any = model.family
@@ -76,7 +76,7 @@ class CutpointsByStretches(Move):
                 bend = low**2 * each.low_bend + high**2 * each.high_bend
                 bend += (high - low) ** 2 * each.gap_bend
                 terms = jnp.stack([each.height, slope, bend], axis=1)
-                height, slope, bend = jax.ops.segment_sum(terms, stretch, size + 1)[stretch].T
+                height, slope, bend = sum_by_label(terms, stretch, size + 1)[stretch].T
                 # Each cutpoint that follows adds its room's ratio to the Jacobian.
                 for reached, room in ((middle - left, under), (right - middle, -over)):
                     height += (reached - 1) * special.log1p(shift / room)
@@ -122,9 +122,7 @@ def _expand(
     chances, bends = jnp.where(beyond > 0, 1, tails) / (1 + tails), tails / (1 + tails) ** 2
     loss = jnp.maximum(beyond, 0).sum(axis=0) + special.log1p(tails[0] + tails[1] * (1 + tails[0]))
     rows = once(jnp.stack([weights * x for x in (-loss, -chances[0], chances[1], *bends)], axis=1))
-    height, low_slope, high_slope, low_bend, high_bend = jax.ops.segment_sum(
-        rows, codes, len(counts)
-    ).T
+    height, low_slope, high_slope, low_bend, high_bend = sum_by_label(rows, codes, len(counts)).T
 
     gaps = jnp.diff(ends)
     odds = once(1 / jnp.expm1(gaps))

@@ -23,7 +23,7 @@ from jbridge._src.xla import lanes, linalg, loops, sharding
 from jbridge._src.xla.linalg import matmul
 
 # A CPU wants a block to stay in cache. An accelerator wants few, since each is several launches.
-_CPU_SIZE, _ACCELERATOR_SIZE = 12, 256
+_CPU_SIZE, _ACCELERATOR_SIZE = 12, 384
 
 
 class Blocks(Move):
@@ -33,7 +33,7 @@ class Blocks(Move):
     It mixes badly if the fit is nearly exact.
 
     Args:
-        size: The columns in a block. By default 12 on a CPU, and 256 on an accelerator.
+        size: The columns in a block. By default 12 on a CPU, and 384 on an accelerator.
         rho: The over-relaxation of each draw, in (−1, 1).
     """
 

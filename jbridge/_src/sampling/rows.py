@@ -1,6 +1,5 @@
 """Sampling with X split by rows. The compiler turns each sum over rows into an all-reduce."""
 
-
 import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec

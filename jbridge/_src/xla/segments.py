@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jbridge._src.xla import loops
+from jbridge._src.xla.linalg import matmul
 
 
 def take(values: Array, places: Array) -> Array:
@@ -26,6 +28,14 @@ def sum_by_segment(values: Array, segments: Array, count: int) -> Array:
         return jnp.zeros(count, values.dtype).at[ends].set(totals, mode="drop")
 
     return lax.platform_dependent(values, segments, cpu=scattered, default=scanned)
+
+
+def sum_by_label(values: Array, labels: Array, count: int) -> Array:
+    """The same for a few labels, in any order, along the first axis of a vector or a matrix."""
+    return lax.platform_dependent(
+        cpu=lambda: jax.ops.segment_sum(values, labels, count),
+        default=lambda: matmul(jax.nn.one_hot(labels, count, dtype=values.dtype, axis=0), values),
+    )
 
 
 def running_sums(values: Array, is_first: Array) -> Array:
