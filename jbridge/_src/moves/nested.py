@@ -21,7 +21,7 @@ from jbridge._src.moves import normal_mixture, windows
 from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.random import bits
 from jbridge._src.solvers import base
-from jbridge._src.solvers.cholesky import bordered_gram, factor_bordered
+from jbridge._src.solvers.cholesky import bordered_gram, factor_bordered, pivots_and_draw
 from jbridge._src.xla import lapack, linalg, loops
 from jbridge._src.xla.branching import refreshed
 from jbridge._src.xla.fusion import once
@@ -150,7 +150,7 @@ class Nested(Move):
         beforehand, and its checks are left to the caller.
         """
         rho, shape = self.inner_rho, (self.num_sweeps, len(problem.places))
-        corner = jnp.finfo(model.dtype).max / 4  # of the border, as in `draw_bordered`
+        gram, linear = once(jnp.pad(problem.bordered[:-1, :-1], (0, 1))), problem.bordered[-1, :-1]
         columns, places = model.columns, problem.places
         if columns.num_shrunk < math.prod(columns.beta_shape):
             places = columns.spread(jnp.arange(columns.num_shrunk), 0)[places]
@@ -161,11 +161,8 @@ class Nested(Move):
         def sweep(carry: Any, inputs: Any) -> tuple[Any, Array]:
             (beta, precision), (noise, normals) = carry, inputs
             precision = once(redraw(noise, beta, precision))
-            ridge = jnp.append(precision - problem.stand_in, corner)
-            factor = lapack.cholesky(problem.bordered + jnp.diag(ridge))
-            pivots = jnp.diagonal(factor)
-            draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)[:-1]
-            return ((1 - rho) * draw + rho * beta, precision), jnp.stack([pivots[:-1], precision])
+            pivots, draw = pivots_and_draw(gram, precision - problem.stand_in, linear, normals)
+            return ((1 - rho) * draw + rho * beta, precision), jnp.stack([pivots, precision])
 
         normals = normals.reshape(shape) * (math.sqrt(1 - rho**2) / (1 - rho))
         (beta, _), trace = loops.scan(sweep, start, (noise, normals))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jbridge._src.design.base import Design, Explicit
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
-from jbridge._src.xla import batching, lanes, lapack, linalg
+from jbridge._src.xla import batching, lanes, lapack, linalg, stepwise
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.pytree import pytree, static
 
@@ -20,10 +20,10 @@ _MAX_BATCHED_COLUMNS = 48  # beyond this, a loop over chains is faster than a ba
 class Cholesky(base.Solver):
     name, forms_gram = "cholesky", True
 
-    in_lanes: bool = static(default=True)
+    is_tuned: bool = static(default=True)
 
     def for_rare_use(self) -> Self:
-        return dataclasses.replace(self, in_lanes=False)
+        return dataclasses.replace(self, is_tuned=False)
 
     def work(self, design: Design) -> int:
         rows, columns = design.shape
@@ -49,7 +49,7 @@ class Cholesky(base.Solver):
         guess: Array,
     ) -> Solution:
         def draw(design: Explicit, weights: Array, *terms: Array) -> Solution:
-            return draw_bordered(bordered_gram(design, weights), *terms, in_lanes=self.in_lanes)
+            return draw_bordered(bordered_gram(design, weights), *terms, is_tuned=self.is_tuned)
 
         linear = base.linear_term(design, likelihood, prior)
         # A large matrix then stays in cache from being formed until it is solved.
@@ -72,14 +72,14 @@ def bordered_gram(design: Explicit, weights: Array | int, order: Array | None = 
 
 
 def draw_bordered(
-    gram: Array, ridge: Array, linear: Array, normals: Array, *, in_lanes: bool = False
+    gram: Array, ridge: Array, linear: Array, normals: Array, *, is_tuned: bool = False
 ) -> Solution:
     """Draw θ with precision A = gram + diag(ridge) and mean A⁻¹ linear.
 
     Only `gram`'s upper triangle is read. It has a spare last row and column: with `linear` in that
     border, the factorisation also does the forward solve, and only the backward one is left.
     """
-    pivots, draw = (_in_lanes if in_lanes else _by_lapack)(gram, ridge, linear, normals)
+    pivots, draw = (pivots_and_draw if is_tuned else _by_lapack)(gram, ridge, linear, normals)
     diagonal = jnp.diagonal(gram)[:-1] + ridge
     is_sound = linalg.is_sound_pivot(pivots, diagonal) & base.is_resolved(draw, diagonal)
     return Solution(draw, base.precision_failure(is_sound))
@@ -93,7 +93,14 @@ def _by_lapack(gram: Array, ridge: Array, linear: Array, normals: Array) -> tupl
     return pivots[:-1], draw[:-1]
 
 
-_in_lanes = lanes.under_vmap(_by_lapack, lanes.draw)
+def _singly(*arrays: Array) -> tuple[Array, Array]:
+    if len(arrays[1]) > stepwise.MAX_SIZE:
+        return _by_lapack(*arrays)
+    return lax.platform_dependent(*arrays, cpu=batching.in_turn(stepwise.draw), default=_by_lapack)
+
+
+# The pivots and the draw, by the fastest means for their size, which take longer to compile.
+pivots_and_draw = batching.differentiable_as(lanes.under_vmap(_singly, lanes.draw), _by_lapack)
 
 
 def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:

@@ -42,8 +42,8 @@ def under_vmap(plain: Callable[..., Any], unrolled: Callable[..., Any]) -> Calla
         results = lax.platform_dependent(*flat, cpu=on_cpu, default=jax.vmap(plain))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
 
-    differentiable = differentiable_as(broadcasting(batched), plain)
-    return lambda *arrays: (differentiable if len(arrays[0]) <= MAX_SIZE else plain)(*arrays)
+    small = broadcasting(batched)
+    return lambda *arrays: (small if len(arrays[0]) <= MAX_SIZE + 1 else plain)(*arrays)
 
 
 def product(matrix: Array, vector: Array) -> Array:
@@ -96,7 +96,7 @@ def _invert_by_lapack(matrix: Array) -> tuple[Array, Array]:
     return jnp.diagonal(factor), lapack.solve(factor, jnp.eye(len(factor), dtype=factor.dtype))
 
 
-inverse_factor = under_vmap(_invert_by_lapack, _invert)
+inverse_factor = differentiable_as(under_vmap(_invert_by_lapack, _invert), _invert_by_lapack)
 
 
 def _eliminate(rows: Sequence[Array]) -> list[Array]:
