@@ -22,7 +22,7 @@ from jbridge._src.moves.over_relaxation import require_rho
 from jbridge._src.random import bits
 from jbridge._src.solvers import base
 from jbridge._src.solvers.cholesky import bordered_gram, factor_bordered, pivots_and_draw
-from jbridge._src.xla import lapack, linalg, loops
+from jbridge._src.xla import linalg, loops, stepwise
 from jbridge._src.xla.branching import refreshed
 from jbridge._src.xla.fusion import once
 from jbridge._src.xla.linalg import matmul
@@ -95,7 +95,7 @@ class Nested(Move):
         # This stand-in keeps the matrix positive definite, and is no larger than what is there.
         information = jnp.diagonal(gram)[:-1] + steady
         stand_in = jnp.where(information[rest:] > 0, information[rest:], local[rest:].min())
-        factor = factor_bordered(gram, steady + local.at[rest:].set(stand_in), linear)
+        factor = factor_bordered(gram, steady + local.at[rest:].set(stand_in), linear, True)
         corner = once(factor[rest:, rest:-1])
 
         count = rest + self.num_sweeps * len(stand_in)
@@ -109,7 +109,7 @@ class Nested(Move):
         white = math.sqrt(1 - rho**2) * normals[:rest] + (1 - rho) * factor[-1, :rest]
         change = matmul(jnp.append(slow - rho * theta[rest:], 0), corner)
         right = jnp.concatenate([white, change, jnp.zeros(1, model.dtype)])
-        others = lapack.solve(factor, right, transpose=True)[:rest] + rho * theta[:rest]
+        others = stepwise.solve_transposed(factor, right)[:rest] + rho * theta[:rest]
 
         outer, inner = (information + local)[:rest], information[None, rest:] + precisions
         is_sound = linalg.is_sound_pivot(jnp.diagonal(factor)[:rest], outer).all()

@@ -15,18 +15,24 @@ from jbridge._src.model.model import Model
 Options = tuple[tuple[str, Any], ...]
 
 _SMALL_ENTRIES = 2**16
-_EMITTERS = "xla_cpu_use_fusion_emitters"
+_EMITTERS, _WIDTH = "xla_cpu_use_fusion_emitters", "xla_cpu_prefer_vector_width"
 
 
 def for_start(device: Any, model: Model) -> Options:
     """It runs once, so a small one is not optimised at all. This is for every version of JAX."""
     is_small = device.platform == "cpu" and math.prod(model.design.shape) < _SMALL_ENTRIES
-    return for_sweeps(device) + (("xla_backend_optimization_level", 0),) * is_small
+    return _generator(device) + (("xla_backend_optimization_level", 0),) * is_small
 
 
 def for_sweeps(device: Any) -> Options:
-    """Only JAX 0.10 needs any. Its older code generator compiles in under half the time and a fifth
-    of the memory, and makes small sweeps about a tenth slower. `XLA_FLAGS` overrides the choice.
+    """Where a processor has vectors of 512 bits, they save from a tenth to a third of the time."""
+    is_free = device.platform == "cpu" and _WIDTH not in os.environ.get("XLA_FLAGS", "")
+    return _generator(device) + ((_WIDTH, 512),) * is_free
+
+
+def _generator(device: Any) -> Options:
+    """Only JAX 0.10 has a choice. Its older code generator compiles in under half the time and a
+    fifth of the memory, and makes small sweeps about a tenth slower. `XLA_FLAGS` overrides it.
     """
     has_choice = jax.__version_info__ < (0, 11) and _EMITTERS not in os.environ.get("XLA_FLAGS", "")
     return ((_EMITTERS, False),) * (device.platform == "cpu" and has_choice)

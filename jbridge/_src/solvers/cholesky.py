@@ -1,6 +1,7 @@
 """The general solver: one Cholesky factorisation of the p × p precision a sweep."""
 
 import dataclasses
+import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -85,25 +86,25 @@ def draw_bordered(
     return Solution(draw, base.precision_failure(is_sound))
 
 
-def _by_lapack(gram: Array, ridge: Array, linear: Array, normals: Array) -> tuple[Array, Array]:
-    factor = factor_bordered(gram, ridge, linear)
+def _draw(
+    gram: Array, ridge: Array, linear: Array, normals: Array, is_tuned: bool
+) -> tuple[Array, Array]:
+    factor = factor_bordered(gram, ridge, linear, is_tuned)
     pivots = jnp.diagonal(factor)
     # This right side makes the last unknown −1, which adds the border to the normals.
-    draw = lapack.solve(factor, jnp.append(normals, -pivots[-1]), transpose=True)
+    right = jnp.append(normals, -pivots[-1])
+    draw = (
+        stepwise.solve_transposed(factor, right) if is_tuned else lapack.solve(factor, right, True)
+    )
     return pivots[:-1], draw[:-1]
 
 
-def _singly(*arrays: Array) -> tuple[Array, Array]:
-    if len(arrays[1]) > stepwise.MAX_SIZE:
-        return _by_lapack(*arrays)
-    return lax.platform_dependent(*arrays, cpu=batching.in_turn(stepwise.draw), default=_by_lapack)
-
-
-# The pivots and the draw, by the fastest means for their size, which take longer to compile.
+_by_lapack, _singly = (functools.partial(_draw, is_tuned=x) for x in (False, True))
+# By the fastest means for their size, which take longer to compile than LAPACK's calls.
 pivots_and_draw = batching.differentiable_as(lanes.under_vmap(_singly, lanes.draw), _by_lapack)
 
 
-def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:
+def factor_bordered(gram: Array, ridge: Array, linear: Array, is_tuned: bool = False) -> Array:
     """The factor L of A, with L⁻¹ linear in its last row."""
     size = ridge.size
     # Stored first, or XLA would recompute them for every element of the matrix.
@@ -114,4 +115,4 @@ def factor_bordered(gram: Array, ridge: Array, linear: Array) -> Array:
     lower = gram.T + jnp.where(
         row == column, shift[None, :], jnp.where(row == size, border[None, :], 0)
     )
-    return lapack.cholesky(lower)
+    return (stepwise if is_tuned else lapack).cholesky(lower)
