@@ -9,7 +9,8 @@ from jax.experimental.sparse import BCOO
 
 import jbridge
 from jbridge import moves
-from jbridge._src.design import stamps
+from jbridge._src.design import coding, stamps
+from jbridge._src.design.compact import Compact
 from jbridge._src.design.dense import Dense
 from jbridge._src.design.matrices import ScaledSparse
 from jbridge._src.design.orthogonal import Orthogonal, is_orthogonal
@@ -47,7 +48,14 @@ def sparse(X, row_scale=SCALE):
     return Sparse.build(X, True, row_scale, np.float64)[0]
 
 
+def compact():
+    table = np.c_[X[:, :2], np.round(X[:, 2:]) / 3]
+    table[:3, 5] = 0.1
+    return Compact.build(coding.of_floats(table, True), SCALE, stamps.blank()), whole(table)
+
+
 EXPLICIT = {
+    "compact": compact,
     "by rows": lambda: (dense(), whole(X)),
     "by columns": lambda: (dense().stored_by_column(), whole(X)),
     "with its transpose": lambda: (dense().with_transpose(), whole(X)),

@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 
 import jbridge
+from jbridge import moves
+from jbridge._src.model import design
 from jbridge._src.sampling import grouping
 from jbridge._src.xla import sharding
+from tests.monte_carlo import assert_moments
 
 RNG = np.random.default_rng(0)
 
@@ -64,6 +67,65 @@ def test_a_tuned_sweep_has_no_loop_that_waits_for_the_data(family, shape, alpha)
 
 def test_such_a_loop_would_be_seen():
     assert open_ended_loops(lowered_sweep("gaussian", (30, 5), jbridge.stable))
+
+
+@pytest.mark.parametrize("dtype", ["int8", "float32"])
+def test_a_run_on_markers_has_few_loops_and_all_are_counted(dtype):
+    def run(key, X, y):
+        model = jbridge.linear_model(X, y, alpha=1, sigma2=jbridge.InverseGamma(1, 1))
+        start = {"beta": y[0] + np.ones(10_000, "float32"), "nu": 1.0, "sigma2": 1.0}
+        return jbridge.sample(key, model, initial_position=start).draws
+
+    shapes = jax.ShapeDtypeStruct((2000, 10_000), dtype), jax.ShapeDtypeStruct((2000,), "float32")
+    traced = jax.jit(run).trace(jax.random.key(0), *shapes)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert open_ended_loops(program) == []
+    lengths = re.findall(r"\bcond \{\n[^\n]*dense<(\d+)>", program)
+    # One loop makes the Gram matrices of a CPU's 834 blocks, and XLA drops it.
+    assert sorted(x for x in map(int, lengths) if x > 30) == [500, 834, 1000, 1000]
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """Every choice by platform takes the accelerator's side, and runs on this one."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, default, **_: default(*x))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_an_accelerators_loops_give_the_draws_of_a_cpus(request):
+    """Warm-up turns the fallback off. The second run has it on again."""
+    model = jbridge.logistic_model(np.linspace(-1, 1, 20), np.arange(20) % 2, tau=1.0, alpha=1)
+
+    def runs():
+        def run(key, **start):
+            return jbridge.sample(key, model, num_chains=1, num_samples=5, thin=4, **start)
+
+        first = jax.jit(lambda key: run(key, num_warmup=60))(jax.random.key(0))
+        state = jax.tree.map_with_path(lambda path, x: x + 3 * ("period" in str(path)), first.state)
+        return first, jax.jit(run)(jax.random.key(0), state=state)
+
+    expected = runs()
+    assert [x.info.counts["fallbacks"].any() for x in expected] == [False, True]
+    request.getfixturevalue("as_on_an_accelerator")
+    jax.tree.map(lambda *x: np.testing.assert_allclose(*x, rtol=1e-6, atol=1e-9), runs(), expected)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_accelerators_blocks_are_exact(dtype, as_on_an_accelerator, monkeypatch):
+    """Under a normal prior the posterior is known. It has two blocks, which overlap."""
+    monkeypatch.setattr(design, "_MIN_COMPACT_ENTRIES", 0)
+    rng = np.random.default_rng(1)
+    X, y = rng.integers(-1, 2, (30, 400), np.int8), rng.normal(size=30).astype(dtype)
+    model = jbridge.linear_model(X, y, alpha=2, tau=0.1, sigma2=1.0)
+    sampler, lengths = jbridge.sweep(moves.Blocks()), {"num_warmup": 20, "num_samples": 150}
+    run = jax.jit(lambda key: jbridge.sample(key, model, sampler, **lengths))(jax.random.key(0))
+    prior = X.astype(float) @ X.T * 0.1**2 / 2
+    covariance = prior @ np.linalg.inv(prior + np.eye(30))
+    assert_moments(
+        np.asarray(run.draws["beta"]) @ X.T, covariance @ y, covariance.diagonal() ** 0.5
+    )
 
 
 def test_chains_run_in_batches_that_fit_the_device():

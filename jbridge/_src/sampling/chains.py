@@ -109,64 +109,82 @@ def advance(
     Returns the chains, their draws or moments, and their info. Those have the shape
     (chain, draw, ...); with moments, the info covers the whole run as one draw.
     """
-    # Under jit it is traced once, for its shapes and for each loop.
-    sweep = jax.jit(over_chains(functools.partial(_sweep, plan, model)))
-    learn = jax.jit(functools.partial(_learn, plan, model))
-    observe = over_chains(functools.partial(_observe, model))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep, chains)[1])
-    dropped: Any = {"latents": {}} | ({} if plan.reports_each_move else {"moves": {}})
-    shapes = jax.eval_shape(observe, chains, blank), blank._replace(**dropped)
-    learns, keeps_draws = plan.sampler._sweep.learns(model), plan.keep == "draws"
+    loop = _Loop(plan, model, span, chains)
+    if plan.keep == "draws":
+        start = _Carry(chains, loop.blank, buffers.empty(loop.kept, capacity))
+    else:
+        start = _Carry(chains, loop.blank, moments.init(loop.kept[0], model.dtype))
+    if span.warmup is None:
+        end = loop.run(start)
+    else:
+        end = lax.platform_dependent(start, cpu=loop.run, default=loop.run_without_waiting)
+    if plan.keep == "draws":
+        draws, info = buffers.read(end.kept, loop.kept)
+        return end.chains, draws, info
+    return end.chains, moments.final(end.kept), jax.tree.map(lambda x: x[:, None], end.info)
 
-    def step(is_warming: Any, number: Array, carry: Any) -> Any:
-        (chains, info), so_far, kept = sweep(carry[0]), *carry[1:]
+
+class _Carry(NamedTuple):
+    chains: Chains
+    info: Info  # of the sweeps since the last draw
+    kept: Any
+
+
+class _Loop:
+    def __init__(self, plan: Plan, model: Model, span: Span, chains: Chains) -> None:
+        self.plan, self.span, self.learns = plan, span, plan.sampler._sweep.learns(model)
+        # Under jit each is traced once, for its shapes and for every loop.
+        self.sweep = jax.jit(over_chains(functools.partial(_sweep, plan, model)))
+        self.learn = jax.jit(functools.partial(_learn, plan, model))
+        self.observe = over_chains(functools.partial(_observe, model))
+        info = jax.eval_shape(self.sweep, chains)[1]
+        self.blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.reported(info))
+        self.kept = jax.eval_shape(self.observe, chains, info), self.blank
+
+    def reported(self, info: Info) -> Info:
+        return info._replace(latents={}, moves=info.moves if self.plan.reports_each_move else {})
+
+    def run(self, carry: _Carry) -> _Carry:
+        return loops.fori_loop(np.int32(0), self.span.total, self.step, carry)
+
+    def run_without_waiting(self, carry: _Carry) -> _Carry:
+        """A branch makes the host wait for an accelerator, so each is taken once for the run."""
+        warm = functools.partial(self.step, is_warming=True)
+        warmed = loops.fori_loop(np.int32(0), self.span.warmup, warm, carry)
+
+        def sample(change: Callable[[State], State] = lambda state: state) -> _Carry:
+            def step(number: Array, carry: _Carry) -> _Carry:
+                chains = carry.chains._replace(state=change(carry.chains.state))
+                return self.step(number, carry._replace(chains=chains), is_warming=False)
+
+            return loops.fori_loop(self.span.warmup, self.span.total, step, warmed)
+
+        periods = periodic.periods(warmed.chains.state) if is_built_in(self.plan.sampler) else []
+        if not periods:
+            return sample()
+        is_any_due = any_in_batch(jnp.stack(periods).any())
+        return loops.cond(is_any_due, sample, lambda: sample(periodic.idle))
+
+    def step(self, number: Array, carry: _Carry, is_warming: Any = None) -> _Carry:
+        chains, info = self.sweep(carry.chains)
         if is_warming is None:  # all share one schedule, so this is a true branch
             is_warming = (chains.state.sweep <= chains.warmup_end)[0]
-            if learns:
-                chains = _if(is_warming, functools.partial(learn, chains, info), chains)
-        elif is_warming and learns:
-            chains = learn(chains, info)
-        draw, info = observe(chains, info), info._replace(**dropped)
-        info = _counted(info, jnp.logical_not(is_warming))
-        past = number - span.first  # the sweeps between the first draw and this one
-        if not keeps_draws:
-            is_kept = (past >= -1) & (lax.rem(past + 1, span.thin) == 0)
-            kept = _where(is_kept, moments.update(kept, draw), kept)
-            return chains, _accumulate(so_far, info), kept
-        is_fresh = (past >= 0) & (lax.rem(past, span.thin) == 0)
-        info = _accumulate(_where(is_fresh, shapes[1], so_far), info)
+            if self.learns:
+                chains = _if(is_warming, functools.partial(self.learn, chains, info), chains)
+        elif is_warming and self.learns:
+            chains = self.learn(chains, info)
+        draw, info = self.observe(chains, info), self.reported(info)
+        info, thin = _counted(info, jnp.logical_not(is_warming)), self.span.thin
+        past = number - self.span.first  # the sweeps between the first draw and this one
+        if self.plan.keep == "moments":
+            is_kept = (past >= -1) & (lax.rem(past + 1, thin) == 0)
+            totals = _where(is_kept, moments.update(carry.kept, draw), carry.kept)
+            return _Carry(chains, _accumulate(carry.info, info), totals)
+        is_fresh = (past >= 0) & (lax.rem(past, thin) == 0)
+        info = _accumulate(_where(is_fresh, self.blank, carry.info), info)
         # Every sweep writes, and the last in a slot stays. That is quicker than a loop in a loop.
-        slot = lax.div(jnp.maximum(past + span.thin, 0), span.thin)
-        return chains, info, buffers.write(kept, (draw, info), slot)
-
-    def in_one_loop(carry: Any) -> Any:
-        return loops.fori_loop(np.int32(0), span.total, functools.partial(step, None), carry)
-
-    def without_waiting(carry: Any) -> Any:
-        """A branch makes the host wait for an accelerator, so they are taken once for the run."""
-        carry = loops.fori_loop(np.int32(0), span.warmup, functools.partial(step, True), carry)
-
-        def sample(change: Callable[[Chains], Chains]) -> Any:
-            def changed(number: Array, carry: Any) -> Any:
-                return step(False, number, (change(carry[0]), *carry[1:]))
-
-            return loops.fori_loop(span.warmup, span.total, changed, carry)
-
-        periods = periodic.periods(carry[0].state) if is_built_in(plan.sampler) else []
-        if not periods:
-            return sample(lambda x: x)
-        is_needed = any_in_batch(jnp.stack(periods).any())
-        return loops.cond(is_needed, lambda: sample(lambda x: x), lambda: sample(_idle))
-
-    room = buffers.empty(shapes, capacity) if keeps_draws else moments.init(shapes[0], model.dtype)
-    start = chains, shapes[1], room
-    if span.warmup is None:
-        chains, info, kept = in_one_loop(start)
-    else:
-        chains, info, kept = lax.platform_dependent(start, cpu=in_one_loop, default=without_waiting)
-    if keeps_draws:
-        return chains, *buffers.read(kept, shapes)
-    return chains, moments.final(kept), jax.tree.map(lambda x: x[:, None], info)
+        slot = lax.div(jnp.maximum(past + thin, 0), thin)
+        return _Carry(chains, info, buffers.write(carry.kept, (draw, info), slot))
 
 
 def _sweep(plan: Plan, model: Model, chain: Chains) -> tuple[Chains, Info]:
@@ -200,10 +218,6 @@ def _if(is_true: Array, change: Callable[[], Chains], otherwise: Chains) -> Chai
 
 def _where(is_true: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda *two: jnp.where(is_true, *two), chosen, otherwise)
-
-
-def _idle(chains: Chains) -> Chains:
-    return chains._replace(state=periodic.idle(chains.state))
 
 
 def _counted(info: Info, is_counted: Any) -> Info:
