@@ -14,7 +14,7 @@ from jbridge._src.design import stamps
 from jbridge._src.model.model import Model
 from jbridge._src.moves import periodic
 from jbridge._src.moves.normal_mixture import NormalMixture
-from jbridge._src.xla.branching import one_by_one, rarely, refreshed
+from jbridge._src.xla.branching import one_by_one, rarely
 
 _DEAR = 5 * 10**7  # multiplications
 
@@ -63,7 +63,7 @@ class Backup(Move):
         position, failure, rates = branch(is_due, run, skipped)
         # Without this, a carried predictor would cost a pass over X on every sweep that skips.
         if known is not None:
-            model.remember(position, refreshed(is_due, lambda: model.predictor(position), known))
+            model.remember(position, rarely(is_due, lambda: model.predictor(position), known))
         walks = {name: walk | {"acceptance": rates[name]} for name, walk in walks.items()}
         info = Info(failure, counts={"fallbacks": jnp.int32(is_due)})
         return state._replace(position=position, memory=state.memory | walks), info

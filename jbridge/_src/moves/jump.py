@@ -24,7 +24,7 @@ from jbridge._src.model.start import start_family, start_prior
 from jbridge._src.moves import periodic
 from jbridge._src.random import bits, metropolis
 from jbridge._src.xla import lapack, programs, sharding
-from jbridge._src.xla.branching import rarely, refreshed
+from jbridge._src.xla.branching import rarely
 from jbridge._src.xla.linalg import matmul
 
 # A gap needs an eigenvalue of the columns' correlations below this, along which the data lie
@@ -79,7 +79,7 @@ class Jump(Move):
         )
         # Without this, a carried predictor would cost a pass over X on every sweep.
         if (known := model.recall(before)) is not None:
-            model.remember(position, refreshed(has_moved, lambda: model.predictor(position), known))
+            model.remember(position, rarely(has_moved, lambda: model.predictor(position), known))
         return state._replace(position=position), Info(counts={"jumps": jnp.int32(has_moved)})
 
 
