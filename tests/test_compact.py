@@ -59,6 +59,7 @@ def test_a_matrix_of_many_values_is_not_coded():
     assert coding.of_floats(RNG.normal(size=(50, 9)), False) is None
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_range_that_overflows_loses_nothing():
     X = np.array([[-1e308, 0, 1e308]] * 9).T
     np.testing.assert_array_equal(decoded(coding.of_floats(X, False)), X)

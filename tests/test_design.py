@@ -107,12 +107,16 @@ def test_columns_and_gram_matrices(name):
             design.to_array(),
             design.columns_at(order),
             design.block(7, 3),
+            design.predict_block(7, THETA[:3]),
+            jax.vmap(lambda x: design.correlate_block(7, 3, x))(np.stack([weights, -weights])),
             *map(jnp.triu, grams),
         )
 
     gram = matrix.T * weights @ matrix
     grams = gram, gram[np.ix_(order, order)], matrix * THETA**2 @ matrix.T
-    assert_close(read(design), (matrix, matrix[:, order], matrix.T[7:10], *map(np.triu, grams)))
+    block = matrix.T[7:10]
+    products = THETA[:3] @ block, np.outer([1, -1], block @ weights)
+    assert_close(read(design), (matrix, matrix[:, order], block, *products, *map(np.triu, grams)))
 
 
 @pytest.mark.parametrize("is_traced", [False, True])

@@ -39,7 +39,7 @@ def test_only_the_members_that_need_a_dear_branch_run_it():
 
 
 @pytest.mark.parametrize(
-    ("num_chains", "in_sample", "in_fit"), [(2, 1, 1), (4, 4, 1), (8, 8, 4), (64, 16, 16)]
+    ("num_chains", "in_sample", "in_fit"), [(2, 1, 1), (4, 4, 1), (16, 16, 8), (64, 16, 16)]
 )
 def test_chains_share_a_pass_over_x_unless_threads_would_go_idle(num_chains, in_sample, in_fit):
     shapes = (jax.ShapeDtypeStruct(x, float) for x in [(2000, 10_000), (2000,)])

@@ -109,6 +109,13 @@ class Explicit(Design):
     def block(self, first: Array, size: int) -> Array:
         """Neighbouring columns, as rows. It is fast `with_transpose`."""
 
+    def predict_block(self, first: Array, coefficients: Array) -> Array:
+        """Xθ, from neighbouring columns alone."""
+        return matmul(coefficients, self.block(first, len(coefficients)))
+
+    def correlate_block(self, first: Array, size: int, rows: Array) -> Array:
+        return matmul(self.block(first, size), rows)
+
     @abc.abstractmethod
     def gram(self, weights: Array, order: Array | None = None) -> Array:
         """The upper triangle of X′WX, with the columns in that order."""

@@ -29,15 +29,15 @@ class Coded(NamedTuple):
     slot: Any = None  # each column's row of `plain`
 
 
-def decoded(coded: Coded, pick: Callable[[Array], Array]) -> Array:
+def decoded(coded: Coded, pick: Callable[[Array], Array], rows: slice = slice(None)) -> Array:
     """Some columns, as rows. `pick` selects them along the first axis of an array."""
-    codes = pick(coded.codes)
+    codes = pick(coded.codes)[:, rows]
     origin, step = (pick(x)[:, None] for x in (coded.origin, coded.step))
     columns = origin + step * codes.astype(step.dtype)
     if coded.odd is not None:
         columns = jnp.where(codes == _LOWEST, pick(coded.odd)[:, None], columns)
     if coded.plain is not None:
-        columns += jnp.take(coded.plain, pick(coded.slot), 0, mode="clip")
+        columns += jnp.take(coded.plain, pick(coded.slot), 0, mode="clip")[:, rows]
     return columns
 
 

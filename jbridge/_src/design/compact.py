@@ -4,6 +4,8 @@ A pass over a large X is bound by memory. This reads an eighth as much, and wide
 columns at a time, which stays in the processor's cache.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,11 +17,13 @@ from jax import Array, lax
 from jbridge._src.design import coding
 from jbridge._src.design.base import Explicit
 from jbridge._src.design.coding import Coded
-from jbridge._src.xla import linalg, loops
+from jbridge._src.xla import batching, linalg, loops, programs
+from jbridge._src.xla.fusion import once
 from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.pytree import pytree
 
-_STRIP, _GRAM_STRIP = 16, 512  # columns
+_STRIP, _GRAM_STRIP = 12, 512  # columns
+_RUNS = 8
 _ACCELERATOR_STRIP = 2**23  # entries: there each strip is a few launches
 
 
@@ -46,17 +50,26 @@ class Compact(Explicit):
         return self.coded.step.dtype
 
     def predict(self, coefficients: Array) -> Array:
-        def add(total: Array, first: Any, strip: Array) -> Array:
-            return total + matmul(lax.dynamic_slice_in_dim(coefficients, first, len(strip)), strip)
+        def add(total: Array, first: Array, is_new: Array) -> Array:
+            return total + self.predict_block(first, _new_part(coefficients, first, is_new))
 
         return self._fold(add, jnp.zeros(self.shape[0], self.dtype))
 
     def correlate(self, rows: Array) -> Array:
-        return self._for_each_column(lambda strip: matmul(strip, rows))
+        return self._for_each_column(lambda first, size: self.correlate_block(first, size, rows))
 
     def information(self, weights: Array) -> Array:
         weights = jnp.broadcast_to(weights, self.shape[:1])
-        return self._for_each_column(lambda strip: matmul(strip**2, weights))
+        return self._for_each_column(lambda *strip: matmul(self.block(*strip) ** 2, weights))
+
+    def predict_block(self, first: Any, coefficients: Array) -> Array:
+        return _alone_on_cpu(_sum_columns, Explicit.predict_block, self, first, coefficients)
+
+    def correlate_block(self, first: Any, size: int, rows: Array) -> Array:
+        def usual(design: Compact, first: Array, rows: Array) -> Array:
+            return Explicit.correlate_block(design, first, size, rows)
+
+        return _alone_on_cpu(functools.partial(_sum_rows, size), usual, self, first, rows)
 
     def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
         if not 0 < len(places) <= _GRAM_STRIP:
@@ -77,8 +90,8 @@ class Compact(Explicit):
         return linalg.upper_gram(self._widened(lambda x: x if order is None else x[order]), weights)
 
     def outer_gram(self, variance: Array) -> Array:
-        def add(total: Array, first: Any, strip: Array) -> Array:
-            own = lax.dynamic_slice_in_dim(variance, first, len(strip))
+        def add(total: Array, first: Array, is_new: Array) -> Array:
+            strip, own = self.block(first, len(is_new)), _new_part(variance, first, is_new)
             return total + linalg.upper_gram(strip, own, is_transposed=True)
 
         return self._fold(add, jnp.zeros(self.shape[:1] * 2, self.dtype), _GRAM_STRIP)
@@ -89,25 +102,71 @@ class Compact(Explicit):
         # Stored, since XLA does not vectorise a product that it has fused with this.
         return lax.optimization_barrier(columns)
 
-    def _for_each_column(self, measure: Callable[[Array], Array]) -> Array:
-        def put(results: Array, first: Any, strip: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(results, measure(strip), first, 0)
+    def _for_each_column(self, measure: Callable[[Any, int], Array]) -> Array:
+        def put(results: Array, first: Array, is_new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(results, measure(first, len(is_new)), first, 0)
 
         return self._fold(put, jnp.zeros(self.shape[1], self.dtype))
 
     def _fold(self, add: Callable[..., Array], start: Array, on_cpu: int = _STRIP) -> Array:
-        """`add(total, first column, strip)` for each strip."""
+        """`add(total, first column, is_new)` for each strip. The last may repeat some columns."""
 
-        def in_strips(width: int) -> Array:
+        def in_strips(size: int) -> Array:
+            size = min(size, self.shape[1])
+
             def step(i: Array, total: Array) -> Array:
-                first = (i * width).astype(jnp.uint32)
-                return add(total, first, self.block(first, width))
+                first = jnp.minimum(i * size, self.shape[1] - size)
+                is_new = first + np.arange(size, dtype=np.int32) >= i * size
+                return add(total, first.astype(jnp.uint32), is_new)
 
-            count, rest = divmod(self.shape[1], width)
-            total = loops.fori_loop(np.int32(0), np.int32(count), step, start) if count else start
-            return add(total, count * width, self.block(count * width, rest)) if rest else total
+            return loops.fori_loop(np.int32(0), np.int32(-(-self.shape[1] // size)), step, start)
 
-        elsewhere = max(on_cpu, _ACCELERATOR_STRIP // self.shape[0])
+        count = -(-self.size // _ACCELERATOR_STRIP)
         return lax.platform_dependent(
-            cpu=lambda: in_strips(on_cpu), default=lambda: in_strips(elsewhere)
+            cpu=lambda: in_strips(on_cpu), default=lambda: in_strips(-(-self.shape[1] // count))
         )
+
+
+def _new_part(vector: Array, first: Array, is_new: Array) -> Array:
+    return jnp.where(is_new, lax.dynamic_slice_in_dim(vector, first, len(is_new)), 0)
+
+
+def _alone_on_cpu(own: Callable[..., Array], usual: Callable[..., Array], *arguments: Any) -> Array:
+    """A product with one vector is twice as fast if it widens each byte in a register.
+
+    Chains that share a pass, and accelerators, do better to store the strip and multiply matrices.
+    """
+    design, first, vector = arguments
+    design = dataclasses.replace(design, cache={})
+
+    def chosen(*arguments: Any) -> Array:
+        return lax.platform_dependent(*arguments, cpu=own, default=usual)
+
+    return batching.unless_batched(chosen, usual)(design, jnp.uint32(first), vector)
+
+
+@programs.piece
+def _sum_columns(design: Compact, first: Array, coefficients: Array) -> Array:
+    def column(place: Array) -> Array:
+        return coding.decoded(design.coded, lambda x: lax.dynamic_slice_in_dim(x, place, 1))[0]
+
+    total: Any = sum(x * column(first + i) for i, x in enumerate(once(coefficients)))
+    return total if design.row_scale is None else design.row_scale * total
+
+
+@programs.with_static(0)
+def _sum_rows(size: int, design: Compact, first: Array, rows: Array) -> Array:
+    """XLA does not vectorise a sum that it has fused. So this adds a few runs of rows together."""
+    rows = rows if design.row_scale is None else design.row_scale * rows
+    length = -(-len(rows) // _RUNS)
+
+    def run(start: int) -> Array:
+        shifted = min(start, len(rows) - length)  # the last may overlap the one before
+        own = slice(shifted, shifted + length)
+        strip = coding.decoded(
+            design.coded, lambda x: lax.dynamic_slice_in_dim(x, first, size), own
+        )
+        return strip * jnp.where(np.arange(length) >= start - shifted, rows[own], 0)[None, :]
+
+    sums = lax.optimization_barrier(sum(map(run, range(0, len(rows), length))))
+    return matmul(sums, lax.optimization_barrier(jnp.ones(length, design.dtype)))

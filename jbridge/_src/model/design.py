@@ -31,7 +31,7 @@ SOLVERS = ("auto", "cholesky", "diagonal", "wide", "cg")
 # The ratio of columns to rows above which "wide" is the faster: see benchmarks/solvers.py.
 # With equal weights "cholesky" keeps X′X between sweeps, and so holds out for longer.
 _WIDE_RATIO = {"equal weights": 2.8, "changing weights": 1.8}
-_MIN_COMPACT_ENTRIES = 2**21  # fewer stay in a processor's cache anyway
+_MIN_COMPACT_ENTRIES = 2**19  # fewer stay in a processor's nearer caches anyway
 
 
 def choose_solver(
@@ -109,8 +109,8 @@ def build(name: str, X: Any, columns: Columns, row_scale: Any, given: Any = None
             row_scale,
             own + stamps.of(row_scale=row_scale),
         )
-        if coded := _coded(solver, X, given, columns.has_intercept):
-            design, basis = Compact.build(coded, row_scale, arguments[-1]), None
+        if coded := _coded(solver, X, given, columns.has_intercept, row_scale):
+            design, basis = solver.prepare(Compact.build(coded, row_scale, arguments[-1])), None
         elif is_quick and jax.default_backend() == "cpu":
             with np.errstate(all="ignore"):  # NumPy compiles nothing, whatever the number of rows
                 design, basis = jax.device_put(_dense(*arguments))
@@ -146,10 +146,13 @@ def _named(name: str, columns: Columns) -> Solver:
     return next(each for each in solvers if each.name == name)
 
 
-def _coded(solver: Solver, X: Any, given: Any, has_intercept: bool) -> coding.Coded | None:
-    """Other solvers keep a matrix of p × p, beside which X's bytes hardly matter."""
+def _coded(
+    solver: Solver, X: Any, given: Any, has_intercept: bool, row_scale: Any
+) -> coding.Coded | None:
+    """On "cholesky", least squares never reads a tall X, and other families need it whole."""
+    is_kept = isinstance(solver, Cholesky) and row_scale is not None and X.shape[1] > len(X)
     is_large = X.size >= _MIN_COMPACT_ENTRIES and sharding.num_row_parts(X) == 1
-    if not (isinstance(solver, Wide) and is_large and len(X) > 1):
+    if not ((isinstance(solver, Wide) or is_kept) and is_large and len(X) > 1):
         return None
     if coding.is_narrow(given):
         return coding.of_bytes(given, has_intercept, X.dtype)

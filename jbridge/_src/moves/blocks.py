@@ -20,7 +20,6 @@ from jbridge._src.random import bits
 from jbridge._src.solvers import base
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
 from jbridge._src.xla import lanes, linalg, loops, sharding
-from jbridge._src.xla.linalg import matmul
 
 # A CPU wants a block to stay in cache. An accelerator wants few, since each is several launches.
 _CPU_SIZE, _ACCELERATOR_SIZE = 12, 384
@@ -137,11 +136,10 @@ class Blocks(Move):
         def visit(residual: Array, inputs: Any) -> tuple[Array, Array]:
             # No LAPACK call is left in this loop: each would cost more than its arithmetic.
             first, inverse, pull, noise = inputs
-            block = design.block(first, size)
-            slope = likelihood.weights * matmul(block, residual) + pull
+            slope = likelihood.weights * design.correlate_block(first, size, residual) + pull
             white = (1 - rho) * (inverse * slope[None, :]).sum(axis=1) + noise
             change = (inverse * white[:, None]).sum(axis=0)
-            return residual - matmul(change, block), change
+            return residual - design.predict_block(first, change), change
 
         firsts = design.block_starts(size)
         residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))

@@ -35,9 +35,11 @@ def size_on(
 def size_on_cpu(sampler: Sampler, model: Model, num_chains: int, has_threads: bool = False) -> int:
     """vmap shares out a sweep's fixed cost and its passes over X. Other dear chains run alone."""
     limit = max(1, _CPU_WORK // work(model))
-    # Four chains that share are twice as fast, but on four threads they are four times as fast.
-    if _only_reads_x(sampler, model) and num_chains >= (8 if has_threads else _LEAST_SHARING):
-        limit = max(limit, min(max(4, num_chains // (4 if has_threads else 1)), _MOST_SHARING))
+    # Sharing saves up to half the time, so a few chains do better on threads of their own.
+    if _only_reads_x(sampler, model) and num_chains >= (16 if has_threads else _LEAST_SHARING):
+        limit = max(
+            limit, min(max(8, num_chains // 4), _MOST_SHARING) if has_threads else _MOST_SHARING
+        )
     return even_batch(num_chains, limit)
 
 

@@ -28,7 +28,26 @@ def differentiable_as(batched: Callable[..., Any], plain: Callable[..., Any]) ->
     """A rule for `vmap` has no reverse-mode derivative, so derivatives use the plain function."""
     differentiable = jax.custom_jvp(lambda *arrays: batched(*arrays))
     differentiable.defjvp(functools.partial(jax.jvp, plain))
-    return differentiable
+    return lambda *arguments: differentiable(*jax.tree.map(_adopted, arguments))
+
+
+def _adopted(x: Any) -> Any:
+    """Under `jit`, JAX 0.12 refuses a vmapped NumPy array here, unless an operation made it."""
+    return jnp.copy(x) if isinstance(x, jax.core.Tracer) else x
+
+
+def unless_batched(
+    single: Callable[..., Array], usual: Callable[..., Array]
+) -> Callable[..., Array]:
+    """`single`, except that `vmap` and derivatives see `usual`, which gives the same result."""
+    chosen = jax.custom_batching.custom_vmap(single)
+
+    @chosen.def_vmap
+    def add_axis(size: int, is_batched: Sequence[Any], *arguments: Any) -> tuple[Array, bool]:
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
+        return jax.vmap(usual, axes)(*arguments), True
+
+    return differentiable_as(chosen, usual)
 
 
 def in_turn(function: Callable[..., Any], only_on_cpu: bool = False) -> Callable[..., Any]:
