@@ -23,7 +23,7 @@ from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.pytree import pytree
 
 _STRIP, _GRAM_STRIP = 12, 512  # columns
-_RUNS = 8
+_RUNS, _UNROLLED = 8, 64  # rows: any that a loop leaves over are not vectorised
 _ACCELERATOR_STRIP = 2**23  # entries: there each strip is a few launches
 
 
@@ -158,7 +158,7 @@ def _sum_columns(design: Compact, first: Array, coefficients: Array) -> Array:
 def _sum_rows(size: int, design: Compact, first: Array, rows: Array) -> Array:
     """XLA does not vectorise a sum that it has fused. So this adds a few runs of rows together."""
     rows = rows if design.row_scale is None else design.row_scale * rows
-    length = -(-len(rows) // _RUNS)
+    length = min(len(rows), _UNROLLED * -(-len(rows) // (_RUNS * _UNROLLED)))
 
     def run(start: int) -> Array:
         shifted = min(start, len(rows) - length)  # the last may overlap the one before
