@@ -23,6 +23,7 @@ from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.pytree import pytree
 
 _STRIP, _GRAM_STRIP = 12, 512  # columns
+_MAX_FUSED = 32  # columns, since each is more code
 _RUNS, _UNROLLED = 8, 64  # rows: any that a loop leaves over are not vectorised
 _ACCELERATOR_STRIP = 2**23  # entries: there each strip is a few launches
 
@@ -63,12 +64,16 @@ class Compact(Explicit):
         return self._for_each_column(lambda *strip: matmul(self.block(*strip) ** 2, weights))
 
     def predict_block(self, first: Any, coefficients: Array) -> Array:
+        if len(coefficients) > _MAX_FUSED:
+            return super().predict_block(first, coefficients)
         return _alone_on_cpu(_sum_columns, Explicit.predict_block, self, first, coefficients)
 
     def correlate_block(self, first: Any, size: int, rows: Array) -> Array:
         def usual(design: Compact, first: Array, rows: Array) -> Array:
             return Explicit.correlate_block(design, first, size, rows)
 
+        if size > _MAX_FUSED:
+            return usual(self, first, rows)
         return _alone_on_cpu(functools.partial(_sum_rows, size), usual, self, first, rows)
 
     def predict_part(self, coefficients: Array, places: tuple[int, ...]) -> Array | float:
@@ -131,12 +136,17 @@ def _new_part(vector: Array, first: Array, is_new: Array) -> Array:
     return jnp.where(is_new, lax.dynamic_slice_in_dim(vector, first, len(is_new)), 0)
 
 
-def _alone_on_cpu(own: Callable[..., Array], usual: Callable[..., Array], *arguments: Any) -> Array:
+def _alone_on_cpu(
+    own: Callable[..., Array],
+    usual: Callable[..., Array],
+    design: Compact,
+    first: Any,
+    vector: Array,
+) -> Array:
     """A product with one vector is twice as fast if it widens each byte in a register.
 
     Chains that share a pass, and accelerators, do better to store the strip and multiply matrices.
     """
-    design, first, vector = arguments
     design = dataclasses.replace(design, cache={})
 
     def chosen(*arguments: Any) -> Array:
