@@ -169,3 +169,12 @@ def test_a_new_levels_line_passes_among_the_known_ones():
     assert (lower > 3).all() and (upper < 7).all()
     assert upper[0] - lower[0] > upper[1] - lower[1]
     np.testing.assert_allclose(posterior.predict(new, new_levels="prior"), 5, atol=0.5)
+
+
+def test_rounding_does_not_turn_markers_into_products():
+    rng = np.random.default_rng(0)
+    common = rng.random((200, 2)) < [0.5, 0.97]
+    markers = np.column_stack([common, common.all(axis=1)]).astype(float)
+    blurred, y = markers + 1e-7 * rng.normal(size=markers.shape), rng.normal(size=200)
+    assert not posed(markers, y).scaling.shears and not posed(blurred, y).scaling.shears
+    assert posed(blurred * 3, y).scaling.shears

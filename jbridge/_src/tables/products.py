@@ -20,6 +20,7 @@ from jbridge._src.tables.data import Data
 _MAX_PAIRS = 2**22
 _MOST_LEFT = 0.25  # of a product's variance, by its factors, for it to be worth centring
 _MAX_FILL = 4  # a factor with this many times a product's non-zeros would cost X its sparsity
+_BLUR = 1e-4
 _NEAREST = np.arange(-8, 8)
 
 
@@ -40,7 +41,7 @@ def with_products_centred(
         return scaling
     X, shares = _by_columns(scaling.lazy_columns(data.X)), data.emphasis / data.emphasis.sum()
     is_open = ~np.isin(np.arange(scaling.width), list(as_given))
-    factors = find_factors(X, np.flatnonzero(_is_uncentred(X) & is_open))
+    factors = find_factors(X, np.flatnonzero(_is_uncentred(X) & ~_is_blurred_count(X) & is_open))
     sizes = row_blocks.total(X, lambda _, block: (block != 0).sum(axis=0))
     centres, scales = scaling.centres, scaling.scales
     teams = {j: tuple(team) for team in slopes for j in team}
@@ -136,6 +137,14 @@ def _tallies(X: Any) -> np.ndarray:
     squares = np.einsum("ij,ij->j", X, X) if isinstance(X, np.ndarray) else (X * X).sum(axis=0)
     small = (X == 1).sum(axis=0) + (X == 2).sum(axis=0)
     return np.array([X.sum(axis=0), squares, (X != 0).sum(axis=0), small])
+
+
+def _is_blurred_count(X: Any) -> np.ndarray:
+    """Whether it is 0, 1 and 2 but for rounding. Such markers are often products by chance."""
+    if not row_blocks.is_dense(X):
+        return np.zeros(X.shape[1], bool)
+    misses = row_blocks.total(X, lambda _, x: (abs(x - x.round().clip(0, 2)) > _BLUR).sum(axis=0))
+    return (misses == 0) & (X.max(axis=0) - X.min(axis=0) > 0.5)
 
 
 def _is_count(values: np.ndarray) -> bool:
