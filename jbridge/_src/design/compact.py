@@ -23,7 +23,8 @@ from jbridge._src.xla.linalg import matmul
 from jbridge._src.xla.pytree import pytree
 
 _STRIP, _GRAM_STRIP = 12, 512  # columns
-_MAX_FUSED = 32  # columns, since each is more code
+# Columns that a product widens in registers. Each is more code, which older XLAs do not vectorise.
+_MAX_FUSED = 32 if jax.__version_info__ >= (0, 12) else 0
 _RUNS, _UNROLLED = 8, 64  # rows: any that a loop leaves over are not vectorised
 _ACCELERATOR_STRIP = 2**23  # entries: there each strip is a few launches
 
@@ -170,12 +171,18 @@ def _sum_rows(size: int, design: Compact, first: Array, rows: Array) -> Array:
     rows = rows if design.row_scale is None else design.row_scale * rows
     length = min(len(rows), _UNROLLED * -(-len(rows) // (_RUNS * _UNROLLED)))
 
+    # Copied first, since a loop that reads from a place that is data may not be vectorised.
+    own_columns = {
+        name: lax.dynamic_slice_in_dim(x, first, size)
+        for name, x in design.coded._asdict().items()
+        if x is not None and name != "plain"
+    }
+    coded = design.coded._replace(**lax.optimization_barrier(own_columns))
+
     def run(start: int) -> Array:
         shifted = min(start, len(rows) - length)  # the last may overlap the one before
         own = slice(shifted, shifted + length)
-        strip = coding.decoded(
-            design.coded, lambda x: lax.dynamic_slice_in_dim(x, first, size), own
-        )
+        strip = coding.decoded(coded, lambda x: x, own)
         return strip * jnp.where(np.arange(length) >= start - shifted, rows[own], 0)[None, :]
 
     sums = lax.optimization_barrier(sum(map(run, range(0, len(rows), length))))
