@@ -32,8 +32,11 @@ MOVES = calibration.MOVES
 BUGS = {
     "over_relaxation": ("/ (1 - self.rho))", ")"),
     "nested": ("precision - problem.stand_in", "precision"),
-    "blocks": ("return residual - matmul(change, block), change", "return residual, change"),
-    "rescaling": ("return height - slab", "return height + 3 * log_factor - slab"),
+    "blocks": (
+        "return residual - design.predict_block(first, change), change",
+        "return residual, change",
+    ),
+    "rescaling": ("return total - slab", "return total + 3 * log_factor - slab"),
     "hamiltonian": ("(kinetic + prior.precision", "(prior.precision"),
 }
 

@@ -16,7 +16,11 @@ def while_loop(is_open: Callable[[Any], Any], step: Callable[[Any], Any], start:
 
 
 def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
-    return lax.fori_loop(lower, upper, step, _settled(lambda x: step(lower, x), start))
+    if not _is_typed():
+        return lax.fori_loop(lower, upper, step, start)
+    # A step may also replace part of the carry by something that does not vary.
+    axes = _axes_of(lambda: (start, step(lower, start)))
+    return lax.fori_loop(lower, upper, lambda *x: _varying(step(*x), axes), _varying(start, axes))
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, inputs: Any) -> Any:
