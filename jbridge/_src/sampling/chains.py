@@ -43,6 +43,7 @@ class Plan(NamedTuple):
     record: tuple[str, ...] = ()
     keep: str = "draws"
     reports_each_move: bool = True
+    may_be_one_kernel: bool = True
 
 
 class Span(NamedTuple):
@@ -145,7 +146,12 @@ class _Loop:
         return info._replace(latents={}, moves=info.moves if self.plan.reports_each_move else {})
 
     def run(self, carry: _Carry) -> _Carry:
-        return loops.fori_loop(np.int32(0), self.span.total, self.step, carry)
+        def step(number: Array, carry: _Carry) -> _Carry:
+            if not self.plan.may_be_one_kernel:  # which no loop with a sort can be
+                number = lax.sort(jnp.stack([number, self.span.total]))[0]
+            return self.step(number, carry)
+
+        return loops.fori_loop(np.int32(0), self.span.total, step, carry)
 
     def run_without_waiting(self, carry: _Carry) -> _Carry:
         """A branch makes the host wait for an accelerator, so each is taken once for the run."""

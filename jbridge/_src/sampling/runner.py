@@ -237,7 +237,8 @@ def _begin(
 def _advance(
     plan: Plan, model: Model, task: Chains, span: Span, capacity: int, size: int, mesh: Mesh | None
 ) -> Any:
-    plan = plan._replace(reports_each_move=False)
+    # XLA makes a whole sweep one kernel only on a single core, and it then rounds differently.
+    plan = plan._replace(reports_each_move=False, may_be_one_kernel=False)
 
     def run_group(shared: tuple[Model, Span], group: Chains) -> Any:
         group, draws, info = chains.advance(plan, shared[0], group, shared[1], capacity)
