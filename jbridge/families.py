@@ -1,6 +1,7 @@
 """The built-in families. Subclass `jbridge.Family` for another."""
 
 from jbridge._src.capabilities.scale_family import ScaleFamily
+from jbridge._src.families.censored import CensoredGaussian, CensoredStudentT
 from jbridge._src.families.cox import Cox
 from jbridge._src.families.exponential_power import ExponentialPower
 from jbridge._src.families.from_function import from_log_likelihood
@@ -13,8 +14,12 @@ from jbridge._src.families.poisson import Poisson
 from jbridge._src.families.probit import Probit
 from jbridge._src.families.quantile import Quantile
 from jbridge._src.families.student_t import StudentT
+from jbridge._src.families.weibull import Weibull
+from jbridge._src.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = [
+    "CensoredGaussian",
+    "CensoredStudentT",
     "Cox",
     "ExponentialPower",
     "Gaussian",
@@ -27,5 +32,8 @@ __all__ = [
     "Quantile",
     "ScaleFamily",
     "StudentT",
+    "Weibull",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
     "from_log_likelihood",
 ]

@@ -13,6 +13,7 @@ from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.rescaling import Rescaling
 from jbridge._src.moves.reshaping import Reshaping
+from jbridge._src.moves.whitened import Whitened
 
 __all__ = [
     "Blocks",
@@ -28,4 +29,5 @@ __all__ = [
     "RandomWalk",
     "Rescaling",
     "Reshaping",
+    "Whitened",
 ]

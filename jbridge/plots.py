@@ -7,6 +7,7 @@ from jbridge._src.plots.checks import calibration, predictive, residuals
 from jbridge._src.plots.coefficients import intervals, marginals, traces
 from jbridge._src.plots.inclusion import inclusion
 from jbridge._src.plots.results import path, survival
+from jbridge._src.plots.smooths import smooths
 
 __all__ = [
     "calibration",
@@ -16,6 +17,7 @@ __all__ = [
     "path",
     "predictive",
     "residuals",
+    "smooths",
     "survival",
     "traces",
 ]

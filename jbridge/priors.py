@@ -3,5 +3,6 @@
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.priors.horseshoe import Horseshoe
 from jbridge._src.priors.penalty import Penalty
+from jbridge._src.priors.random_effects import RandomEffects
 
-__all__ = ["Bridge", "Horseshoe", "Penalty"]
+__all__ = ["Bridge", "Horseshoe", "Penalty", "RandomEffects"]

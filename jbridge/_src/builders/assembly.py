@@ -1,5 +1,6 @@
 """`jbridge.model`: checking a family, a prior and a design, and joining them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -152,10 +153,12 @@ def assemble(
     # Its verdict is not kept: `with_response` gives one that a new response can replace.
     y = rows.read_response(Inputs(inputs.dtype), family, y, weights, per_row, columns)
     checked_family = family.checked(inputs)
-    count, is_softmax = len(family.predictors), capabilities.is_softmax(family)
-    every = columns.for_predictors(count, is_softmax) if count else columns
+    widths, is_softmax = capabilities.flat_widths(family), capabilities.is_softmax(family)
+    every = columns.for_predictors(widths, is_softmax) if family.predictors else columns
     features = [j for j in columns.unshrunk if j < X.shape[1]]
-    placement = placement or Placement.numbered(X.shape[1])
+    placement = placement or dataclasses.replace(
+        Placement.numbered(X.shape[1]), predictors=family.predictors
+    )
     placement = placement.shrinking(features, math.prod(capabilities.predictor_shape(family)))
     prior = capabilities.placed(in_force(prior, placement), placement)
     require_distinct_names(family, prior)
@@ -172,12 +175,14 @@ def assemble(
     )
 
     propriety.require_flat_independent(inputs, family, X, weights, columns, num_condensed)
+    propriety.require_differences_pinned(inputs, family, prior, X, weights, every)
     row_scale = capabilities.row_scale(family, weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=not capabilities.needs_box(prior)
     )
     has_basis = row_scale is not None and solver != "cg" and not isinstance(X, ByteMatrix)
-    propriety.require_residual(inputs, family, prior, X, y - offset, weights, columns, has_basis)
+    plain, exact = capabilities.uncensored(family, weights, per_row)
+    propriety.require_residual(inputs, plain, prior, X, y - offset, exact, columns, has_basis)
     propriety.require_enough_weight(inputs, family, weights, columns)
 
     built = design.for_predictors(

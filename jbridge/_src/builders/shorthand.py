@@ -9,7 +9,7 @@ from jbridge._src.core.parametric import require_complete
 from jbridge._src.core.part import UnsuitableError, fields_of, require_part
 from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.errors import checks
-from jbridge._src.families.catalogue import FAMILIES
+from jbridge._src.families.catalogue import FAMILIES, VARIANTS
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.priors.catalogue import PRIORS
@@ -57,6 +57,9 @@ def read_family(family: Any, keywords: dict[str, Any]) -> tuple[Family, dict[str
     else:
         family = require_part("family", family, Family)
         cls, name, fields = type(family), family.name, given(fields_of(family))
+    if cls in VARIANTS and keywords.keys() & {*VARIANTS[cls].row_keywords} - {*cls.row_keywords}:
+        cls = VARIANTS[cls]
+        family = family if isinstance(family, str) else cls()
     for keyword in keywords:
         require_applies(keyword, name, _keywords_of(cls))
         if keyword in fields:

@@ -1,5 +1,6 @@
 """What a family may have besides its protocol, and what is assumed if it does not."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -173,6 +174,24 @@ def check_data(
 def sides(family: Family, y: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """If X can separate the rows: those that resist a fall in eta, and those that a rise."""
     raise lacks(family, "sides")
+
+
+@hook
+def separable(family: Family) -> str:
+    """What an error then says that X separates."""
+    return "classes"
+
+
+@hook
+def flat_widths(family: Family) -> tuple[float, ...]:
+    """For each of several predictors, the sd of a normal that replaces its flat priors."""
+    return (math.inf,) * len(family.predictors)
+
+
+@hook
+def uncensored(family: Family, weights: Any, values: Values) -> tuple[Family, Any]:
+    """If some y are only limits, the family and the weights of the rest, which bound the noise."""
+    return family, weights
 
 
 @hook

@@ -24,7 +24,8 @@ class RowKeyword(NamedTuple):
         allowed: The words that end "It must be ...".
         is_optional: Whether `values` lacks it unless it was given.
         is_label: Whether `fit` takes any labels for it, and numbers them.
-        is_event: Whether it is part of the outcome, and 1 or 0, which `fit` takes as yes or no.
+        is_outcome: Whether it is part of the outcome, and so no predictor, nor needed to predict.
+        is_event: Whether it is that and also 1 or 0, which `fit` takes as yes or no.
     """
 
     default: float
@@ -33,6 +34,7 @@ class RowKeyword(NamedTuple):
     is_optional: bool = False
     is_label: bool = False
     is_event: bool = False
+    is_outcome: bool = False
 
 
 EVENT = RowKeyword(

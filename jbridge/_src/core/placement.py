@@ -32,6 +32,7 @@ class Placement:
     names: Sequence[str] | None = None
     factors: tuple[np.ndarray, ...] = ()  # the columns of each, with any first level last
     unshrunk: tuple[int, ...] = ()
+    predictors: tuple[Any, ...] = ()  # their labels, if there are several
 
     @classmethod
     def numbered(cls, width: int) -> "Placement":

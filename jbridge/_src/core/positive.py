@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.stats import norm
 
 from jbridge._src.core import distributions
 from jbridge._src.core.distributions import Gamma, HalfCauchy
@@ -41,6 +42,11 @@ def log_prior(field: Any, value: Array) -> Array:
     if callable(field):
         return jnp.asarray(field(value), value.dtype)
     return _LOG_DENSITIES[type(field)](field, value)
+
+
+def log_normal(value: Array, loc: float, scale: float) -> Array:
+    """The log density of a number whose logarithm is normal."""
+    return norm.logpdf(jnp.log(value), loc, scale) - jnp.log(value)
 
 
 def draw(key: Array, name: str, field: Any) -> dict[str, Array]:

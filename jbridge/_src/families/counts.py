@@ -14,6 +14,7 @@ from jbridge._src.xla.namespaces import namespace
 class CountFamily(Family):
     ratio_of = "rate"
     default_slab = 2.5  # a group whose counts are all 0 would otherwise fall without limit
+    separable = "counts of 0"
 
     def mean(self, eta: Any, values: Values) -> Any:
         return namespace(eta)[0].exp(eta)

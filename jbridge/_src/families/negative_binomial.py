@@ -52,8 +52,7 @@ class NegativeBinomial(CountFamily):
             return 0.0
         if self.concentration is not None:
             return positive.log_prior(self.concentration, position["concentration"])
-        log_size = jnp.log(position["concentration"])
-        return jax.scipy.stats.norm.logpdf(log_size, _LOG_CENTRE, _LOG_SD) - log_size
+        return positive.log_normal(position["concentration"], _LOG_CENTRE, _LOG_SD)
 
     def draw_parameters(self, key: Array) -> dict[str, Array]:
         return positive.draw(key, "concentration", self.concentration)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.capabilities import coupling
 from jbridge._src.core.prior import Prior, blocks_of
 from jbridge._src.runs.problem import Problem
 
@@ -39,6 +40,8 @@ def _is_plain(prior: Prior, size: int) -> bool:
     if prior.gives("draw_precision") or prior.gives("draw_bound"):  # which both imply it
         return True
     if capabilities.has_zeros(prior):  # beside a scale mixture
+        return True
+    if coupling.coupled_sets(prior) is not None:  # whose columns are left as they are anyway
         return True
     rng = np.random.default_rng(0)
     sizes = jnp.asarray(rng.uniform(0.5, 1, size))

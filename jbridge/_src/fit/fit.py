@@ -101,7 +101,8 @@ def fit(
             value for each row, it may be the name of a column of X, which is then no predictor.
         family: "gaussian", "student_t", "quantile" or "exponential_power" for numbers; "logistic"
             or "probit" for two classes; "multinomial" or "ordinal" for more; "poisson" or
-            "negative_binomial" for counts; "cox" for survival times; or a `Family`.
+            "negative_binomial" for counts, each also with "zero_inflated_" before it; "cox" or
+            "weibull" for survival times; or a `Family`.
         quantile: For the quantile family: which, in (0, 1).
         power: For the exponential-power family, in (0, 2]: noise density ∝ exp(−|r/scale|^power).
         names: Names for an array's columns. By default x0, x1, ...
@@ -168,7 +169,8 @@ def fit(
         mesh: A mesh with one axis, over whose devices the chains are shared out instead.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
         **keywords: Any other fields and `row_keywords` of the family, such as `df`,
-            `concentration`, and Cox's `event`, `entry`, `strata` and `ties`.
+            `concentration`, and Cox's `event`, `entry`, `strata` and `ties`. For the Gaussian and
+            Student t, `censored` is −1 where y is an upper limit, 0 where exact, and 1 if a lower.
 
     Raises:
         ValueError, TypeError: For bad data or arguments, or an improper posterior.

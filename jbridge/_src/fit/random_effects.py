@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbridge._src.core.prior import Block, Prior, blocks_of
+from jbridge._src.fit.coupled_columns import may_couple
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.runs.problem import Problem
@@ -14,16 +15,19 @@ from jbridge._src.tables import subsets
 
 
 def random_factors(prior: Prior, unshrunk: Any) -> Callable[[str], bool]:
-    """Whether the factor of that name is a random intercept. It is asked before X is coded."""
-    blocks = _blocks(prior)
+    """Whether the factor of that name has a column for every level. X is not yet coded."""
+    blocks = _blocks(prior) or tuple(filter(may_couple, blocks_of(prior)))
     elsewhere = [x for each in (unshrunk, *(x.columns for x in blocks)) for x in _names(each)]
+
+    def is_whole(block: Block) -> bool:
+        return _is_gaussian(block) or may_couple(block)
 
     def holds(block: Block, name: str) -> bool:
         if block.columns is not None:
             return name in _names(block.columns)
         return not any(x == name or x.startswith(f"{name}[") for x in elsewhere)
 
-    return lambda name: any(holds(block, name) for block in blocks if _is_gaussian(block))
+    return lambda name: any(holds(block, name) for block in blocks if is_whole(block))
 
 
 def refuse_group_numbers(problem: Problem) -> None:
@@ -55,7 +59,7 @@ class Roles(NamedTuple):
     """Places in the scaled design."""
 
     slopes: list[list[int]]  # each set that is one number times the levels of a factor
-    random: list[int]  # random intercepts and slopes
+    random: list[int]  # random intercepts and slopes, and all others whose prior links them
     pooled: list[int]  # all that share their scale with others: slopes, and the levels of factors
 
 
@@ -67,6 +71,7 @@ def roles(problem: Problem) -> Roles:
     for columns in (*slopes, *factors, *(range(*span) for span in scaling.factors)):
         is_pooled[columns] = True
     is_random = is_pooled & np.isin(range(problem.width), [j for x in blocks for j in x])
+    is_random[problem.coupled_columns] = is_pooled[problem.coupled_columns] = True
     random, pooled = (np.flatnonzero(scaling.by_place(x)).tolist() for x in (is_random, is_pooled))
     return Roles([places[each].tolist() for each in slopes], random, pooled)
 
@@ -89,7 +94,7 @@ def _slopes(problem: Problem, gaussian_blocks: list[np.ndarray]) -> list[list[in
             found.append(own.tolist())
     is_shrunk = problem.scaling.kept & ~np.isin(np.arange(problem.width), problem.unshrunk)
     found = [[j for j in each if is_shrunk[j]] for each in found]
-    return [each for each in found if len(each) > 1]
+    return [x for x in found if len(x) > 1 and not np.isin(x, problem.coupled_columns).any()]
 
 
 def _blocks(prior: Prior) -> tuple[Block, ...]:

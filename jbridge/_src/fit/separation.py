@@ -22,7 +22,7 @@ def check_separation(problem: Problem) -> None:
     flat = [
         j for j in problem.unshrunk if kept[j] and not isinstance(priors["unshrunk_prior"], Normal)
     ]
-    what = "classes" if capabilities.takes_labels(problem.family, ()) else "counts of 0"
+    what = capabilities.separable(problem.family)
     if flat and _separates(problem, flat, has_flat_intercept):
         raise ValueError(
             f"The unshrunk columns separate the {what}, so their flat prior gives an improper "

@@ -16,7 +16,14 @@ from jbridge._src.core.prior import Prior
 from jbridge._src.design.scaling import Scaling
 from jbridge._src.errors import checks
 from jbridge._src.errors.messages import listed
-from jbridge._src.fit import confounding, constraints, maximum_likelihood, random_effects, widths
+from jbridge._src.fit import (
+    confounding,
+    constraints,
+    coupled_columns,
+    maximum_likelihood,
+    random_effects,
+    widths,
+)
 from jbridge._src.fit.aliasing import without_aliases
 from jbridge._src.fit.defaults import with_family_defaults
 from jbridge._src.fit.invariance import response_centre
@@ -68,6 +75,14 @@ def build_problem(
     has_level = (intercept or capabilities.has_own_intercept(family)) and solver != "diagonal"
     factors = [x for x in data.encoding.references().values() if not set(x) & set(unshrunk)]
     seen = merge_rows(data) if is_estimator else data
+    prior = plain(coupled_columns.with_formula_blocks(prior, data, unshrunk))
+    coupled = coupled_columns.find(prior, seen, unshrunk)
+    linked = [j for each in coupled for j in each.sets.flat]
+    if intercept or capabilities.has_own_intercept(family):
+        prior = coupled_columns.with_levels_held(prior, seen, coupled)
+    if coupled:  # only the moves for independent coefficients can learn a shape
+        may_learn_shape &= all(x.block.prior.gives("draw_precision") for x in coupled)
+        may_learn_shape &= 2 * (data.X.shape[1] - len(linked)) >= data.counts.sum()
     scaling = choose_scaling(
         seen,
         centre=centre,
@@ -76,9 +91,10 @@ def build_problem(
         factors=factors if has_level else (),
         robust=capabilities.is_robust(family),
         may_be_empty=held_out.rows is not None,
+        needed=linked,
     )
     flags = bool(intercept), bool(standardize)
-    problem = Problem(seen, scaling, family, plain(prior), priors, *flags, unshrunk, solver)
+    problem = Problem(seen, scaling, family, prior, priors, *flags, unshrunk, solver)
     require_log_scale(problem)
     problem = without_aliases(problem, is_fold=held_out.rows is not None)
     problem = dataclasses.replace(problem, prior=problem.posed(problem.prior, may_learn_shape))
@@ -94,6 +110,8 @@ def build_problem(
     if standardize:
         scaled = _with_terms_scaled(problem, roles, bool(constrained))
         problem = dataclasses.replace(problem, scaling=scaled)
+    scaled = coupled_columns.with_shared_scales(problem.scaling, seen, coupled, standardize)
+    problem = dataclasses.replace(problem, scaling=scaled)
     guard = confounding.guard(problem, guarded, roles.random)
     problem = with_family_defaults(
         dataclasses.replace(problem, guard=guard), must_be_proper=is_estimator

@@ -33,6 +33,8 @@ def with_widths(problem: Problem, roles: Roles, estimates: Estimates | None) -> 
         owners = problem.placement.owners
         spiked = owners[capabilities.can_be_zero(problem.placed_prior, len(owners))]
         widths[spiked[spiked < problem.width]] = math.inf
+    for _, sets in problem.by_level:  # whose sd says how large they are
+        widths[sets] = math.inf
     priors = column_priors(problem, widths) | problem.column_priors
     if not problem.shrinks:
         priors["slab"] = math.inf

@@ -18,6 +18,7 @@ from jbridge._src.moves.over_relaxation import OverRelaxation
 from jbridge._src.moves.random_walk import RandomWalk
 from jbridge._src.moves.rescaling import Rescaling
 from jbridge._src.moves.reshaping import Reshaping
+from jbridge._src.moves.whitened import Whitened
 from jbridge._src.samplers.tuned import Tuned
 
 VERSION = 3
@@ -38,6 +39,8 @@ FORMULA_STATE = {
     "kinds": "kinds",
     "labels": "labels",
     "censored": "censored",
+    "bars": "bars",
+    "smooths": "smooths",
 }
 
 # Each array's axes, or None if they vary. "predictors" is no axis in a family with only one.
@@ -120,6 +123,7 @@ MOVES: dict[str, type] = {
     "rescaling": Rescaling,
     "reshaping": Reshaping,
     "tuned": Tuned,
+    "whitened": Whitened,
 }
 
 # The built-in moves that hold others, and their keys in `state.memory`.
@@ -156,6 +160,14 @@ TUNING = {
     "nested/order": "nested/order",
     "nested/mean": "nested/moments/mean",
     "nested/variance": "nested/moments/variance",
+    "whitened/angle": "whitened/angle",
+    "whitened/step_sizes": "whitened/steps",
+    "whitened/excess_acceptance": "whitened/acceptance",
+    "whitened/weights": "whitened/rows/weights",
+    "whitened/linear": "whitened/rows/pull",
+    "whitened/mean_curvature": "whitened/seen/weights",
+    "whitened/mean_slope": "whitened/seen/slope",
+    "whitened/mean_predictor": "whitened/seen/centre",
 }
 
 # Whatever a built-in move keeps under one of these keys can be computed again.

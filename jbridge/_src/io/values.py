@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbridge._src.core.frozen_matrix import FrozenMatrix
 from jbridge._src.core.part import Part, fields_of
 from jbridge._src.core.placement import ByColumn
 from jbridge._src.families.catalogue import FAMILIES
@@ -34,6 +35,8 @@ def pack(value: Any) -> dict[str, Any]:
         return {"kind": "infinite"} if value == math.inf else {"kind": "number", "value": value}
     if value is None or isinstance(value, str | bool):
         return {"kind": "plain", "value": value}
+    if isinstance(value, FrozenMatrix):
+        return {"kind": "matrix"} | {name: list(x) for name, x in vars(value).items()}
     if isinstance(value, dict | ByColumn):
         return {
             "kind": "dict",
@@ -65,6 +68,8 @@ def unpack(packed: dict[str, Any], function_values: Any = None) -> Any:
         return tuple(map(unpack, packed["items"]))
     if kind == "array":
         return np.array([math.inf if x is None else x for x in packed["value"]], float)
+    if kind == "matrix":
+        return FrozenMatrix(*(tuple(packed[name]) for name in ("shape", "places", "values")))
     if kind == "infinite":
         return math.inf
     if kind in ("number", "plain"):

@@ -79,12 +79,19 @@ class Columns:
             has_slab=has_slab,
         )
 
-    def for_predictors(self, count: int, is_softmax: bool) -> "Columns":
+    def for_predictors(self, widths: tuple[float, ...], is_softmax: bool) -> "Columns":
+        """A predictor with a finite width has a normal prior in place of each flat one."""
+        count = len(widths)
+
         def each(places: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(count * j + k for j in places for k in range(count))
 
         precision, mean = (jnp.repeat(x, count) for x in (self.precision, self.mean))
-        changes: Any = {"unshrunk": each(self.unshrunk), "flat": each(self.flat)}
+        held = [j for j in each(self.flat) if widths[j % count] < math.inf]
+        if held:
+            precision = _set(precision, held, np.array([widths[j % count] ** -2 for j in held]))
+        flat = tuple(j for j in each(self.flat) if j not in held)
+        changes: Any = {"unshrunk": each(self.unshrunk), "flat": flat}
         changes["is_softmax"] = is_softmax
         return dataclasses.replace(
             self, precision=precision, mean=mean, predictor_shape=(count,), **changes
@@ -116,7 +123,7 @@ class Columns:
 
     @property
     def has_flat_intercept(self) -> bool:
-        return self.has_intercept and self.size - 1 in self.flat
+        return self.has_intercept and self.size - math.prod(self.predictor_shape) in self.flat
 
     @property
     def num_shrunk(self) -> int:
@@ -197,7 +204,7 @@ def _moments(inputs: Inputs, name: str, prior: Any, count: int) -> tuple[Any, An
 
 def _set(array: Any, places: Sequence[int], values: Any) -> Any:
     index = np.array(places, dtype=int)
-    if checks.is_traced(array, values):
-        return jnp.asarray(array).at[index].set(values)
+    if isinstance(array, Array) or checks.is_traced(values):
+        return jnp.asarray(array).at[index].set(jnp.asarray(values, array.dtype))
     array[index] = values
     return array

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbridge._src import capabilities
+from jbridge._src.capabilities import coupling
 from jbridge._src.core.family import Family
 from jbridge._src.core.inputs import Inputs
 from jbridge._src.core.prior import Prior
@@ -50,6 +51,33 @@ def require_flat_independent(
     num_rows = num_condensed or (weights > 0).sum()
     rounding = max(np.finfo(inputs.dtype).eps, num_rows * np.finfo(float).eps)
     require_independent(flat, rounding * np.linalg.norm(flat, axis=0))
+
+
+def require_differences_pinned(
+    inputs: Inputs, family: Family, prior: Prior, X: Any, weights: Any, columns: Columns
+) -> None:
+    """What a prior on differences cannot see is flat, unless a slab holds it."""
+    blocks = coupling.coupled_blocks(prior)
+    if not blocks or family.predictors or checks.is_traced(X, weights, columns.precision):
+        return
+    X = sharding.to_host(X) if sharding.is_concrete(X) else X
+    ones = (X.shape[1],) * capabilities.has_own_intercept(family)
+    parts = [matrices.dense_columns(X, columns.flat + ones)] if columns.flat + ones else []
+    for block in blocks:
+        places = coupling.sets_among(block, np.arange(columns.size)[columns.shrunk])[0]
+        directions = coupling.flat_directions(block.prior)
+        if directions is not None and not np.asarray(columns.precision)[places].all():
+            own = matrices.dense_columns(X, tuple(places.tolist()))
+            parts.append(own @ directions / (np.linalg.norm(own, axis=0).max() or 1))
+    if len(parts) > bool(columns.flat + ones):
+        parts[0] = parts[0] / np.linalg.norm(parts[0], axis=0) if columns.flat + ones else parts[0]
+        flat = np.hstack(parts)[weights > 0]
+        if flat.size and (len(flat) < flat.shape[1] or _least_singular(flat) < 1e-7):
+            raise ValueError(
+                "A prior on differences is flat along the coefficients' mean, and for order 2 their "
+                "trend. Here the intercept or another flat column repeats that, so the posterior is "
+                "improper. Drop that column, or pass Bridge(level=0.001) to hold the mean at 0."
+            )
 
 
 def require_enough_weight(inputs: Inputs, family: Family, weights: Any, columns: Columns) -> None:

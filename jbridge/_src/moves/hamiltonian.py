@@ -27,9 +27,10 @@ from jbridge._src.moves.student_proposal import Remainder
 from jbridge._src.random import bits, metropolis
 from jbridge._src.solvers import base, metric
 from jbridge._src.solvers.base import DiagonalPrior
-from jbridge._src.xla import loops
+from jbridge._src.xla import lapack, loops
 from jbridge._src.xla.branching import rarely
 from jbridge._src.xla.fusion import once
+from jbridge._src.xla.linalg import matmul
 
 _DIVERGENT = 1000  # an error in the energy beyond this is counted as well as rejected
 _NEWTON_STEPS = 10
@@ -38,6 +39,7 @@ _MAX_SEARCH_STEPS = _MAX_HALVINGS = 30
 _RADIAL_STEPS = 1, 0.5, 0.25, 0.125  # in the log of the distance
 _MIN_PREPARED_ENTRIES = 100_000
 _MAX_WHOLE_COLUMNS = 600
+_LEAST_CURVATURE = 0.05
 
 
 class Hamiltonian(Move):
@@ -81,7 +83,7 @@ class Hamiltonian(Move):
         weights = jnp.broadcast_to(weights, response.shape)
         origin = jnp.zeros(model.columns.size, model.dtype)
         seen = {"theta": origin, "slope": weights * response, "curvature": weights}
-        memory = {"fit": _fit(model, seen), "seen": seen, "angle": self.angle}
+        memory = {"fit": _fit(model, seen, None), "seen": seen, "angle": self.angle}
         return memory | {"stamp": model.stamp}
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
@@ -151,7 +153,7 @@ class Hamiltonian(Move):
         count = jnp.where(is_settling, 1, count)
         seen = windows.accumulate(memory["seen"], _expansion(model, position), count)
         is_due = is_settling | windows.is_one_of(done, total, 8, 4, 2, 1)
-        fit = loops.cond(is_due, lambda: _fit(model, seen), lambda: memory["fit"])
+        fit = loops.cond(is_due, lambda: _fit(model, seen, position), lambda: memory["fit"])
         position = loops.cond(
             is_settling, lambda: _newton(model, position, fit, done), lambda: position
         )
@@ -207,7 +209,7 @@ def _following(
 
 
 def _blank_fit(model: Model, position: Position) -> dict[str, Any]:
-    shapes = jax.eval_shape(lambda: _fit(model, _expansion(model, position)))
+    shapes = jax.eval_shape(lambda: _fit(model, _expansion(model, position), None))
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
@@ -229,7 +231,7 @@ def _search(
     def improve(carry: Any) -> Any:
         count, _, _, (theta, predictor) = carry
         slope, curvature = model.likelihood.slope_and_curvature(predictor, position)
-        fit = _fit(model, {"theta": theta, "slope": slope, "curvature": curvature})
+        fit = _fit(model, {"theta": theta, "slope": slope, "curvature": curvature}, position)
         frozen, slope = jax.tree.map(model.tempered, (fit["frozen"], fit["slope"]))
         slope += prior.linear - prior.precision * theta
         step = metric.factorise(model.design, frozen, prior.precision).solve(slope)
@@ -324,14 +326,15 @@ def _expansion(model: Model, position: Position) -> dict[str, Array]:
     return {"theta": theta, "slope": slope, "curvature": curvature}
 
 
-def _fit(model: Model, seen: dict[str, Array]) -> dict[str, Any]:
+def _fit(model: Model, seen: dict[str, Array], position: Position | None) -> dict[str, Any]:
+    """Of the `position`, it uses only the family's parameters."""
     # A row of a likelihood that is not concave may curve upwards. It then adds nothing to H.
     curvature = seen["curvature"]
     weights = jnp.maximum(curvature, 1e-6 * abs(curvature).mean())
     weights = jnp.where(weights.max() > 0, weights, model.likelihood.pilot().weights)
     is_whole, slope = has_whole_hessian(model), model.design.correlate(seen["slope"])
     frozen = (
-        _whole_hessian(model, seen, weights)
+        _whole_hessian(model, seen, weights, position)
         if is_whole
         else model.solver.freeze(model.design, weights)
     )
@@ -345,23 +348,37 @@ def has_whole_hessian(model: Model) -> bool:
     return model.likelihood.is_coupled and is_small
 
 
-def _whole_hessian(model: Model, seen: dict[str, Array], weights: Array) -> dict[str, Array]:
+def _whole_hessian(
+    model: Model, seen: dict[str, Array], weights: Array, position: Position | None
+) -> dict[str, Array]:
     gradient = jax.grad(
-        lambda x: -model.likelihood.row_log_densities(model.design.predict(x), {}).sum()
+        lambda x: -model.likelihood.row_log_densities(model.design.predict(x), position or {}).sum()
     )
     identity = jnp.eye(model.columns.size, dtype=model.dtype)
     is_shift_free = model.columns.is_softmax or capabilities.compares_rows(model.family)
     if is_shift_free and not model.family.sampled:
         gram = lax.map(jax.linearize(gradient, seen["theta"])[1], identity)
-    else:  # which need not be concave, so each predictor has its own rows' curvatures alone
+    else:  # which need not be concave. Each predictor's own rows' curvatures always are
         gram = lax.map(
             lambda x: model.design.correlate(weights * model.design.predict(x)), identity
         )
+        if position is not None:
+            gram = _concave(lax.map(jax.linearize(gradient, seen["theta"])[1], identity), gram)
     # A flat coefficient's sum over the classes has no curvature. It is given some, and never moves.
     still = identity - jax.vmap(model.columns.centred)(identity)
     # Any H is exact, and this keeps it definite along what only the prior holds.
     faint = 1000 * jnp.finfo(model.dtype).eps * jnp.diag(jnp.diagonal(gram))
     return {"gram": (gram + gram.T) / 2 + jnp.diagonal(gram).mean() * still + faint}
+
+
+def _concave(hessian: Array, safe: Array) -> Array:
+    """The Hessian, with at least a share of the `safe` matrix's curvature along each axis."""
+    roots = jnp.sqrt(jnp.where(jnp.diagonal(safe) > 0, jnp.diagonal(safe), 1))
+    units = jnp.outer(roots, roots)
+    values, vectors = lapack.eigh((hessian + hessian.T) / (2 * units))
+    least = _LEAST_CURVATURE * (vectors * matmul(safe / units, vectors)).sum(axis=0)
+    result = units * matmul(vectors * jnp.maximum(values, least)[None, :], vectors.T)
+    return jnp.where(jnp.isfinite(result).all(), result, safe)
 
 
 def _newton(model: Model, position: Position, fit: dict[str, Any], number: Array) -> Position:

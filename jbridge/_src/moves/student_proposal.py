@@ -39,7 +39,7 @@ def draw_precision(key: Array, model: Model, position: Position) -> tuple[Array,
         if block.prior.gives("draw_precision"):
             own = block.prior.draw_precision(*arguments)
         else:
-            own, remainder = _by_student(block.prior, *arguments)
+            own, remainder = by_student(block.prior, *arguments)
             remainders.append((block.index, remainder))
         precision = precision.at[block.index].set(jnp.asarray(own, beta.dtype))
 
@@ -49,7 +49,7 @@ def draw_precision(key: Array, model: Model, position: Position) -> tuple[Array,
     return once(precision), total
 
 
-def _by_student(
+def by_student(
     prior: Prior, key: Array, beta: Array, position: Position
 ) -> tuple[Array, Remainder]:
     df, variance = _matched(prior, beta, position)

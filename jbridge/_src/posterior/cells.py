@@ -27,7 +27,8 @@ def terms_by_number(problem: Problem) -> list[list[Term]]:
     if formula is None or not formula.levels:
         return []
     # With no intercept, the last one listed has every level's column without being random.
-    random = set(encoding.random if problem.has_level else encoding.random[:-1])
+    listed = [x for x in encoding.random if not any(x in bar[1] for bar in formula.bars)]
+    random = set(listed if problem.has_level else listed[:-1])
     groups: dict[tuple[str, ...], list[Term]] = {}
     for term in (*_of_factors(problem, formula), *_of_slopes(problem, formula)):
         if not random & {*term.factors, ":".join(term.factors)}:
@@ -45,7 +46,7 @@ def _key(number: str) -> tuple[str, ...]:
 def _of_factors(problem: Problem, formula: Formula) -> Iterator[Term]:
     encoding, levels = problem.data.encoding, formula.levels
     for source, span in encoding.spans():
-        if source in encoding.levels:
+        if source in encoding.levels and not any(source in bar[1] for bar in formula.bars):
             places, labels = {encoding.names[j]: j for j in span}, encoding.levels[source]
             factors, cells = _cells(formula, source, labels)
             columns = [places.get(f"{source}[{label}]") for label in labels]

@@ -17,7 +17,9 @@ def of_parameters(record: Record, prob: float, max_rows: int, is_adjusted: bool)
     problem, draws = record.problem, record.by_name()
     notes = description.describe(record) + description.describe_intervals(record, is_adjusted)
     names, count = list(draws), len(problem.coefficient_names)
-    shown, note = _largest(names[:count], record.largest(count), max_rows)
+    ranks, hidden_note = _worth_showing(problem, record.largest(count))
+    shown, note = _largest(names[:count], ranks, max_rows)
+    note += hidden_note
     sums, more, marks, sum_notes = _determined(problem, record.draws["beta"], names, max_rows)
     others, vector_note = _first_elements(record, max_rows)
     notes += note + vector_note + sum_notes + description.describe_inclusion(record)
@@ -36,7 +38,9 @@ def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Sum
         draws |= ratios.by_label(name, beta[:, :, j], problem.predictor_labels, left_out)
     # A multinomial's are ranked as they are shown, against the reference.
     ranks = dataclasses.replace(record, draws={"beta": beta}).largest(beta[0, 0].size)
+    ranks, hidden_note = _worth_showing(problem, ranks)
     shown, note = _largest(names, ranks, max_rows, draws)
+    note += hidden_note
     title = " and ".join(f"{kind} ratios in [{label}]" for label, kind in kinds.items())
     if compared or not problem.predictor_labels:
         title = f"{next(iter(kinds.values()))} ratios"
@@ -49,6 +53,16 @@ def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Sum
     notes += note + sum_notes + description.describe_inclusion(record)
     chances = _inclusion(record, names)
     return Summary(draws, prob, notes, shown + more, True, _marks=marks, _inclusion=chances)
+
+
+def _worth_showing(problem: Problem, ranks: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Without the random effects and the heights of curves, which would crowd out the rest."""
+    parts = {"random effects": [j for _, sets in problem.by_level for j in np.unique(sets)]}
+    parts["heights of curves"] = [j for span in problem.curves.values() for j in span]
+    hidden = problem.entries([j for columns in parts.values() for j in columns])
+    counts = [f"{len(problem.entries(x)):,} {name}" for name, x in parts.items() if x]
+    note = f"Not shown: {' and '.join(counts)}. to_frame() has them."
+    return ranks[~np.isin(ranks, hidden)], [note] * bool(counts)
 
 
 def _inclusion(record: Record, names: Sequence[str]) -> dict[str, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from jbridge._src import capabilities
 from jbridge._src.builders.shorthand import family_keywords, given, prior_keywords
 from jbridge._src.core.distributions import DISTRIBUTIONS, Flat, InverseGamma, Normal
+from jbridge._src.core.frozen_matrix import FrozenMatrix
 from jbridge._src.core.part import fields_of
 from jbridge._src.core.prior import blocks_of
 from jbridge._src.design.byte_matrix import ByteMatrix
@@ -163,11 +164,14 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
         label = getattr(prior, "__name__", "a function")
         return f"penalty = {label}" if name == "penalty" else f"{name} ~ exp({label})"
     if np.ndim(prior):
-        return f"{name} = {prior.min():.3g} to {prior.max():.3g} by column"
+        finite = prior[np.isfinite(prior)] if np.isfinite(prior).any() else prior
+        return f"{name} = {finite.min():.3g} to {finite.max():.3g} by column"
     if not dataclasses.is_dataclass(prior):
         return f"{name} = {prior:.4g}" if prior < math.inf else ""
     if isinstance(prior, Flat):
-        return f"{name} ~ flat"
+        widths = zip(problem.family.predictors, capabilities.flat_widths(problem.family), strict=True)
+        held = (f", but Normal(0, {x:g}) in [{label}]" for label, x in widths if x < math.inf)
+        return f"{name} ~ flat{''.join(held)}"
     if isinstance(prior, InverseGamma) and prior.shape == prior.scale == 0:
         return f"{name} ~ Jeffreys"
     if isinstance(prior, InverseGamma):
@@ -197,15 +201,19 @@ def _describe_blocks(record: Record) -> Iterator[str]:
 def describe_part(prior: Any) -> str:
     if type(prior) not in PRIORS.values():
         return repr(prior)
-    fields = (f"{name}={_describe_field(x)}" for name, x in given(fields_of(prior)).items())
+    fields = (f"{name}={_describe_field(x, name)}" for name, x in given(fields_of(prior)).items())
     return f"{type(prior).__name__}({', '.join(fields)})"
 
 
-def _describe_field(value: Any) -> str:
+def _describe_field(value: Any, name: str = "") -> str:
     if isinstance(value, DISTRIBUTIONS):
         return f"{type(value).__name__}({', '.join(map(_describe_numbers, vars(value).values()))})"
     if isinstance(value, str) or callable(value):
         return getattr(value, "__name__", repr(value))
+    if isinstance(value, bool | FrozenMatrix):
+        return repr(value)
+    if isinstance(value, tuple) and name == "effects":
+        return f"[{', '.join(value)}]"
     return "by column" if np.iterable(value) else _describe_numbers(value)
 
 

@@ -31,6 +31,11 @@ _MIN_PROMINENCE = 0.01
 
 
 def require_density(record: Record) -> None:
+    if record.problem.coupled:
+        raise ValueError(
+            "marginal needs a prior under which the coefficients are independent, and so no random "
+            'effects or differences. Use a histogram of posterior.draws["beta"].'
+        )
     if record.has_zeros:
         raise ValueError(
             "marginal is for a prior with a density, and this one has a point mass at 0. Read that "

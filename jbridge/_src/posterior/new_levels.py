@@ -13,8 +13,9 @@ import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.builders import assembly
+from jbridge._src.capabilities import coupling
 from jbridge._src.core.inputs import Inputs
-from jbridge._src.core.prior import Prior, Setting
+from jbridge._src.core.prior import Block, Prior, Setting
 from jbridge._src.posterior import evaluation
 from jbridge._src.random import bits
 from jbridge._src.runs.problem import Draws, Problem
@@ -83,12 +84,18 @@ def _from_prior(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> n
     problem, terms = record.problem, by_term(unseen)
     sources = [source_of(problem, unseen[term[0]]) for term in terms]
     shape = (*record.shape, *capabilities.predictor_shape(problem.family))
-    draw, columns = _drawer(record) if is_drawn else None, np.zeros((len(unseen), *shape))
+    drawer, columns = functools.cache(lambda: _drawer(record)), np.zeros((len(unseen), *shape))
     for term, (owner, unit) in zip(terms, sources, strict=True):
-        if draw:
+        if is_drawn and (found := _effects_with(problem, owner)):
+            block, is_own = found
+            for i in term:  # a level's effects come from one stream, and so keep their correlations
+                rng = np.random.default_rng(seed_of(record.schedule.seed, block.name, unseen[i].label))
+                effects = coupling.simulate_level(block.prior, rng, block.view(record.draws))
+                columns[i] = effects[..., is_own].reshape(shape)
+        elif is_drawn:
             places = np.flatnonzero(problem.placement.owners == owner).tolist()
             for i in term:
-                own = np.stack([draw(unseen[i], j) for j in places], axis=-1)
+                own = np.stack([drawer()(unseen[i], j) for j in places], axis=-1)
                 columns[i] = unit * own.reshape(shape)
         if unseen[term[0]].is_level:
             columns[term] -= problem.first_effect(record.draws, unseen[term[0]].source)
@@ -100,6 +107,12 @@ def _from_prior(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> n
             for i in (i for i in slopes if unseen[i].label in by_label):
                 columns[by_label[unseen[i].label]] -= pivot * columns[i]
     return np.moveaxis(columns, 0, 2)
+
+
+def _effects_with(problem: Problem, column: int) -> tuple[Block, np.ndarray] | None:
+    """Any block of random effects that has the column, and which of a level's effects it is."""
+    each = ((block, (sets == column).any(axis=0)) for block, sets in problem.by_level)
+    return next((found for found in each if found[1].any()), None)
 
 
 def by_term(unseen: tuple[Unseen, ...]) -> list[list[int]]:
@@ -118,6 +131,8 @@ def source_of(problem: Problem, unseen: Unseen) -> tuple[int, float]:
         return first, scaling.beta_scale[siblings[0]]
     kept = [j for j in siblings if scaling.kept[j] and j not in problem.unshrunk]
     is_random = problem.has_level and unseen.source in problem.data.encoding.random
+    if siblings[0] in problem.coupled_columns:
+        is_random = _effects_with(problem, siblings[0]) is not None
     if (unseen.is_level and not is_random) or not kept:
         raise ValueError(
             f"{unseen.source!r} has the new level {unseen.label!r}, but no prior that all its "

@@ -27,13 +27,17 @@ def to_predict(
     new_levels: str,
     method: str | None = "mean",
 ) -> Rows:
-    """They need only the row keywords that the family's `method` reads. None stands for all."""
+    """They need only the row keywords that the family's `method` reads.
+
+    None stands for all but the outcome's.
+    """
     problem, family = record.problem, record.problem.present_family()
     given, rules = _given(problem, keywords), row_rules(family)
     if X is None:
         _require_none(offset=offset, **given)
         return problem.data.rows
-    needed = probing.keywords_read(problem, record.draws, method) if method else set(rules)
+    needed = {name for name, rule in rules.items() if not (rule.is_event or rule.is_outcome)}
+    needed = probing.keywords_read(problem, record.draws, method) if method else needed
     for name in stratum_keywords(family) if method == "log_survival" else ():
         if name in given and name not in problem.data.per_row:
             raise ValueError(f"The model was fitted without {name}.")

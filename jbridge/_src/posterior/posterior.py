@@ -304,8 +304,8 @@ class Posterior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The central interval `(lower, upper)` for a new observation at each row.
 
-        The noise is integrated, not simulated. It is for the Gaussian, Student t and
-        exponential-power families. With `noise=False` it is the credible interval for what
+        The noise is integrated, not simulated. It is for the Gaussian, Student t,
+        exponential-power and Weibull families. With `noise=False` it is the credible interval for what
         `predict` averages, such as the mean or the risk, and is for every family.
         """
         checks.require_flag("noise", noise)
@@ -360,7 +360,7 @@ class Posterior:
         new_levels: str = "error",
         **keywords: Any,
     ) -> Survival:
-        """Each row's survival curve, for a Cox model or any family that gives `log_survival`.
+        """Each row's survival curve, for a Cox model or a Weibull, or any with `log_survival`.
 
         Args:
             X, offset, new_levels, **keywords: The rows, with any `strata`. By default, the fitted.

@@ -44,6 +44,8 @@ def outcomes(problem: Problem, draws: Draws, user: str) -> tuple[np.ndarray, np.
         raise ValueError(
             f"{user} compares y with its mean, but some times are censored. Use plots.predictive."
         )
+    if not capabilities.uncensored(family, data.weights, data.per_row)[1].all():
+        raise ValueError(f"{user} compares y with its mean, but some y are only limits.")
     ones = np.ones(len(data.y))
     if capabilities.class_kind(family):
         return 1.0 * (data.y[:, None] == np.arange(len(data.classes or ()))), ones

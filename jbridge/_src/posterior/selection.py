@@ -39,7 +39,8 @@ class Selection:
     """The result of `Posterior.select`. It unpacks into its first three attributes.
 
     Attributes:
-        names: The columns chosen, in the order they entered. A factor's enter together.
+        names: The columns chosen, in the order they entered. A factor's enter together, as do
+            those of an `s(x)`.
         beta: A coefficient for every column, in the user's units: 0 for those left out. With
             several predictors, a row of them, which for a multinomial model sums to 0.
         intercept: The intercept that goes with them.
@@ -101,6 +102,7 @@ def select(
     centre = scaling.x_centre * isinstance(data.X, np.ndarray)
     factors = list(data.encoding.factors().values())
     centre[[j for span in factors if len(span) > projection.WIDE for j in span]] = 0
+    factors += problem.curves.values()
     X = (data.X - centre if centre.any() else data.X) * root[:, None]
     pseudo, free = pseudo_rows(data, scaling, projection.WIDE)
     pseudo *= np.sqrt(weights.sum())
@@ -159,6 +161,7 @@ def select(
     # A discovery that those before it determine is named, though it adds nothing to the fit.
     names = tuple(data.encoding.names[j] for j in dict.fromkeys(chosen if fdr is None else wanted))
     sources = {span.start: name for name, span in data.encoding.spans()}
+    sources |= {span.start: term for term, span in problem.curves.items()}
     entered = [sources.get(term[0], "") if term else "" for term, _ in steps]
     losses = np.array([each for _, each in steps]) / unit
     path = {"size": np.arange(len(steps)), "loss": losses, "entered": np.array(entered)}

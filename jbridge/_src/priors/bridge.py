@@ -1,14 +1,19 @@
 """The bridge prior."""
 
+import dataclasses
+import numbers
 from typing import Any, Self
 
 from jbridge._src.core.distributions import Beta, Gamma, LogUniform
+from jbridge._src.core.frozen_matrix import FrozenMatrix
 from jbridge._src.core.parametric import with_defaults
 from jbridge._src.core.part import fields_of
 from jbridge._src.core.placement import Placement, as_hashable
 from jbridge._src.core.prior import Prior
+from jbridge._src.errors import checks
 from jbridge._src.priors import relative, spike
 from jbridge._src.priors.bridge_density import BridgeDensity
+from jbridge._src.priors.differences import DifferencedBridge
 from jbridge._src.priors.grouped import GroupedBridge
 
 _MIN_COLUMNS = 20  # with fewer, the data say almost nothing about α
@@ -36,6 +41,11 @@ class Bridge(BridgeDensity):
             then `R2(1, 2)` by default, or `R2(2, 2)` under a `Beta` that expects over 20 columns.
             With that default, `relative_scale` gives a whole factor or group one column's variance.
             Its columns take no `slab`.
+        differences: To shrink differences of the coefficients instead: their order, such as 1 to
+            fuse neighbours or 2 for a broken line; or a matrix D, to shrink Dβ. What D cannot see
+            has a flat prior. It does not go with the three fields above.
+        level: With `differences`, the sd of a normal prior on the coefficients' mean. If the
+            columns sum to a constant beside an intercept, `fit` sets it to 0.001.
 
     Example:
         >>> lasso = jbridge.priors.Bridge(alpha=1, tau=2.0)
@@ -46,9 +56,20 @@ class Bridge(BridgeDensity):
     name = "bridge"
 
     inclusion: Any = None
+    differences: Any = dataclasses.field(default=None, metadata={"static": True})
+    level: Any = None
 
     def __post_init__(self) -> None:
         vars(self)["groups"] = as_hashable(self.groups)
+        if isinstance(self.differences, numbers.Number):
+            vars(self)["differences"] = checks.require_count("differences", self.differences, 1)
+        elif not isinstance(self.differences, FrozenMatrix | None):
+            vars(self)["differences"] = FrozenMatrix.of("differences", self.differences)
+        if self.differences is None and self.level is not None:
+            raise ValueError("level has no effect without differences.")
+        for name in ("relative_scale", "groups", "inclusion") * (self.differences is not None):
+            if getattr(self, name) is not None:
+                raise ValueError(f"differences does not go with {name}. Scale its rows instead.")
 
     @classmethod
     def example(cls) -> Self:
@@ -62,6 +83,8 @@ class Bridge(BridgeDensity):
         self, placement: Placement, standardize: bool, is_wide: bool, count: float
     ) -> Self:
         defaults = self.default_priors(standardize, is_wide)
+        if self.differences is not None and standardize and self.tau is None:
+            defaults["nu"] = self._differenced(placement).default_nu()
         if self.has_zeros and standardize and self.tau is None:
             defaults["nu"] = spike.default_nu(self.inclusion, len(placement.owners))
             if self.nu is None and self.relative_scale is None:
@@ -71,13 +94,17 @@ class Bridge(BridgeDensity):
     def with_shape_learnt(self, placement: Placement) -> Self:
         # A scale that the user chose, or a prior on one, has its meaning at one α.
         is_free = all(x is None for x in (self.alpha, self.nu, self.tau, self.inclusion))
+        is_free &= self.differences is None
         has_enough = len(set(placement.owners.tolist())) >= _MIN_COLUMNS
         return self.replace(alpha=LogUniform(0.02, 1.5)) if is_free and has_enough else self
 
     def placed(self, placement: Placement) -> Prior:
+        if self.differences is not None:
+            return self._differenced(placement)
         fields = fields_of(self)
         fields["relative_scale"] = relative.placed(self.relative_scale, placement)
         inclusion = fields.pop("inclusion")
+        del fields["differences"], fields["level"]
         prior = BridgeDensity(**fields)
         if self.groups is not None:
             prior = GroupedBridge.from_labels(prior, placement)
@@ -87,11 +114,15 @@ class Bridge(BridgeDensity):
             prior if inclusion is None else spike.SpikedBridge.around(prior, inclusion, placement)
         )
 
+    def _differenced(self, placement: Placement) -> DifferencedBridge:
+        plain = BridgeDensity(self.alpha, self.nu, self.tau)
+        return DifferencedBridge.around(plain, self.differences, self.level, placement)
+
     @property
     def _scales(self) -> Any:
-        if self.has_zeros:
+        if self.has_zeros or self.differences is not None:
             raise ValueError(
-                "A prior with inclusion must know its coefficients. Use model.prior, or the "
-                "functions for priors in jbridge.updates."
+                f"A prior with {'inclusion' if self.has_zeros else 'differences'} must know its "
+                "coefficients. Use model.prior, or the functions for priors in jbridge.updates."
             )
         return super()._scales

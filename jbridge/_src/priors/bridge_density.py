@@ -127,6 +127,10 @@ class BridgeDensity(Prior):
         """The sizes that the density falls with, as exp(−ν size^α)."""
         return abs(relative.divided(beta, self._scales))
 
+    def dimension(self, size: int) -> int:
+        """How many of that many coefficients' directions it shrinks."""
+        return size
+
     def log_volume(self, alpha: Array, size: int) -> Array:
         """The part of the log of the normalising constant that depends on α alone."""
         return size * gammaln(1 + 1 / alpha)
@@ -169,7 +173,7 @@ class BridgeDensity(Prior):
         share = 0.2 + 0.7 * uniforms[3]
         position = {"alpha": exponents.at_share(self.alpha, share)} if self.learns_alpha else {}
         exponent, factor = self.exponent(position), jnp.exp(2 * uniforms[:3] - 1)[1]
-        shape = beta.size / value_of(exponent)
+        shape = self.dimension(beta.size) / value_of(exponent)
         rate = abs_power(self.magnitudes(beta), exponent).sum()
         if isinstance(self.nu, Gamma):
             position["nu"] = factor * (self.nu.shape + shape) / (self.nu.rate + rate)

@@ -36,7 +36,7 @@ class WalkAlpha(Move):
 
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         prior: Any = model.prior
-        position, p = state.position, model.columns.num_shrunk
+        position, p = state.position, prior.dimension(model.columns.num_shrunk)
         log_sizes = once(elementary.log(prior.magnitudes(model.shrunk(position))))
 
         def total(alpha: Array) -> Array:
@@ -90,7 +90,7 @@ class UpdateNu(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         prior: Any = model.prior
         position, exponent = state.position, prior.exponent(state.position)
-        count = jnp.asarray(model.columns.num_shrunk / value_of(exponent), model.dtype)
+        count = jnp.asarray(prior.dimension(model.columns.num_shrunk) / value_of(exponent), model.dtype)
         total = abs_power(prior.magnitudes(model.shrunk(position)), exponent).sum()
         if isinstance(prior.nu, Gamma):
             shape, rate = prior.nu.shape + count, prior.nu.rate + total

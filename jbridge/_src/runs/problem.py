@@ -10,11 +10,12 @@ import numpy as np
 
 from jbridge._src import capabilities
 from jbridge._src.builders import assembly, shorthand
+from jbridge._src.capabilities import coupling
 from jbridge._src.core.distributions import Flat, Normal
 from jbridge._src.core.family import Family
 from jbridge._src.core.parameter import Parameter
 from jbridge._src.core.placement import Placement
-from jbridge._src.core.prior import Prior
+from jbridge._src.core.prior import Block, Prior
 from jbridge._src.design import row_blocks
 from jbridge._src.design.byte_matrix import ByteMatrix
 from jbridge._src.design.scaling import Scaling
@@ -125,7 +126,9 @@ class Problem:
 
     @property
     def may_fit_exactly(self) -> bool:
-        return not has_more_distinct_rows(self.data, self.scaled_width + self.intercept)
+        weights = capabilities.uncensored(self.family, self.data.weights, self.data.per_row)[1]
+        exact, size = dataclasses.replace(self.data, weights=weights), self.scaled_width
+        return not (weights.any() and has_more_distinct_rows(exact, size + self.intercept))
 
     @property
     def is_wide(self) -> bool:
@@ -138,10 +141,30 @@ class Problem:
     @property
     def placement(self) -> Placement:
         """Of the shrunk coefficients."""
-        whole = placement_of(self.data.encoding, self.scaling)
-        return whole.shrinking(
-            self.scaled_unshrunk, math.prod(capabilities.predictor_shape(self.family))
-        )
+        whole = placement_of(self.data.encoding, self.scaling, self.predictor_labels)
+        return whole.shrinking(self.scaled_unshrunk, len(self.predictor_labels) or 1)
+
+    @functools.cached_property
+    def coupled(self) -> list[tuple[Block, np.ndarray]]:
+        """The blocks whose prior links coefficients, each with its sets as X's columns."""
+        blocks = coupling.coupled_blocks(self.placed_prior)
+        return [(x, coupling.sets_among(x, self.placement.owners)) for x in blocks]
+
+    @property
+    def coupled_columns(self) -> np.ndarray:
+        return np.array([j for _, sets in self.coupled for j in sets.flat], int)
+
+    @property
+    def by_level(self) -> list[tuple[Block, np.ndarray]]:
+        """Those that are random effects."""
+        return [each for each in self.coupled if coupling.is_by_level(each[0].prior)]
+
+    @property
+    def curves(self) -> dict[str, range]:
+        """The formula's terms that have a prior on their differences, and their columns."""
+        encoding, linked = self.data.encoding, set(self.coupled_columns.tolist())
+        found = {term: encoding.places(x) for term, x in encoding.terms if linked}
+        return {term: range(x[0], x[-1] + 1) for term, x in found.items() if linked >= set(x)}
 
     def posed(self, prior: Prior, may_learn_shape: bool) -> Prior:
         """That prior with `fit`'s defaults."""
@@ -244,7 +267,7 @@ class Problem:
             solver=self.solver,
             # So that the units of `precision` change nothing.
             noise_unit=1 / data.mean_precision if self.standardize else 1,
-            placement=placement_of(data.encoding, scaling, guarded),
+            placement=placement_of(data.encoding, scaling, self.predictor_labels, guarded),
             extra=(tuple(range(scaling.width, self.scaled_width)), _GUARD_PRIOR),
             spread=1.0 if self.standardize else None,
             **rows,
@@ -287,7 +310,7 @@ class Problem:
                 result[each.name] = result[each.name] + each.shift * _beside(level, each)
         if capabilities.has_own_intercept(self.family):
             result["intercept"] = np.zeros_like(level)
-        return result | hidden
+        return result | hidden | self._spreads(result, self._effect_units)
 
     def scale(self, draws: Draws) -> Draws:
         """The inverse of `unscale`."""
@@ -307,6 +330,24 @@ class Problem:
                 result[each.name] = result[each.name] + each.shift * unit * _beside(level, each)
             if each.units:
                 result[each.name] = result[each.name] / unit**each.units
+        return result | self._spreads(result, list(map(np.linalg.inv, self._effect_units)))
+
+    @functools.cached_property
+    def _effect_units(self) -> list[np.ndarray]:
+        """For each block of random effects, the matrix that takes a level's to the user's units."""
+        matrices, copies = [], len(self.predictor_labels) or 1
+        for _, sets in self.by_level:
+            columns = sets[0, ::copies]
+            units = np.arange(self.scaling.width) == np.c_[list(map(self.scaled_place, columns))]
+            own = self.scaling.unscale(1.0 * units)[0][:, columns].T
+            matrices.append(np.kron(own, np.eye(copies)))
+        return matrices
+
+    def _spreads(self, draws: Draws, matrices: list[np.ndarray]) -> Draws:
+        """The random effects' parameters, with each block's effects times its matrix."""
+        result: Draws = {}
+        for (block, _), matrix in zip(self.by_level, matrices, strict=True):
+            result |= block.outward(coupling.transformed(block.prior, block.view(draws), matrix))
         return result
 
     @property

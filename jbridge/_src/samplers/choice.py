@@ -7,6 +7,7 @@ from jbridge._src import capabilities
 from jbridge._src.core.state import State
 from jbridge._src.errors import checks
 from jbridge._src.model.model import Model, require_single
+from jbridge._src.moves import whitened
 from jbridge._src.moves.box import Box
 from jbridge._src.moves.hyperparameters import Hyperparameters
 from jbridge._src.moves.jump import can_jump, may_have_gap
@@ -92,6 +93,8 @@ def _fastest(model: Model, is_faint: bool) -> Sampler:
     if capabilities.needs_box(prior):
         return triangle
     if prior.gives("coefficient_moves") or not prior.gives("draw_precision"):
+        return tuned
+    if whitened.is_needed(model):
         return tuned
     if model.design.is_orthogonal and capabilities.prefers_box(prior):
         return triangle

@@ -13,7 +13,7 @@ from jbridge._src.core.state import Info, State
 from jbridge._src.design import stamps
 from jbridge._src.families.block_noise import BlockNoise, ReportExplained
 from jbridge._src.model.model import Model
-from jbridge._src.moves import collapsed, lines, windows
+from jbridge._src.moves import collapsed, lines, whitened, windows
 from jbridge._src.moves.backup import Backup
 from jbridge._src.moves.blocks import Blocks, saving
 from jbridge._src.moves.box import Box
@@ -34,6 +34,7 @@ from jbridge._src.moves.rescaling import FunnelRescaling, Rescaling, scaled_bloc
 from jbridge._src.moves.reshaping import Reshaping, reshaped_blocks
 from jbridge._src.moves.sites import Sites
 from jbridge._src.moves.transport import Transport
+from jbridge._src.moves.whitened import Whitened
 from jbridge._src.moves.wide_follower import has_few_rows
 from jbridge._src.xla.branching import refreshed
 
@@ -67,6 +68,8 @@ class Tuned(Group):
         main = _main_move(model)
         if isinstance(model.family, BlockNoise):
             return *_for_summaries(model, main, self.falls_back), ReportExplained()
+        if isinstance(main, Whitened):
+            return Hyperparameters(rho=-0.8), main, *[Dilation()] * bool(thresholds(model))
         if isinstance(main, Inclusion):  # first, since it finds the predictor with no pass over X
             return main, Hyperparameters(rho=-0.8)
         if isinstance(main, Hamiltonian) and not model.prior.gives("draw_precision"):
@@ -129,6 +132,8 @@ def _main_move(model: Model) -> Move:
         return NormalMixture()  # which keeps nothing, and is not run
     if lines.applies_to(model):
         return Sites()
+    if whitened.is_needed(model):
+        return Whitened()
     if capabilities.has_zeros(prior):
         return Inclusion()
     if not prior.gives("draw_precision"):

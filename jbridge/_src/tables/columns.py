@@ -32,6 +32,7 @@ class Column:
     is_ordered: bool = False  # whether that dtype says that its order means something
     is_literal: bool = False  # whether spaces count, as they did for runs of format version 2
     series_name: str | None = None  # that of the series that an input was given as
+    multiplier: np.ndarray | None = None  # for a random effect, what its indicators are times
 
     @property
     def is_text(self) -> bool:
@@ -78,7 +79,8 @@ class Column:
         return [label for label, count in self._tally(used) if count and label is not None]
 
     def take(self, rows: Any) -> "Column":
-        return dataclasses.replace(self, values=self.values[rows])
+        multiplier = None if self.multiplier is None else self.multiplier[rows]
+        return dataclasses.replace(self, values=self.values[rows], multiplier=multiplier)
 
     def retitled(self, title: str) -> "Column":
         """A table's column, as an input."""

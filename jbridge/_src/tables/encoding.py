@@ -19,6 +19,7 @@ from jbridge._src.tables.labels import Label
 
 # A design that is nearly all indicators is kept sparse beyond either of these.
 _MAX_DENSE_ENTRIES, _MAX_DENSE_INDICATORS = 2**27, 1000
+_MAX_DENSE_EFFECTS = 64  # or this, for random effects, whose move never factorises X
 
 
 class Unweighted(NamedTuple):
@@ -178,6 +179,7 @@ class Encoding:
         num_rows, width = len(table[0].values), len(self.names)
         pairs = zip(self.spans(), table, strict=True)
         is_large = num_rows * width > _MAX_DENSE_ENTRIES or width > _MAX_DENSE_INDICATORS
+        is_large |= width > _MAX_DENSE_EFFECTS and any(x.multiplier is not None for x in table)
         if is_large and width > 4 * len(table):
             from scipy.sparse import csr_array, hstack
 
@@ -200,9 +202,13 @@ class Encoding:
         for each in self.unweighted:
             if each.source == source:
                 known, codings = known + each.labels, [*codings, csr_array([each.shares])]
-        codings.append(csr_array(np.full((1, len(levels)), np.nan)))
+        blank, width = np.full((1, len(levels)), np.nan), len(self._names_of(source))
+        if column.multiplier is not None:  # one NaN marks the row, and keeps it sparse
+            blank[0, 1:] = 0
+        codings.append(csr_array(blank))
         codes = np.minimum(column.codes(known, used), len(levels))
-        return vstack(codings, "csr")[:, -len(self._names_of(source)) :][codes]
+        part = vstack(codings, "csr")[:, -width:][codes]
+        return part if column.multiplier is None else csr_array(part * column.multiplier[:, None])
 
     def _code_sparse(self, matrix: Any, used: Any) -> Any:
         if not columns.is_real(matrix.dtype):

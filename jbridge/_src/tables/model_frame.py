@@ -101,7 +101,7 @@ def gather_new(table: Table, inputs: dict[str, Any], origin: Origin) -> ModelFra
 
 
 def _never_predictors(rules: Rules) -> tuple[str, ...]:
-    return "y", *(name for name, rule in rules.items() if rule.is_event), *_COUNTS
+    return "y", *(name for name, x in rules.items() if x.is_event or x.is_outcome), *_COUNTS
 
 
 def _read_inputs(
@@ -149,10 +149,10 @@ def _require_supplied_once(formula: Formula, inputs: dict[str, Column], rules: R
         if name in inputs:
             raise ValueError(f"The formula gives the {name}, so leave out {name}=.")
         if name not in ("y", "offset", *rules):
-            family = "logistic" if name == "trials" else "cox"
+            family = '"logistic"' if name == "trials" else '"cox" or "weibull"'
             raise ValueError(
                 f"The formula's left side gives each row's {name}, which this family does not "
-                f'take. Pass family="{family}".'
+                f"take. Pass family={family}."
             )
 
 

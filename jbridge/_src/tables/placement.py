@@ -9,7 +9,12 @@ from jbridge._src.design.scaling import Scaling
 from jbridge._src.tables.encoding import Encoding
 
 
-def placement_of(encoding: Encoding, scaling: Scaling, guarded: tuple[int, ...] = ()) -> Placement:
+def placement_of(
+    encoding: Encoding,
+    scaling: Scaling,
+    predictors: tuple[Any, ...] = (),
+    guarded: tuple[int, ...] = (),
+) -> Placement:
     """Values may be listed by the design's columns or by the table's.
 
     Each column that is `guarded` has a second coefficient, after all the others.
@@ -33,4 +38,4 @@ def placement_of(encoding: Encoding, scaling: Scaling, guarded: tuple[int, ...] 
         listings.append(Listing((len(encoding.sources),), sources))
     owners = np.append(np.flatnonzero(scaling.kept), np.array([*firsts.values(), *guarded], int))
     names, columns = (*encoding.names, *first_names), tuple(map(np.array, factors.values()))
-    return Placement(owners, width, tuple(listings), find, names, columns)
+    return Placement(owners, width, tuple(listings), find, names, columns, (), predictors)

@@ -24,13 +24,17 @@ def choose_scaling(
     factors: Any = (),
     robust: bool = False,
     may_be_empty: bool = False,
+    needed: Any = (),
 ) -> Scaling:
     """Weighted means and standard deviations, with divisor n. Only a `continuous` y is changed.
 
-    The `factors` are ranges of columns, which get an indicator for their first level too.
+    The `factors` are ranges of columns, which get an indicator for their first level too. The
+    columns that are `needed` are kept, and taken to vary, even if they are constant.
     """
     data = subsets.present(data)
     x_mean, x_sd, is_constant = column_moments(data.X, data.emphasis, data.x_epsilon)
+    x_sd[list(needed)] += is_constant[list(needed)]
+    is_constant[list(needed)] = False
     target = (data.y - data.offset)[:, None]
     (y_mean,), (y_sd,), (is_y_constant,) = column_moments(target, data.emphasis, data.y_epsilon)
     has_one_row = len(data.y) == 1

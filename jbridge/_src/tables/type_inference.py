@@ -33,7 +33,11 @@ def infer_encoding(
         if column.is_categorical and (own := _levels(column, counts)):
             levels[source] = own
             unweighted += _unweighted(source, column, own, counts, ~frame.is_absent)
-    random = tuple(name for name, own in levels.items() if len(own) > 1 and is_random(name))
+    pairs = zip(sources, columns, strict=False)
+    in_bars = [name for name, column in pairs if column.multiplier is not None]
+    for name in (x for x in in_bars if len(levels.get(x, ())) < 2):
+        raise ValueError(f"A random effect needs two groups or more, but {name} has fewer.")
+    random = tuple(x for x, own in levels.items() if len(own) > 1 and (x in in_bars or is_random(x)))
     if not has_intercept and not any(_is_constant(x, counts > 0) for x in columns):
         # As in R. Otherwise the mean of one level would be fixed at 0.
         others = [name for name, own in levels.items() if len(own) > 1 and name not in random]
@@ -108,7 +112,7 @@ def _levels(column: Column, counts: np.ndarray) -> tuple[Label, ...]:
                 f"{column.title} has {len(levels):,} categories in {used.sum():,} rows, like an "
                 "identifier. Drop it, or if it is meant as a factor give it a categorical dtype."
             )
-    if num_rows >= _MIN_IDENTIFIERS and 2 * len(levels) > num_rows:
+    if num_rows >= _MIN_IDENTIFIERS and 2 * len(levels) > num_rows and column.multiplier is None:
         warn(
             f"{column.title} has {len(levels):,} categories in {used.sum():,} rows, like an "
             "identifier. Each gets a coefficient. If that is not meant, drop the column."

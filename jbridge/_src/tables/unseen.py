@@ -32,8 +32,9 @@ def set_aside(encoding: Encoding, table: Table, used: np.ndarray) -> tuple[Table
         if known and (labels := columns[i].unseen(known, used)):
             codes = columns[i].codes((*known, *labels), used) - len(known)
             rows, siblings = np.flatnonzero(codes >= 0), tuple(span)
-            shape = len(codes), len(labels)
-            indicators = csc_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
+            shape, multiplier = (len(codes), len(labels)), columns[i].multiplier
+            sizes = np.ones(len(rows)) if multiplier is None else multiplier[rows]
+            indicators = csc_array((sizes, (rows, codes[rows])), shape=shape)
             for code, label in enumerate(labels):
                 found.append(Unseen(source, label, siblings, indicators[:, code : code + 1], True))
             values = np.where(codes >= 0, np.array(known[0], object), columns[i].values)

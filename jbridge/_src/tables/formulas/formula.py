@@ -17,7 +17,7 @@ import numpy as np
 from jbridge._src.errors.messages import listed
 from jbridge._src.tables import frames, labels
 from jbridge._src.tables.columns import Column, as_array
-from jbridge._src.tables.formulas import grammar, independence, outcomes, version_2
+from jbridge._src.tables.formulas import bars, grammar, independence, outcomes, smooths, version_2
 from jbridge._src.tables.formulas.evaluation import Evaluator, Learner
 from jbridge._src.tables.formulas.expressions import Expression, Names
 from jbridge._src.tables.formulas.grammar import Factor
@@ -53,11 +53,13 @@ class Formula:
         factors = [x for term in sides.terms for x in term]
         responses = _variables([sides.response], frame)
         taken = [*responses, *_variables(filter(_is_offset, factors), frame)]
+        # A dot would otherwise repeat a grouping column, or the straight part of a smooth.
+        curves = [x for x in factors if smooths.is_smooth(_expression(x, frame.has), context)]
+        taken += _variables([*curves, *(x for bar in sides.bars for x in bar.group)], frame)
         left_out, dot = {*reserved, *map(frame.key, taken)}, []
         if any(x.text in grammar.ANY_COLUMNS for x in factors):
             dot = [x for x in frame.names() if frame.key(x) not in left_out]
-        terms = grammar.parse(code, tuple(dot)).terms
-        variables = _variables(itertools.chain(*terms), frame)
+        variables = _variables(grammar.parse(code, tuple(dot)).factors, frame)
         state: dict[str, Any] = {"transforms": {}, "statistics": {}, "kinds": {}, "labels": {}}
         formula = cls(text, variables, state, {}, None, tuple(dot), responses)
         return formula._seeing(text, context)
@@ -67,10 +69,20 @@ class Formula:
         return self._sides.has_intercept
 
     @property
+    def bars(self) -> list[Any]:
+        """For each block of random effects: its group, columns, effects, and whether correlated."""
+        return [] if self.is_literal else self.state.get("bars", [])
+
+    @property
+    def smooths(self) -> dict[str, list[float]]:
+        """The knots of each `s(x)`."""
+        return {} if self.is_literal else self.state.get("smooths", {})
+
+    @property
     def unnamed(self) -> list[str]:
         """The variables that only a dot brings in."""
-        terms = grammar.parse(self._code, grammar.ANY_COLUMNS).terms
-        named = {x for term in terms for factor in term for x in self._expression(factor).variables}
+        factors = grammar.parse(self._code, grammar.ANY_COLUMNS).factors
+        named = {x for factor in factors for x in self._expression(factor).variables}
         return [x for x in self.variables if x not in named]
 
     @property
@@ -160,7 +172,7 @@ class Formula:
 
     def _seeing(self, text: str, context: Mapping[str, Any]) -> "Formula":
         formula = dataclasses.replace(self, text=text, context=(names := Names()))
-        for factor in {formula._sides.response, *itertools.chain(*formula._sides.terms)}:
+        for factor in {formula._sides.response, *formula._sides.factors}:
             names |= self._expression(factor).needs(context) if factor.is_code else {}
         return formula
 
@@ -176,12 +188,10 @@ class Formula:
     def _evaluate(self, evaluator: Evaluator, levels: dict[str, Any]) -> Evaluated:
         offsets, result = self._offsets, Evaluated({}, {}, [], self._offset(evaluator))
         wanted = [x for x in self._sides.terms if x not in offsets]
-        if not wanted:
+        if not (wanted or self._sides.bars):
             raise ValueError("The formula's right side has no column to regress on.")
         values = {
-            x: evaluator.columns(self._expression(x))
-            if x.is_code
-            else {x.text: evaluator.named(x.text)}
+            x: self._columns_of(x, evaluator, all(len(term) == 1 for term in wanted if x in term))
             for x in dict.fromkeys(itertools.chain(*wanted))
         }
         # A variable is a factor in new rows if it was one in the fit, whatever its dtype is now.
@@ -196,7 +206,34 @@ class Formula:
                 raise ValueError(f"{name} is both a column and a term, so rename the column.")
             add_term(result, name, [values[x] for x in term], evaluator.used, levels)
             result.terms[name] = tuple(itertools.islice(result.table, before, None))
+        if self._sides.bars:
+            evaluator.state["bars"] = self._add_bars(result, evaluator, levels)
         return result
+
+    def _columns_of(
+        self, factor: Factor, evaluator: Evaluator, is_alone: bool = False
+    ) -> dict[str, Column]:
+        if not factor.is_code:
+            return {factor.text: evaluator.named(factor.text)}
+        if is_alone and smooths.is_smooth(expression := self._expression(factor), evaluator.context):
+            return smooths.evaluate(expression, evaluator)
+        return evaluator.columns(self._expression(factor))
+
+    def _add_bars(self, result: Evaluated, evaluator: Evaluator, levels: Any) -> list[Any]:
+        values, blocks = functools.partial(self._columns_of, evaluator=evaluator), list[Any]()
+        for bar in self._sides.bars:
+            effects = bars.evaluate(bar, values, evaluator.used, levels)
+            for name, column in effects.values():
+                if name in result.table or name in result.terms:
+                    raise ValueError(f"The formula has {name} twice. Leave it in one place.")
+                result.table[name] = column
+            own = [bar.name, [name for name, _ in effects.values()], list(effects)]
+            is_correlated = bar.is_correlated and len(effects) > 1
+            if blocks and blocks[-1][0] == bar.name and not (is_correlated or blocks[-1][3]):
+                earlier = blocks.pop()  # so (1 | g) + (0 + x | g) is (x || g)
+                own[1:] = earlier[1] + own[1], earlier[2] + own[2]
+            blocks.append([*own, is_correlated])
+        return blocks
 
     def _offset(self, evaluator: Evaluator) -> Column | None:
         total = None
@@ -261,7 +298,9 @@ def _levels(column: Column, used: np.ndarray) -> tuple[Label, ...]:
 
 
 def _made(evaluated: Evaluated) -> dict[str, Column]:
-    return evaluated.table | ({"offset()": evaluated.offset} if evaluated.offset else {})
+    each = ((name, x.multiplier) for name, x in evaluated.table.items())
+    table = evaluated.table | {f"{name}()": Column("", x) for name, x in each if x is not None}
+    return table | ({"offset()": evaluated.offset} if evaluated.offset else {})
 
 
 def _listed_rows(table: dict[str, Column], rows: Any) -> dict[str, list[Any]]:

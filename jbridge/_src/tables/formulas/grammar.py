@@ -14,7 +14,8 @@ ANY_COLUMNS = ("\0a", "\0b")  # for a dot, where it does not matter what it stan
 _ONE = "\0one"  # for a column named 1, which formulaic would merge with the intercept
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CARET = re.compile(rf"({QUOTED})|(?<![\w.])([\d.]+\s*)\^|\^(?=[\s(+-]*\.?\d)")
-_BAR_HINT = " A formula has no |. For a random intercept, give its factor a block in prior=."
+_BAR = "\0bar"  # and a number, for each term with a bar
+_BAR_HINT = " A bar goes in brackets, in a term by itself: y ~ x + (x | group)."
 _PYTHON_HINT = 'C(x) for as.factor, ~x for !x, x.isin([1, 2]), and Q("class") for any name.'
 _SUM_HINT = " Arithmetic goes inside I(), as in I(x**2) or I(a / b)."
 
@@ -26,10 +27,30 @@ class Factor(NamedTuple):
     is_code: bool
 
 
+class Bar(NamedTuple):
+    """Random effects, such as (x | group)."""
+
+    effects: tuple[tuple[Factor, ...], ...]
+    has_intercept: bool
+    group: tuple[Factor, ...]
+    is_correlated: bool
+
+    @property
+    def name(self) -> str:
+        return ":".join(x.text for x in self.group)
+
+
 class Sides(NamedTuple):
     response: Factor
     terms: tuple[tuple[Factor, ...], ...]
     has_intercept: bool
+    bars: tuple[Bar, ...] = ()
+
+    @property
+    def factors(self) -> list[Factor]:
+        """All of the right side's."""
+        in_bars = (term for bar in self.bars for term in (*bar.effects, bar.group))
+        return [factor for term in (*self.terms, *in_bars) for factor in term]
 
 
 def with_powers(text: str) -> str:
@@ -44,7 +65,45 @@ def parse(text: str, dot: tuple[str, ...]) -> Sides:
     found = right.to_terms(context=_context(tuple(_ONE if x == "1" else x for x in dot)))
     terms = tuple(tuple(map(_factor, term.factors)) for term in found if term.degree)
     response = _factor(next(iter(left.to_terms(context=_context(ANY_COLUMNS)))).factors[0])
-    return Sides(response, terms, len(terms) < len(found))
+    fixed = tuple(term for term in terms if not any(x.text.startswith(_BAR) for x in term))
+    written = _without_bars(text)[1]
+    if {*terms} - {*fixed} != {(Factor(f"{_BAR}{i}", False),) for i in range(len(written))}:
+        raise ValueError(_BAR_HINT.strip())
+    bars = tuple(bar for each in written for bar in _bars(*each))
+    return Sides(response, fixed, len(terms) < len(found), bars)
+
+
+def _without_bars(text: str) -> tuple[str, list[tuple[str, str, str]]]:
+    """With a name in place of each (a | b); and for each, a, the bar and b."""
+    depth = start = end = 0
+    bar, kept, found = None, list[str](), list[tuple[str, str, str]]()
+    for token in re.finditer(rf"{QUOTED}|[][(){{}}]|\|\|?", text):
+        if token[0] in "([{":
+            depth += 1
+            start, bar = (token.start(), None) if depth == 1 else (start, bar)
+        elif token[0] in ("|", "||") and depth == 1:
+            is_call = re.search(r"[\w`)\]]\s*$", text[:start]) or text[start] != "("
+            bar = None if is_call else token
+        elif token[0] in ")]}":
+            depth -= 1
+            if depth == 0 and bar:
+                kept += text[end:start], f"`{_BAR}{len(found)}`"
+                found.append((text[start + 1 : bar.start()], bar[0], text[bar.end() : token.start()]))
+                end = token.end()
+    return "".join([*kept, text[end:]]), found
+
+
+def _bars(effects: str, bar: str, groups: str) -> Iterator[Bar]:
+    """(x | a / b) is (x | a) + (x | a:b)."""
+    left, right = (parse(f"y ~ {each}", ANY_COLUMNS) for each in (effects, groups))
+    has_dot = any(x.text in ANY_COLUMNS for x in (*left.factors, *right.factors))
+    if has_dot or left.bars or not (right.terms and (left.terms or left.has_intercept)):
+        raise ValueError(
+            f"The formula's ({effects}{bar}{groups}) must name effects before the bar, such as 1 or "
+            "x, and a column of groups after it."
+        )
+    require_meant(f"y ~ {effects}", lambda name: True)
+    return (Bar(left.terms, left.has_intercept, group, bar == "|") for group in right.terms)
 
 
 @functools.lru_cache(maxsize=32)
@@ -52,14 +111,15 @@ def _sides(text: str) -> tuple[Any, Any]:
     """The tree of each. This is the one place where text is parsed."""
     errors = import_extra("formulaic", "formula").errors
     parser = import_extra("formulaic.parser", "formula").DefaultFormulaParser()
+    plain = _without_bars(text)[0]
     try:
-        tree = parser.get_ast(text.replace("`1`", f"`{_ONE}`"), context=_context(ANY_COLUMNS))
+        tree = parser.get_ast(plain.replace("`1`", f"`{_ONE}`"), context=_context(ANY_COLUMNS))
         parsed = parser.get_terms_from_ast(tree, context=_context(ANY_COLUMNS))
     except (errors.FormulaicError, SyntaxError, TypeError, StopIteration) as error:
         if isinstance(error, SyntaxError):
             hint = f" {(error.text or '').strip()} must be Python: {_PYTHON_HINT}"
         else:
-            hint = _BAR_HINT if "|" in text else _SUM_HINT
+            hint = _BAR_HINT if "|" in plain else _SUM_HINT
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise ValueError(f"The formula cannot be read.{hint} {reason}") from None
     if not hasattr(parsed, "lhs"):

@@ -36,19 +36,19 @@ def add_term(
         x: column for part in itertools.compress(parts, is_factor) for x, column in part.items()
     }
     numeric = [part.items() for part, flag in zip(parts, is_factor, strict=True) if not flag]
-    crossed, group = _crossed(factors, used, levels) if factors else None, ":".join(factors)
-    if crossed and not numeric:
-        result.table[name] = crossed
+    cells, group = crossed(factors, used, levels) if factors else None, ":".join(factors)
+    if cells and not numeric:
+        result.table[name] = cells
         return
     for chosen in itertools.product(*numeric):
         label = ":".join(each for each, _ in chosen)
         product = np.prod([column.numbers(used) for _, column in chosen], axis=0)
-        if crossed is None:
+        if cells is None:
             result.table[label] = Column(title(label), product)
             continue
-        known = levels[group] if group in levels else levels.setdefault(group, crossed.levels(used))
-        unseen = crossed.unseen(known, used)
-        codes = crossed.codes((*known, *unseen), used)
+        known = levels[group] if group in levels else levels.setdefault(group, cells.levels(used))
+        unseen = cells.unseen(known, used)
+        codes = cells.codes((*known, *unseen), used)
         slopes = [
             np.where(codes < 0, np.nan, product * (codes == i))
             for i in range(len(known) + len(unseen))
@@ -66,7 +66,7 @@ def spelling(label: str) -> str:
     return repr(label) if ":" in label else label
 
 
-def _crossed(factors: dict[str, Column], used: Any, levels: Any) -> Column:
+def crossed(factors: dict[str, Column], used: Any, levels: Any) -> Column:
     """One factor, whose levels are the combinations of theirs, spelled as in the fit."""
     if len(factors) == 1:
         return next(iter(factors.values()))

@@ -16,7 +16,7 @@ _NO_CONTRASTS = (
 WITHDRAWN = {
     "lag": "A row's value would depend on its neighbours. Add the lagged column to the frame.",
     "hashed": "Write C(x): a factor may have thousands of levels.",
-    "s": "For a spline, write bs(x, df=5).",
+    "s": "It must be a term by itself.",
     "strata": 'Pass strata="its name" instead.',
     "offset": "It must be a term by itself.",
     "Surv": "It must be the whole left side.",
