@@ -38,6 +38,7 @@ from jbridge._src.fit.fit import fit
 from jbridge._src.fit.formulas import fit_formula
 from jbridge._src.fit.summary_statistics import fit_summary
 from jbridge._src.fit.validation import Comparison, CrossValidation, cross_validate
+from jbridge._src.model.gaps import Impute
 from jbridge._src.model.model import Model, logdensity
 from jbridge._src.model.start import initial_position
 from jbridge._src.optimize.em import EMResult, classical_em
@@ -76,6 +77,7 @@ __all__ = [
     "Flat",
     "Gamma",
     "HalfCauchy",
+    "Impute",
     "Info",
     "InverseGamma",
     "LogFlatGaps",

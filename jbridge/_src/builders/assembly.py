@@ -15,13 +15,16 @@ from jbridge._src.builders import shorthand
 from jbridge._src.core.distributions import Flat, Normal
 from jbridge._src.core.family import Family, RowKeyword, row_rules
 from jbridge._src.core.inputs import Inputs, as_numbers, common_dtype, tie_times
+from jbridge._src.core.part import require_method
 from jbridge._src.core.placement import Placement
 from jbridge._src.core.prior import Prior, Setting
 from jbridge._src.design import coding
 from jbridge._src.design.byte_matrix import ByteMatrix
+from jbridge._src.design.matrices import is_sparse
 from jbridge._src.errors import alignment, checks
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.gaps import Gaps, Impute
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
 from jbridge._src.xla import processes, sharding
@@ -41,6 +44,7 @@ def model(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     solver: str = "auto",
+    missing: str | Impute = "error",
     **keywords: Any,
 ) -> Model:
     """The posterior of a regression of y on X, for `sample` or a kernel.
@@ -64,6 +68,7 @@ def model(
         weights: Counts, which each row's log likelihood is multiplied by. Default 1.
         offset: What is added to Xβ. Default 0.
         solver: "auto", "cholesky", "diagonal", "wide" or "cg".
+        missing: "error"; or "impute" or an `Impute`, to sample X's NaNs with the rest.
         **keywords: The family's, such as `sigma2`, `precision`, `quantile` or `trials`. And in
             place of `prior`, a `Bridge`'s `alpha`, `nu` and `tau`, or a `penalty` and its `tau`.
 
@@ -78,6 +83,9 @@ def model(
     short = {name: keywords.pop(name) for name in shorthand.PRIOR_KEYWORDS if name in keywords}
     prior = shorthand.read_prior(prior, **short)
     family, per_row = shorthand.read_family(family, keywords)
+    if not isinstance(missing, Impute):
+        checks.require_choice("missing", missing, ("error", "impute"))
+    how = missing if isinstance(missing, Impute) else Impute()
     tied = tie_times(capabilities.times(family), per_row | {"y": y})
     result = assemble(
         X,
@@ -94,6 +102,7 @@ def model(
         offset=offset,
         solver=solver,
         keeps_design=True,
+        imputing=() if missing == "error" else (how,),
     )
     alignment.warn_of_indexes(X=X, y=y, weights=weights, offset=offset, **per_row)
     alignment.warn_of_numbered_columns(X, unshrunk)
@@ -125,16 +134,22 @@ def assemble(
     keeps_design: bool = False,
     num_condensed: int = 0,
     mesh: Any = None,
+    imputing: tuple[Any, ...] = (),
 ) -> Model:
     """`model`, with no shorthand and no warnings.
 
     A prior sees the noise's variance times `noise_unit`, X's columns by their `placement`, and
     `spread` as y's sd if that is given. `with_data` needs it to keep the design. `extra` are
     more unshrunk columns, and their own prior. `num_condensed` counts any rows that X stands for.
-    A `mesh` shares out the rows of a `ByteMatrix`.
+    A `mesh` shares out the rows of a `ByteMatrix`. `imputing` has the last arguments of `Gaps.of`.
     """
     inputs, X = Inputs(common_dtype(X, y)), matrix.as_matrix(X)
     weights, rules = rows.read_weights(inputs, weights, X.shape[0]), row_rules(family)
+    gaps, is_whole = None, True
+    if imputing:
+        X = _dense_for_imputing(X, family, solver)
+        gaps = Gaps.of(inputs, X, weights, *imputing)
+        X, is_whole = gaps.X, (X == X).all(axis=1)
     given = {"X": X, "y": y, "offset": offset} | {name: per_row.get(name) for name in rules}
     X = matrix.read_matrix(inputs, X, weights)
     offset = rows.read_rows(inputs, "offset", offset, RowKeyword(0), weights)
@@ -181,13 +196,17 @@ def assemble(
         inputs, solver, X, columns, row_scale, allow_wide=not capabilities.needs_box(prior)
     )
     has_basis = row_scale is not None and solver != "cg" and not isinstance(X, ByteMatrix)
-    plain, exact = capabilities.uncensored(family, weights, per_row)
+    has_basis &= gaps is None
+    # A row with a gap could be fitted by its missing value, however small the noise.
+    plain, exact = capabilities.uncensored(family, weights * is_whole, per_row)
     propriety.require_residual(inputs, plain, prior, X, y - offset, exact, columns, has_basis)
     propriety.require_enough_weight(inputs, family, weights, columns)
 
-    built = design.for_predictors(
-        design.build(solver, X, columns, row_scale, given["X"], mesh), every.predictor_shape
-    )
+    if gaps is None:
+        built = design.build(solver, X, columns, row_scale, given["X"], mesh)
+    else:
+        built = design.for_one_sweep(solver, X, columns, row_scale)
+    built = design.for_predictors(built, every.predictor_shape)
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     arrays = sharding.as_rows_of(X, (y, weights, offset, per_row))
     blanks = {name: rows.blank_rows(each, weights) for name, each in given.items()}
@@ -207,8 +226,19 @@ def assemble(
         valid,
         valid,
         source=source,
+        gaps=jax.device_put(gaps),
     )
     return result.with_response_of_same_rows(y)
+
+
+def _dense_for_imputing(X: Any, family: Family, solver: str) -> Any:
+    if is_sparse(X) or solver in ("cg", "diagonal"):
+        raise ValueError(
+            'missing="impute" needs a dense X, and solver="cholesky", "wide" or "auto".'
+        )
+    if capabilities.compares_rows(family):
+        require_method(family, "separated", 'missing="impute" needs')
+    return X if checks.is_traced(X) else np.asarray(X)
 
 
 def standard_error(

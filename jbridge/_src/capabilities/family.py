@@ -93,6 +93,14 @@ def statistics(family: Family, y: Array, weights: Array, values: Values) -> dict
     return {}
 
 
+@hook
+def separated(
+    family: Family, key: Array, eta: Array, y: Array, weights: Array, values: Values
+) -> Callable[[Array], Array]:
+    """Draw latents given which each row's weighted term depends on its own eta alone."""
+    raise lacks(family, "separated")
+
+
 # Speed
 
 

@@ -1,6 +1,7 @@
 """Cox's partial likelihood. After one sort, it and its gradient take O(n)."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jbridge._src.core.family import EVENT, Family, RowKeyword, Values
 from jbridge._src.core.inputs import Inputs, tie_times
 from jbridge._src.errors import checks
+from jbridge._src.random.gamma import gamma
 from jbridge._src.xla import loops, programs
 from jbridge._src.xla.namespaces import namespace
 from jbridge._src.xla.segments import running_sums, running_sums_by_doubling, take
@@ -83,6 +85,30 @@ class Cox(Family):
         weights = jnp.average(values["event"], weights=weights) * weights
         return weights, offset + slope / jnp.where(weights > 0, weights, 1)
 
+    def separated(
+        self, key: Array, eta: Array, y: Array, weights: Array, values: Values
+    ) -> Callable[[Array], Array]:
+        """An event's 1 / total is an integral over a gamma latent, which is a step of the baseline."""
+        line = values["timeline"]
+        top = jnp.where(line.weights > 0, eta, -jnp.inf).max()
+        places = jnp.where(line.is_event, line.times, -1)
+        order = jnp.argsort(places)
+        earlier = jnp.arange(len(y)) - jnp.searchsorted(places[order], places[order])
+        shares = earlier[jnp.argsort(order)] / jnp.maximum(_at_exits(line.events, line), 1)
+
+        def totals(hazards: Array) -> Array:
+            at_risk = _running(line.signs * _in_order(hazards, line), line, values)
+            tied = _at_exits(_sum_by_exit(jnp.where(line.is_event, hazards, 0), line), line)
+            return _at_exits(at_risk, line) - (self.ties == "efron") * shares.astype(y.dtype) * tied
+
+        def hazards(eta: Array) -> Array:
+            return jnp.where(line.weights > 0, jnp.exp(eta - top), 0)
+
+        (now, backward), counts = jax.vjp(totals, hazards(eta)), weights * line.is_event
+        steps = jnp.where(counts > 0, gamma(key, jnp.where(counts > 0, counts, 1)) / now, 0)
+        exposures = backward(steps)[0]
+        return lambda eta: counts * eta - exposures * hazards(eta)
+
     def mean(self, eta: Any, values: Values) -> Any:
         """The relative hazard."""
         return namespace(eta)[0].exp(eta)
@@ -139,25 +165,14 @@ class Cox(Family):
 
     def _log_risk_totals(self, eta: Array, line: Timeline, values: Values) -> Array:
         """At each place with events, the mean over them of the log of the total hazard at risk."""
-
-        def running(terms: Array) -> Array:
-            if "strata" in values:
-                return running_sums(terms, line.is_first)
-            return lax.platform_dependent(
-                terms,
-                line.is_first,
-                cpu=lambda terms, _: jnp.cumsum(terms),
-                default=running_sums_by_doubling,
-            )
-
         hazards = line.weights * jnp.exp(eta)
         has_events, moves = line.events > 0, _in_order(hazards, line)
-        totals = running(line.signs * moves)
+        totals = _running(line.signs * moves, line, values)
         # A total that underflows, or is a difference with few digits left, must reject the point.
         finfo = jnp.finfo(eta.dtype)
         least = float(finfo.tiny) ** 0.9
         if "entry" in values:
-            least += 1000 * finfo.eps * lax.stop_gradient(running(moves))
+            least += 1000 * finfo.eps * lax.stop_gradient(_running(moves, line, values))
         totals = jnp.where(has_events, jnp.where(totals > least, totals, jnp.nan), 1)
         if self.ties == "breslow":
             return log(totals)
@@ -168,6 +183,17 @@ class Cox(Family):
             return _log_efron(totals, tied, count)
 
         return loops.cond((has_events & (line.events != 1)).any(), efron, lambda: log(totals))
+
+
+def _running(terms: Array, line: Timeline, values: Values) -> Array:
+    if "strata" in values:
+        return running_sums(terms, line.is_first)
+    return lax.platform_dependent(
+        terms,
+        line.is_first,
+        cpu=lambda terms, _: jnp.cumsum(terms),
+        default=running_sums_by_doubling,
+    )
 
 
 def _log_efron(totals: Any, tied: Any, count: Any) -> Any:

@@ -66,7 +66,9 @@ class Weibull(Family):
 
     def start(self, key: Array, predictor: Array, likelihood: Any) -> dict[str, Array]:
         shape = jnp.exp(bits.uniform(key, (3,), predictor.dtype)[2] - 1)  # low, so none overflows
-        return {"shape": metropolis.best_on_grid(self.shape, shape) if callable(self.shape) else shape}
+        return {
+            "shape": metropolis.best_on_grid(self.shape, shape) if callable(self.shape) else shape
+        }
 
     def statistics(self, y: Any, weights: Any, values: Values) -> dict[str, Any]:
         xp = namespace(y, *values.values())[0]
@@ -81,7 +83,9 @@ class Weibull(Family):
         scaled = shape * (logs["log_time"] - eta)
         total = values["event"] * (xp.log(shape) + scaled - logs["log_time"]) - xp.exp(scaled)
         if "entry" in values:
-            total += xp.exp(xp.where(values["entry"] > 0, shape * (logs["log_entry"] - eta), -xp.inf))
+            total += xp.exp(
+                xp.where(values["entry"] > 0, shape * (logs["log_entry"] - eta), -xp.inf)
+            )
         return total
 
     def log_survival(self, eta: Any, times: Any, values: Values) -> Any:

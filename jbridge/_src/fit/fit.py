@@ -114,7 +114,8 @@ def fit(
         precision: For the Gaussian family, makes each row's variance σ² / precision. These are
             the weights of R's `lm`.
         offset: What is added to each row's linear predictor.
-        missing: "error", or "drop" to give rows with any missing value a weight of 0, and say so.
+        missing: "error"; "drop", to give rows with any missing value a weight of 0 and say so; or
+            "impute", to sample what X lacks with the rest, and drop rows that lack anything else.
         positive: Of two labels, the one that is class 1, whose probability is modelled. It is
             needed unless they are numbers, yes and no, true and false, or of an ordered dtype.
         prior: A `Prior`, in place of the next four, which are shorthand for `priors.Bridge` and

@@ -60,6 +60,7 @@ def read_table(
         positive=positive,
         copies=limits.design_copies(family),
         is_random=is_random,
+        imputes=missing == "impute",
         is_quiet=held_out.rows is not None,
         has_intercept=has_own or (intercept and frame.origin.has_intercept),
     )

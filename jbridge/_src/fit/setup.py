@@ -138,7 +138,10 @@ def _with_terms_scaled(
         return scaling
     has_own_prior = isinstance(problem.column_priors.get("unshrunk_prior"), Normal)
     not_factors = problem.scaled_unshrunk * has_own_prior
-    return with_products_centred(problem.data, scaling, roles.slopes, roles.random, not_factors)
+    gaps = problem.data.gaps
+    gappy = () if gaps is None else np.flatnonzero(scaling.by_place(gaps.any(axis=0))).tolist()
+    as_given = [*roles.random, *gappy]
+    return with_products_centred(problem.data, scaling, roles.slopes, as_given, not_factors)
 
 
 def _check_column_priors(data: Data, unshrunk: tuple[int, ...], priors: dict[str, Any]) -> None:

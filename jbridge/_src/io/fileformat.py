@@ -28,6 +28,7 @@ Arrays = dict[str, np.ndarray]
 
 _COLUMN_PRIORS = ("slab", "intercept_prior", "unshrunk_prior")
 _HIDDEN_DRAWS = {"first_levels": FIRST_LEVELS, "guard/effects": GUARDS, "included": INCLUDED}
+_STORED = {key: name for name, key in _HIDDEN_DRAWS.items()}
 
 
 def pack(record: Record) -> tuple[Header, Arrays]:
@@ -62,9 +63,9 @@ def pack(record: Record) -> tuple[Header, Arrays]:
         **origins.pack(data.origin),
     }
     code = {name: x for name, x in priors.items() if callable(x)} | parts
-    hidden = {key: name for name, key in _HIDDEN_DRAWS.items()}
     arrays = {
         **_pack_design(data),
+        **({} if data.gaps is None else {"data/gaps": data.gaps}),
         "data/y": data.y,
         "data/weights": data.weights,
         "data/offset": data.offset,
@@ -74,7 +75,7 @@ def pack(record: Record) -> tuple[Header, Arrays]:
         "scaling/kept": scaling.kept,
         "scaling/y_centre": scaling.y_centre,
         "scaling/y_scale": scaling.y_scale,
-        **{hidden.get(name, f"draws/{name}"): x for name, x in record.draws.items()},
+        **{_STORED.get(name, f"draws/{name}"): x for name, x in record.draws.items()},
         **{f"info/{name}": x for name, x in record.info.items()},
         **{f"position/{name}": x for name, x in state.position.items()},
         **{f"step_size/{name}": x for name, x in state.step_size.items()},
@@ -169,6 +170,7 @@ def _unpack_data(header: Header, arrays: Arrays) -> Data:
         row_levels=tuple((name, tuple(x)) for name, x in header["row_levels"].items()),
         y_epsilon=float(header["y_epsilon"]),
         origin=origins.unpack(header),
+        gaps=arrays.get("data/gaps"),
     )
     byte_matrices.restore_moments(data, arrays)
     return data
@@ -193,13 +195,12 @@ def _unpack_guard(header: Header, arrays: Arrays) -> Guard | None:
 
 
 def _pack_tally(tally: Tally) -> Arrays:
-    stored = {key: name for name, key in _HIDDEN_DRAWS.items()}
     totals = {
-        f"moments/{stored.get(key, key)}/{name}": getattr(x, field)
+        f"moments/{_STORED.get(key, key)}/{name}": getattr(x, field)
         for key, x in tally.totals.items()
         for name, field in schema.MOMENTS.items()
     }
-    traces = {f"traces/{stored.get(key, f'draws/{key}')}": x for key, x in tally.traces.items()}
+    traces = {f"traces/{_STORED.get(key, f'draws/{key}')}": x for key, x in tally.traces.items()}
     return totals | traces | {"moments/limit": np.array(tally.limit)}
 
 
@@ -211,8 +212,7 @@ def _unpack_tally(arrays: Arrays, draws: Arrays) -> Tally:
         return Totals(**fields | {"count": int(fields["count"])})
 
     long = {"beta": totals("beta")} | ({INCLUDED: totals("included")} if INCLUDED in draws else {})
-    stored = {key: name for name, key in _HIDDEN_DRAWS.items()}
-    traces = {x: arrays[f"traces/{stored.get(x, f'draws/{x}')}"] for x in draws if x not in long}
+    traces = {x: arrays[f"traces/{_STORED.get(x, f'draws/{x}')}"] for x in draws if x not in long}
     tally = Tally(long, traces, draws, int(arrays["moments/limit"]))
     shape = len(draws["beta"]), tally.count
     if any(x.shape[:2] != shape for x in traces.values()) or (
@@ -272,6 +272,6 @@ def _require_shapes(problem: Problem, arrays: Arrays) -> None:
     for each in problem.parameters:
         shapes[f"draws/{each.name}"] = (*axes["chains"], *num_draws, *each.shape)
     for name, shape in shapes.items():
-        is_optional = 0 in shape or name in ("data/X", "included")
+        is_optional = 0 in shape or name in ("data/X", "data/gaps", "included")
         if (name in arrays or not is_optional) and np.shape(arrays[name]) != shape:
             raise ValueError(f"{name} has shape {np.shape(arrays[name])} instead of {shape}")

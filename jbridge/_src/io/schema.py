@@ -46,6 +46,7 @@ FORMULA_STATE = {
 # Each array's axes, or None if they vary. "predictors" is no axis in a family with only one.
 ARRAYS: dict[str, tuple[str, ...] | None] = {
     "data/X": ("rows", "columns"),
+    "data/gaps": ("rows", "columns"),
     "sparse_X/data": None,
     "sparse_X/indices": None,
     "sparse_X/indptr": None,
@@ -148,6 +149,13 @@ TUNING = {
     "hamiltonian/mean_coefficients": "hamiltonian/seen/theta",
     "hamiltonian/mean_slope": "hamiltonian/seen/slope",
     "hamiltonian/mean_curvature": "hamiltonian/seen/curvature",
+    "imputation/values": "imputation/values",
+    "imputation/level_variables": "imputation/hidden",
+    "imputation/loadings": "imputation/loadings",
+    "imputation/noise": "imputation/noise",
+    "imputation/relevance": "imputation/relevance",
+    "imputation/past_loadings": "imputation/past_loadings",
+    "imputation/past_noise": "imputation/past_noise",
     "inclusion/probability": "inclusion/probability",
     "jump/places": "jump/places",
     "jump/count": "jump/count",

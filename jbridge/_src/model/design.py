@@ -149,9 +149,13 @@ def rebuild(old: Built, X: Any, columns: Columns, row_scale: Any, is_new: bool) 
         return old._replace(design=design.with_row_scale(row_scale, old.stamp))
     if isinstance(design, Sparse):
         return build(name, X, columns, row_scale)
+    return for_one_sweep(name, X, columns, row_scale, None if is_new else old.stamp)
+
+
+def for_one_sweep(name: str, X: Any, columns: Columns, row_scale: Any, stamp: Any = None) -> Built:
     solver = _named("wide" if name == "wide" else "cholesky", columns)
     X = X.astype(columns.mean.dtype) if coding.is_narrow(X) else X
-    stamp = stamps.of(X=X) if is_new else old.stamp
+    stamp = stamps.of(X=X) if stamp is None else stamp
     return Built(solver, _for_one_sweep(solver, X, columns.has_intercept, row_scale, stamp), stamp)
 
 

@@ -18,6 +18,7 @@ from jbridge._src.design.base import Design
 from jbridge._src.errors import checks
 from jbridge._src.model import new_data, rows
 from jbridge._src.model.columns import Columns
+from jbridge._src.model.gaps import Gaps
 from jbridge._src.model.likelihood import Likelihood, tempered
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution, Solver
 from jbridge._src.xla import programs, sharding
@@ -66,6 +67,7 @@ class Model:
     source: rows.Source | None = None  # None if it was given only statistics, or only samples
     # Whether the state is sure to have learnt from these very data, so that no move need check.
     is_as_warmed_up: bool = static(default=False)
+    gaps: Gaps | None = None  # if it imputes. `design` then has a column's mean in each
 
     def with_response(self, y: Any) -> "Model":
         """The same model for a new response, reusing all the work done on X."""
@@ -104,6 +106,8 @@ class Model:
         self._require_rows()
         given = {"X": X, "y": y, "weights": weights, "offset": offset, **per_row}
         given = {name: x for name, x in given.items() if x is not None}
+        if self.gaps is not None and given.keys() & {"X", "weights", "precision"}:
+            raise ValueError("A model that imputes keeps its X and weights. Build it again.")
         data = new_data.Data(*(getattr(self, name) for name in new_data.Data._fields))
         data, y = new_data.replaced(data, self.prior, self.columns, given)
         return dataclasses.replace(self, **data._asdict()).with_response_of_same_rows(y)
@@ -132,7 +136,8 @@ class Model:
 
     def for_sampling(self) -> "Model":
         """Without the rows, if a built-in sampler needs none. Then n is in no compiled program."""
-        return dataclasses.replace(self, likelihood=self.likelihood.without_rows(), source=None)
+        likelihood = self.likelihood.without_rows() if self.gaps is None else self.likelihood
+        return dataclasses.replace(self, likelihood=likelihood, source=None)
 
     def _require_rows(self) -> None:
         if self.source is None:
@@ -284,6 +289,12 @@ def require_single(model: Any) -> None:
         )
 
 
+def require_whole_X(model: Any, user: str) -> None:
+    require_single(model)
+    if model.gaps is not None:
+        raise ValueError(f'{user} needs all of X, so it does not go with missing="impute".')
+
+
 def _with_response(model: Model, y: Any, is_valid: Any) -> tuple[Likelihood, Array, Array]:
     arguments = dataclasses.replace(model, source=None), y, is_valid
     is_plain = capabilities.is_least_squares(model.family) and model.design.works_in_numpy
@@ -321,7 +332,7 @@ def logdensity(model: Model, position: Position) -> Array:
         >>> print(f"{jbridge.logdensity(model, {'beta': [0.0]}):.4f}")  # log(1/√(2π) · ½)
         -1.6121
     """
-    require_single(model)
+    require_whole_X(model, "logdensity")
     position = model.as_position(position, check_values=False)
     log_prior = model.log_prior(position)
     total = log_prior + model.tempered(model.log_likelihood(position))

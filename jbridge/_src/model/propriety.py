@@ -135,7 +135,7 @@ def require_residual(
     )
 
     is_at_risk = capabilities.is_improper_if_exact(family, total, repulsion)
-    if checks.is_traced(X, target, weights, is_at_risk) or not is_at_risk:
+    if checks.is_traced(X, target, weights, is_at_risk) or not (is_at_risk and num_rows):
         return
     if has_basis and capabilities.is_improper_if_exact(family, total - columns.size, repulsion):
         return

@@ -119,7 +119,11 @@ class Conditional:
         """For each coordinate, the place of the first in its unit."""
         own = capabilities.unit_leaders(self.model.prior, len(self.space.shrunk))
         places = jnp.arange(self.space.size)
-        return places if own is None else places.at[self.space.shrunk].set(places[self.space.shrunk][own])
+        return (
+            places
+            if own is None
+            else places.at[self.space.shrunk].set(places[self.space.shrunk][own])
+        )
 
     @functools.cached_property
     def is_free(self) -> Array:
@@ -151,7 +155,9 @@ class Conditional:
                 total += height - len(places) * shift[0]
             else:
                 domain, old = parameter.domain, own[parameter.name]
-                new = domain.constrain(domain.unconstrain(old) + shift.reshape(parameter.free_shape))
+                new = domain.constrain(
+                    domain.unconstrain(old) + shift.reshape(parameter.free_shape)
+                )
                 height, moved = domain.log_jacobian(new).sum(), {parameter.name: new}
                 total += jnp.where(jnp.all(domain.contains(new)), height, -jnp.inf)
             position |= block.outward(moved)
@@ -183,7 +189,9 @@ class Conditional:
 
     def log_likelihood(self, predictor: Array) -> Array:
         """For each row, with an equal share of any latent level's density."""
-        rows = self.model.tempered(self.model.likelihood.row_log_densities(predictor, self.position))
+        rows = self.model.tempered(
+            self.model.likelihood.row_log_densities(predictor, self.position)
+        )
         if not (self.space.has_level and capabilities.compares_rows(self.model.family)):
             return rows
         misfit = (self.rows["pull"] - self.rows["weights"] * predictor).sum()

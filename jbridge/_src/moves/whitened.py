@@ -72,13 +72,17 @@ class Whitened(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         space, memory, (latent_key, key) = Arrangement(model), state.memory, bits.split(key)
         is_stale = ~stamps.are_equal(memory["cache"]["stamp"], model.design.stamp)
-        memory = memory | {"cache": rarely(is_stale, lambda: _probed(space, memory), memory["cache"])}
+        memory = memory | {
+            "cache": rarely(is_stale, lambda: _probed(space, memory), memory["cache"])
+        }
         given = Conditional(latent_key, space, state.position, _rows(model, state, memory))
         x, choice, infos, acceptance = given.start, given.first, [], memory["acceptance"]
         for i in range(len(space.stages)):
             target, keys = _Target(given, i, memory, x), bits.split(bits.fold_in(key, i))
             x, z, height, info = _trajectory(keys[0], target, choice, memory["angle"])
-            x, choice, acceptance = _walk(keys[1], target, state, (x, choice, height), z, acceptance)
+            x, choice, acceptance = _walk(
+                keys[1], target, state, (x, choice, height), z, acceptance
+            )
             infos.append(info)
         chances = jnp.stack([each.acceptance_rate[self.name] for each in infos])
         info = merge(*infos, Info(_rounding_failure(given), {self.name: chances.min()}))
@@ -149,7 +153,10 @@ class _Target:
         rate = rows["weights"] if "rows" not in memory else given.model.tempered(1)
         fixed, data = Arrow(**cache["fixed"]), Arrow(**cache["data"])
         self.matrix = jax.tree.map(lambda a, b: a + rate * b, fixed, data)
-        held, pull = self.stage.put(x, jax.tree.map(jnp.zeros_like, self.stage.pick(x))), rows["pull"]
+        held, pull = (
+            self.stage.put(x, jax.tree.map(jnp.zeros_like, self.stage.pick(x))),
+            rows["pull"],
+        )
         if len(space.stages) > 1:
             pull -= gaussian_rows.weighed(rows["weights"], space.predict(held))
         prior_pull = jax.grad(lambda x: conditional.log_fixed_prior(space, x))(0 * x)
@@ -233,7 +240,9 @@ def _walk(key: Array, target: _Target, state: State, start: Any, z: Pair, excess
         return *start[:2], excess
     walked = jnp.zeros((count, len(excess)), dtype)
     if num_walks:  # in turn, if there are more
-        turns = jnp.asarray(own)[(state.sweep % len(own) * num_walks + np.arange(num_walks)) % len(own)]
+        turns = jnp.asarray(own)[
+            (state.sweep % len(own) * num_walks + np.arange(num_walks)) % len(own)
+        ]
         walked = walked.at[:num_walks].set(jax.nn.one_hot(turns, len(excess), dtype=dtype))
     jumps = walked * state.memory["steps"][None] * bits.normal(key, (count, 1), dtype)
     flips = _flips(bits.fold_in(key, 0), given, num_walks, count) if num_flips else None
@@ -244,7 +253,9 @@ def _walk(key: Array, target: _Target, state: State, start: Any, z: Pair, excess
         point = target.at(Choice(shifts + jump, included))
         x = target.coloured(point, z)
         new = target.height(point, x)
-        chance = jnp.where(point.factor.is_sound, metropolis.acceptance_chance(_gain(new, height)), 0)
+        chance = jnp.where(
+            point.factor.is_sound, metropolis.acceptance_chance(_gain(new, height)), 0
+        )
         return where(uniform < chance, (x, point.choice, new), current), chance
 
     end, chances = loops.scan(step, start, (jumps, flips, bits.uniform(key, (count,), dtype, 1)))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jbridge._src import capabilities
 from jbridge._src.core.inputs import Inputs
 from jbridge._src.errors import checks
-from jbridge._src.model.model import Model, require_single
+from jbridge._src.model.model import Model, require_whole_X
 from jbridge._src.optimize.climb import climb, log_density, slopes
 from jbridge._src.optimize.ridge import solve_factored
 from jbridge._src.random import bits
@@ -70,7 +70,7 @@ def posterior_mode(model: Model, init: ArrayLike | None = None, *, num_starts: i
         >>> print(f"{mode.beta[0]:.3f}", mode.logdensity > mode.logdensity_at_zero)
         2.695 True
     """
-    require_single(model)
+    require_whole_X(model, "posterior_mode")
     capabilities.power_form(model.prior, model.columns.num_shrunk)  # raises if there is none
     checks.require_count("num_starts", num_starts, 1)
     if init is not None:

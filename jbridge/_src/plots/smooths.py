@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def smooths(posterior: Posterior, terms: Any = None, *, prob: float = 0.9, ax: Any = None) -> "Figure":
+def smooths(
+    posterior: Posterior, terms: Any = None, *, prob: float = 0.9, ax: Any = None
+) -> "Figure":
     """Each `s(x)` term's part of the linear predictor, less its mean over the fitted rows.
 
     Args:
@@ -25,7 +27,9 @@ def smooths(posterior: Posterior, terms: Any = None, *, prob: float = 0.9, ax: A
     """
     problem, ends = posterior._problem, [(1 - read_prob(prob)) / 2, (1 + prob) / 2]
     encoding, formula = problem.data.encoding, problem.data.origin.formula
-    knots = {encoding.places(term): (term, x) for term, x in (formula.smooths if formula else {}).items()}
+    knots = {
+        encoding.places(term): (term, x) for term, x in (formula.smooths if formula else {}).items()
+    }
     chosen = knots if terms is None else [encoding.places(x) for x in np.atleast_1d(terms).tolist()]
     if not knots or any(places not in knots for places in chosen):
         known = listed([term for term, _ in knots.values()]) or "none"

@@ -42,6 +42,9 @@ def describe(record: Record) -> list[str]:
     if data.origin.dropped:
         count = len(data.origin.dropped)
         lines.append(f"Dropped for missing values: {count:,} row{'s' * (count > 1)}")
+    if data.gaps is not None:
+        count = sum(data.gaps[:, span.start].sum() for _, span in data.encoding.spans())
+        lines.append(f"Imputed: {count:,} values, in {data.gaps.any(axis=1).sum():,} rows")
     lines += describe_classes(problem)
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
@@ -98,7 +101,7 @@ def describe_intervals(record: Record, is_adjusted: bool) -> list[str]:
         return [f"Intervals and inclusion: {rate}, since exact zeros rule out the sandwich"]
     if not sandwich.is_tempered(record):
         return ["Intervals: not calibrated; summary(sandwich=True) adjusts them"]
-    return ["Intervals: by the learning rate alone, with too few rows or draws for the sandwich"]
+    return ["Intervals: by the learning rate alone, since the sandwich does not suit this fit"]
 
 
 def describe_inclusion(record: Record) -> list[str]:
@@ -169,7 +172,9 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
     if not dataclasses.is_dataclass(prior):
         return f"{name} = {prior:.4g}" if prior < math.inf else ""
     if isinstance(prior, Flat):
-        widths = zip(problem.family.predictors, capabilities.flat_widths(problem.family), strict=True)
+        widths = zip(
+            problem.family.predictors, capabilities.flat_widths(problem.family), strict=True
+        )
         held = (f", but Normal(0, {x:g}) in [{label}]" for label, x in widths if x < math.inf)
         return f"{name} ~ flat{''.join(held)}"
     if isinstance(prior, InverseGamma) and prior.shape == prior.scale == 0:

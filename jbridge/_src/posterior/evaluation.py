@@ -17,6 +17,7 @@ from jbridge._src.tables.data import Rows
 from jbridge._src.xla import programs
 
 _BLOCK_VALUES = 2**19
+_STRIDE = 37  # among a row's imputations
 _MANY_ROWS = 200  # which repay the search for the draws' non-zeros
 
 
@@ -46,6 +47,24 @@ def mean_predictor(draws: Draws, rows: Rows) -> np.ndarray:
     beta, intercept = (draws[name].mean(axis=(0, 1)) for name in ("beta", "intercept"))
     eta = rows.X @ beta + intercept
     first(eta, 1)[...] += rows.offset
+    for i, columns, changes in imputations(rows, slice(0, len(eta))):
+        eta[i] += changes.mean(axis=0) @ beta[columns]
+    return eta
+
+
+def imputations(rows: Rows, block: slice) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each row with gaps: its place in the block, its columns, and draws of their changes."""
+    if rows.gaps is not None and rows.imputer:
+        X, gaps = rows.X[block, : rows.gaps.shape[1]], rows.gaps[block]
+        yield from ((i, *rows.imputer(X[i], gaps[i])) for i in np.flatnonzero(gaps.any(axis=1)))
+
+
+def imputed(draws: Draws, eta: np.ndarray, found: Any, turn: int = 0) -> np.ndarray:
+    """The predictor, in which each draw takes one of those `imputations`, and another each turn."""
+    beta, eta = pooled(draws["beta"]), eta.copy() if found else eta
+    for i, columns, changes in found:
+        own = changes[(np.arange(len(beta)) + turn * _STRIDE) % len(changes)]
+        eta[i] += np.einsum("dj,dj...->d...", own, beta[:, columns])
     return eta
 
 
@@ -66,7 +85,7 @@ def predictors(
         block = slice(start, start + length)
         eta = (matrices.take_rows(rows.X, block) @ beta).reshape(-1, *intercept.shape) + intercept
         first(eta, 2)[...] += rows.offset[block, None]
-        yield block, eta
+        yield block, imputed(draws, eta, list(imputations(rows, block)))
 
 
 def _is_mostly_zero(beta: np.ndarray) -> bool:

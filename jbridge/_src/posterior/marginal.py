@@ -31,10 +31,10 @@ _MIN_PROMINENCE = 0.01
 
 
 def require_density(record: Record) -> None:
-    if record.problem.coupled:
+    if record.problem.coupled or record.problem.data.gaps is not None:
         raise ValueError(
-            "marginal needs a prior under which the coefficients are independent, and so no random "
-            'effects or differences. Use a histogram of posterior.draws["beta"].'
+            "marginal is not for a fit with random effects, differences or imputed values. "
+            'Use a histogram of posterior.draws["beta"].'
         )
     if record.has_zeros:
         raise ValueError(

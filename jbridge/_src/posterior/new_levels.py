@@ -89,7 +89,9 @@ def _from_prior(record: Record, unseen: tuple[Unseen, ...], is_drawn: bool) -> n
         if is_drawn and (found := _effects_with(problem, owner)):
             block, is_own = found
             for i in term:  # a level's effects come from one stream, and so keep their correlations
-                rng = np.random.default_rng(seed_of(record.schedule.seed, block.name, unseen[i].label))
+                rng = np.random.default_rng(
+                    seed_of(record.schedule.seed, block.name, unseen[i].label)
+                )
                 effects = coupling.simulate_level(block.prior, rng, block.view(record.draws))
                 columns[i] = effects[..., is_own].reshape(shape)
         elif is_drawn:

@@ -32,6 +32,7 @@ from jbridge._src.posterior import (
     to_arviz,
 )
 from jbridge._src.posterior.credible_sets import CredibleSet
+from jbridge._src.posterior.imputer import with_imputer
 from jbridge._src.posterior.mixing import check_mixing
 from jbridge._src.posterior.new_levels import draws_for, require_prior
 from jbridge._src.posterior.selection import Selection
@@ -76,7 +77,7 @@ class Posterior:
     __module__ = "jbridge"  # which is what a pickle then names
 
     def __init__(self, record: Record) -> None:
-        self._run = record
+        self._run = with_imputer(record)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As a file holds it, so that a pickle names no private class and outlives this release.
@@ -582,7 +583,10 @@ def _check_fit(record: Record) -> None:
     family, data = record.problem.family, record.problem.data
     capabilities.check_draws(record.problem.placed_prior, record.draws)
     if family.gives("caution"):
-        rows, data = np.flatnonzero(data.counts), data.present
+        is_whole = True if data.gaps is None else ~data.gaps.any(axis=1)
+        if not (rows := np.flatnonzero(data.counts * is_whole)).size:
+            return
+        data = data.present if data.gaps is None else data.take(rows)
         eta = prediction.mean_predictor(moments.centred(record).draws, data.rows)
         if message := capabilities.caution(family, eta, data.y, data.weights, rows):
             warn(message)

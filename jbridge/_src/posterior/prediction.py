@@ -1,5 +1,6 @@
 """Each row's mean, predictive draws and log likelihood."""
 
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
@@ -22,6 +23,7 @@ from jbridge._src.tables.data import Data, Rows
 from jbridge._src.xla import programs
 
 _IN_PARTS = "Pass the rows in parts, or keep fewer draws by raising thin."
+_TURNS = 32  # imputations for each draw
 
 
 def posterior_mean(record: Record, rows: Rows) -> np.ndarray:
@@ -136,13 +138,16 @@ def log_likelihood(
 
 
 def row_likelihoods(problem: Problem, draws: Draws, data: Data) -> Iterator[tuple[slice, Any]]:
-    """Each block of rows, and their log likelihoods, with no weight."""
+    """Each block of rows, and their log likelihoods, with no weight and any gaps averaged out."""
     family, own = problem.present_family(), evaluation.parameters(problem.family, draws)
-    for block, eta in evaluation.predictors(draws, data.rows):
+    for block, filled in evaluation.predictors(draws, data.rows._replace(imputer=None)):
         per_row, y = evaluation.keywords(data.rows, block), np.nan_to_num(data.y[block])
+        found = list(evaluation.imputations(data.rows, block))
+        etas = (evaluation.imputed(draws, filled, found, i) for i in range(_TURNS if found else 1))
         with np.errstate(invalid="ignore", divide="ignore"):  # in rows that do not count
-            values = evaluation.call(family, "log_likelihood", own, per_row, eta, y)
-        yield block, values
+            each = (evaluation.call(family, "log_likelihood", own, per_row, x, y) for x in etas)
+            values = functools.reduce(np.logaddexp, each)
+        yield block, values - np.log(_TURNS) if found else values
 
 
 def _compared_terms(family: Family, draws: Draws, data: Data) -> Iterator[np.ndarray]:

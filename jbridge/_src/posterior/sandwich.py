@@ -125,8 +125,8 @@ def _shortage(record: Record) -> str | None:
             "The sandwich adjustment stretches the draws, and so would move a prior's exact zeros "
             "off 0. For adjusted intervals, fit again without inclusion."
         )
-    if record.problem.by_level:
-        return "The sandwich adjustment needs independent rows, and so no random effects."
+    if record.problem.by_level or record.problem.data.gaps is not None:
+        return "The sandwich adjustment is not for a fit with random effects or imputed values."
     problem, num_draws = record.problem, math.prod(record.shape)
     size = (problem.scaling.kept.sum() + problem.intercept) * record.draws["intercept"][0, 0].size
     num_rows = np.count_nonzero(problem.data.counts)

@@ -117,7 +117,10 @@ def select(
     is_softmax = capabilities.is_softmax(problem.family)
     draws = _as_contrasts(draws) if is_softmax else draws
     beta = draws["beta"].reshape(*draws["beta"].shape[:3], -1)
-    centre_beta, plain = beta.mean(axis=(0, 1)), data.rows._replace(offset=0 * data.offset)
+    centre_beta, plain = (
+        beta.mean(axis=(0, 1)),
+        data.rows._replace(offset=0 * data.offset, imputer=None),
+    )
     mean = evaluation.mean_predictor(draws, plain).reshape(len(root), -1)
     variance = np.concatenate([x.var(axis=1) for _, x in evaluation.predictors(draws, plain)])
     losses = weights @ variance.reshape(mean.shape) + _spread(beta, pseudo, free)

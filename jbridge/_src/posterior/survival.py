@@ -105,7 +105,9 @@ def _baseline(
 
 
 def _each_row(draws: Draws, rows: Rows, places: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    for block, eta in evaluation.predictors(draws, Rows(rows.X[places], rows.offset[places], {})):
+    gaps = None if rows.gaps is None else rows.gaps[places]
+    some = Rows(rows.X[places], rows.offset[places], {}, (), gaps, rows.imputer)
+    for block, eta in evaluation.predictors(draws, some):
         yield from zip(places[block], eta, strict=True)
 
 

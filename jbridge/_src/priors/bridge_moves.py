@@ -90,7 +90,9 @@ class UpdateNu(Move):
     def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
         prior: Any = model.prior
         position, exponent = state.position, prior.exponent(state.position)
-        count = jnp.asarray(prior.dimension(model.columns.num_shrunk) / value_of(exponent), model.dtype)
+        count = jnp.asarray(
+            prior.dimension(model.columns.num_shrunk) / value_of(exponent), model.dtype
+        )
         total = abs_power(prior.magnitudes(model.shrunk(position)), exponent).sum()
         if isinstance(prior.nu, Gamma):
             shape, rate = prior.nu.shape + count, prior.nu.rate + total

@@ -112,7 +112,9 @@ class DifferencedBridge(BridgeDensity):
             inputs.check("alpha", mixture.value_of(least), lambda x: x >= _LEAST_ALPHA, allowed)
         arrays = (jnp.asarray(x, inputs.dtype) for x in vars(self.coordinates).values())
         level = None if self.level is None else inputs.positive("level", self.level)
-        return super().checked(inputs, setting).replace(coordinates=Coordinates(*arrays), level=level)
+        return (
+            super().checked(inputs, setting).replace(coordinates=Coordinates(*arrays), level=level)
+        )
 
     def dimension(self, size: int) -> int:
         return self.coordinates.rank * self.copies

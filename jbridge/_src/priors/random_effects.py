@@ -90,7 +90,9 @@ class RandomEffects(Prior):
             names = tuple(f"{name}[{label}]" for name in names for label in labels)
         sd = HalfCauchy(1.0) if self.sd is None else self.sd
         shape = len(names) // copies, width * copies // len(names), copies
-        return LevelEffects(names, self.correlated and len(names) > 1, sd, self.concentration, shape)
+        return LevelEffects(
+            names, self.correlated and len(names) > 1, sd, self.concentration, shape
+        )
 
     def log_density(self, beta: Array, position: Position) -> Array:
         raise ValueError("RandomEffects must know its coefficients. Use model.prior.")

@@ -20,9 +20,10 @@ from jbridge._src.design import row_blocks
 from jbridge._src.design.byte_matrix import ByteMatrix
 from jbridge._src.design.scaling import Scaling
 from jbridge._src.model.design import solver_for_bytes
+from jbridge._src.model.gaps import Impute
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
-from jbridge._src.runs import condensing
+from jbridge._src.runs import condensing, imputing
 from jbridge._src.runs.unsaved_code import Unsaved, require_present
 from jbridge._src.tables import subsets
 from jbridge._src.tables.data import Data
@@ -127,6 +128,8 @@ class Problem:
     @property
     def may_fit_exactly(self) -> bool:
         weights = capabilities.uncensored(self.family, self.data.weights, self.data.per_row)[1]
+        if self.data.gaps is not None:  # a row's missing value could fit it, whatever the noise
+            weights = weights * ~self.data.gaps.any(axis=1)
         exact, size = dataclasses.replace(self.data, weights=weights), self.scaled_width
         return not (weights.any() and has_more_distinct_rows(exact, size + self.intercept))
 
@@ -230,6 +233,10 @@ class Problem:
         fits = np.zeros((len(y), self.scaled_width - scaling.width))
         if self.guard:
             fits[counts > 0] = self.guard.fits
+        if data.gaps is not None:
+            X = imputing.scaled_with_gaps(dataclasses.replace(data, X=data.X[:]), scaling, fits)
+            rows: Any = {"weights": data.weights, "offset": offset, "imputing": self.model_for_X}
+            return self._assembled(data, X, y, data.per_row, **rows)
         is_plain = capabilities.is_least_squares(self.family)
         shape = len(y), self.scaled_width
         suits = condensing.suits(shape, self.solver) and row_blocks.is_large(data.X)
@@ -253,6 +260,12 @@ class Problem:
         likelihood: Any = model.likelihood
         likelihood = likelihood.standing_for(target, data.weights, 0.0, per_row)
         return dataclasses.replace(model, likelihood=jax.device_put(likelihood))
+
+    @property
+    def model_for_X(self) -> tuple[Impute, np.ndarray]:
+        spans = *(sets.flat for _, sets in self.by_level), *self.curves.values()
+        left_out = [j for span in spans for j in span]
+        return imputing.model_for_X(self.data, self.scaling, self.scaled_width, left_out)
 
     def _assembled(self, data: Data, X: Any, y: Any, per_row: Any, **rows: Any) -> Model:
         scaling, guarded = self.scaling, self.guarded if self.scaling.width else (0,)

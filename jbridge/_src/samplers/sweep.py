@@ -16,6 +16,7 @@ from jbridge._src.core.part import require_part
 from jbridge._src.core.state import Info, State
 from jbridge._src.errors import checks
 from jbridge._src.model.model import Model, PredictorCache, require_single
+from jbridge._src.moves import imputation
 from jbridge._src.moves.group import Group
 from jbridge._src.random import bits
 from jbridge._src.samplers.blanking import blanked_on_failure
@@ -36,6 +37,28 @@ class Sweep(Group):
     def require_supported(self, model: Model) -> None:
         require_single(model)
         super().require_supported(model)
+
+    def prepare(self, model: Model) -> Model:
+        return super().prepare(model) if model.gaps is None else model  # whose X does not last
+
+    def init(self, position: Position, model: Model) -> dict[str, Any]:
+        if model.gaps is None:
+            return super().init(position, model)
+        own = imputation.init(model)
+        return super().init(position, imputation.completed(model, own)) | {imputation.NAME: own}
+
+    def step(self, key: Array, state: State, model: Model) -> tuple[State, Info]:
+        if model.gaps is None:
+            return super().step(key, state, model)
+        (own_key, key), old = bits.split(key), state.memory[imputation.NAME]
+        own = imputation.step(own_key, old, state.position, state.sweep, model)
+        state = state._replace(memory=state.memory | {imputation.NAME: own})
+        return super().step(key, state, imputation.completed(model, own))
+
+    def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
+        if model.gaps is not None:
+            model = imputation.completed(model, state.memory[imputation.NAME])
+        return super().learn(state, info, model, done, total)
 
     def first_state(self, position: Position, model: Model) -> State:
         self.require_supported(model)

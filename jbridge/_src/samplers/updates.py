@@ -13,7 +13,7 @@ from jbridge._src.core.parameter import Position
 from jbridge._src.core.prior import blocks_of
 from jbridge._src.core.state import Info, State, merge
 from jbridge._src.errors import checks, failures
-from jbridge._src.model.model import Model, require_single
+from jbridge._src.model.model import Model, require_whole_X
 from jbridge._src.moves import box, normal_mixture
 from jbridge._src.moves.hyperparameters import moves_of, prior_moves
 from jbridge._src.random import bits
@@ -86,7 +86,7 @@ def draw_local_precision(key: Array, model: Model, position: Position) -> Array:
     is good for one `update_beta`, and only until a parameter of the prior changes. It is NaN if the
     model failed its checks.
     """
-    require_single(model)
+    require_whole_X(model, "jbridge.updates")
     return blanked(
         normal_mixture.draw_local_precision(bits.spend(key), model, position), model.valid
     )
@@ -163,7 +163,7 @@ def _read(
     model: Model, name: str, given: Any, holds: Callable[[Any], Any], allowed: str
 ) -> tuple[Array, Array]:
     """A value for each shrunk coefficient, and whether it and the model passed their checks."""
-    require_single(model)
+    require_whole_X(model, "jbridge.updates")
     inputs = Inputs(model.dtype)
     values = inputs.array(name, given, (model.columns.num_shrunk,), holds, allowed)
     return jnp.asarray(values), model.valid & inputs.valid

@@ -13,7 +13,7 @@ from jax import Array
 
 from jbridge._src import capabilities
 from jbridge._src.errors import checks, failures
-from jbridge._src.model.model import Model, require_single
+from jbridge._src.model.model import Model, require_whole_X
 from jbridge._src.random import bits
 from jbridge._src.samplers.choice import stable
 from jbridge._src.xla import loops, programs
@@ -25,7 +25,7 @@ _MAX_TEMPERATURES = 2000
 
 
 def _require_proper_linear_model(model: Model) -> None:
-    require_single(model)
+    require_whole_X(model, "jbridge.smc")
     faults = {
         "the model must come from linear_model": not capabilities.is_least_squares(model.family),
         "remove the slab, which leaves the prior unnormalised": model.columns.has_slab,

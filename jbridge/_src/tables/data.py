@@ -35,6 +35,8 @@ class Rows(NamedTuple):
     offset: np.ndarray
     per_row: dict[str, np.ndarray]
     unseen: tuple[Unseen, ...] = ()  # X's last columns
+    gaps: np.ndarray | None = None  # as in `Data`
+    imputer: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,10 +59,12 @@ class Data:
     y_epsilon: float = _EPSILON
     origin: Origin = Origin()  # noqa: RUF009 (it is frozen)
     unseen: tuple[Unseen, ...] = ()  # only in new rows
+    gaps: np.ndarray | None = None  # in a fit that imputes, where X was missing and has a mean
+    imputer: Any = None  # in a posterior, what draws a row's gaps
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.X, self.offset, self.per_row, self.unseen)
+        return Rows(self.X, self.offset, self.per_row, self.unseen, self.gaps, self.imputer)
 
     @property
     def counts(self) -> np.ndarray:
@@ -93,6 +97,7 @@ class Data:
     def take(self, rows: np.ndarray) -> "Data":
         taken = {name: getattr(self, name)[rows] for name in ("y", "weights", "offset")}
         taken["X"] = matrices.take_rows(self.X, rows)
+        taken["gaps"] = None if self.gaps is None else self.gaps[rows]
         per_row = {name: values[rows] for name, values in self.per_row.items()}
         return dataclasses.replace(self, **taken, per_row=per_row)
 
@@ -128,7 +133,7 @@ class Data:
         formula, encoding = self.origin.formula, self.encoding
         table = frames.open_new_rows(X, formula.variables if formula else encoding.sources)
         inputs = {"y": y, "weights": weights, "offset": offset} | {x: given.get(x) for x in rules}
-        frame = gather_new(table, inputs, self.origin)
+        frame = gather_new(table, inputs, self.origin, self.gaps is not None)
         table = encoding.match(frame.X)
         self._require_given(frame, rules)
         weights, per_row, _ = _read_counts(frame, rules, dict(self.row_levels))
@@ -141,8 +146,12 @@ class Data:
         if added and new_levels == "error":
             source, label, *_ = added[0]
             raise ValueError(f"{source!r} has the new category {label!r}.{NEW_LEVELS_HINT}")
+        gaps = None
+        if self.gaps is not None:
+            matrix, gaps = missing_values.filled(matrix, used, encoding.names, self.column_means())
         data = _assemble(matrix, frame, weights, per_row, rules, encoding, classes)
-        return dataclasses.replace(data, X=unseen.appended(data.X, added), unseen=tuple(added))
+        more = {"unseen": tuple(added), "gaps": gaps, "imputer": self.imputer}
+        return dataclasses.replace(data, X=unseen.appended(data.X, added), **more)
 
     def _require_given(self, frame: ModelFrame, rules: Rules) -> None:
         is_present = self.counts > 0
@@ -177,6 +186,7 @@ def encode(
     is_random: Callable[[str], bool] = lambda name: False,
     has_intercept: bool = True,
     is_quiet: bool = False,
+    imputes: bool = False,
 ) -> Data:
     """For a fit. With `labels`, y is coded as 0, 1, ... Row keywords follow the `rules`.
 
@@ -194,6 +204,9 @@ def encode(
         raise ValueError("Every row has weight 0 or no trials, so there is nothing to fit.")
     encoding = type_inference.infer_encoding(frame, counts, is_random, has_intercept)
     matrix = encoding.code(table, counts > 0, copies)
+    gaps = None
+    if imputes:
+        matrix, gaps = missing_values.filled(matrix, counts > 0, encoding.names)
     classes = type_inference.infer_classes(y, counts > 0, class_kind, positive) if labels else None
     data = _assemble(matrix, frame, weights, per_row, rules, encoding, classes)
     return dataclasses.replace(
@@ -203,6 +216,7 @@ def encode(
         x_epsilon=type_inference.infer_epsilon(table, encoding),
         y_epsilon=epsilon_of(y.values),
         origin=frame.origin,
+        gaps=gaps,
     )
 
 

@@ -1,4 +1,4 @@
-"""Finding missing values, and refusing them all in one error or dropping their rows."""
+"""Finding missing values, and refusing them all in one error, dropping their rows or filling them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,13 +7,14 @@ import numpy as np
 
 from jbridge._src.design import coding, matrices
 from jbridge._src.design.byte_matrix import ByteMatrix
-from jbridge._src.errors.messages import warn
+from jbridge._src.errors.messages import listed, warn
 from jbridge._src.tables.columns import Column, is_real, title
 from jbridge._src.tables.frames import Table
 
 Missing = dict[str, np.ndarray]  # for each title, the numbers of the rows that lack it
 
 _MAX_LISTED, _MAX_COUNTED = 100, 8
+_IMPUTED_COPIES = 16  # each chain has its own X
 
 
 def in_any(columns: Iterable[Column], num_rows: int) -> np.ndarray:
@@ -62,9 +63,8 @@ def refuse(missing: Missing, used: np.ndarray | None = None) -> None:
         for name, rows in list(missing.items())[:_MAX_LISTED]
     ]
     lines += [f"So are {len(missing) - _MAX_LISTED:,} more columns."] * (len(missing) > _MAX_LISTED)
-    raise ValueError(
-        " ".join([*lines, 'Fill such rows, or drop them: fit does with missing="drop".'])
-    )
+    advice = 'Fill such rows, or fit with missing="drop", or for gaps in X, missing="impute".'
+    raise ValueError(" ".join([*lines, advice]))
 
 
 def drop(missing: Missing, used: np.ndarray, is_quiet: bool) -> np.ndarray:
@@ -80,6 +80,26 @@ def drop(missing: Missing, used: np.ndarray, is_quiet: bool) -> np.ndarray:
             f"values, in {_counted(missing)}. They are listed in `dropped_rows`."
         )
     return is_complete
+
+
+def filled(
+    matrix: Any, used: np.ndarray, names: tuple[str, ...], means: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A dense design with each column's mean in its gaps; and where those are."""
+    if isinstance(matrix, ByteMatrix):
+        raise ValueError(
+            'Missing calls in an array of bytes are filled at their means, so leave out missing="impute". '
+            "Or pass floats, with NaN for what is missing."
+        )
+    if not isinstance(matrix, np.ndarray):
+        matrices.require_room_for_dense(matrix.shape, 8, copies=_IMPUTED_COPIES)
+        matrix = matrix.toarray()
+    gaps = np.isnan(matrix) & used[:, None]
+    if means is None:
+        if empty := [names[j] for j in np.flatnonzero(gaps[used].all(axis=0))]:
+            raise ValueError(f"X has no value at all in {listed(empty)}, so drop that from it.")
+        means = np.nanmean(matrix[used], axis=0)
+    return np.where(gaps, means, matrix), gaps
 
 
 def _among(missing: Missing, used: np.ndarray) -> Missing:

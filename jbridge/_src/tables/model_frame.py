@@ -43,7 +43,7 @@ def gather(
     is_survey: bool = False,
 ) -> ModelFrame:
     """For a fit. y may be a `FormulaCall`. The columns that are `reserved` are no predictors."""
-    checks.require_choice("missing", missing, ("error", "drop"))
+    checks.require_choice("missing", missing, ("error", "drop", "impute"))
     table, is_fold = frames.open_table(X), held_out is not None
     call = inputs["y"] if isinstance(inputs["y"], FormulaCall) else None
     if call and not table.is_frame:
@@ -57,9 +57,13 @@ def gather(
 
     variables = table.only([*formula.variables, *formula.responses]) if formula else implied
     lacking: Missing = {}
-    if missing == "drop" or formula:
-        lacking = missing_values.in_table(variables) | missing_values.in_columns(columns.values())
-    if missing == "drop":
+    if missing != "error" or formula:
+        needed = (
+            table.only(formula.responses if formula else []) if missing == "impute" else variables
+        )
+        lacking = missing_values.in_table(needed) if needed.keys else {}
+        lacking |= missing_values.in_columns(columns.values())
+    if missing != "error":
         for column in () if variables.block else variables.columns():
             if column.is_text:  # such rows would be kept, as one more level
                 column.refuse_markers(used)
@@ -71,12 +75,16 @@ def gather(
     if formula:
         _require_supplied_once(formula, columns, rules)
         frame = _with_formula(frame, formula, table, lacking, is_survey)
+        if missing == "impute":
+            _require_imputable(frame, table, _counted(frame.inputs, used))
     if not is_fold and implied.is_frame and implied.keys:  # a fold has less evidence of a leak
         _refuse_leaks(frame, implied, rules)
     return frame
 
 
-def gather_new(table: Table, inputs: dict[str, Any], origin: Origin) -> ModelFrame:
+def gather_new(
+    table: Table, inputs: dict[str, Any], origin: Origin, imputes: bool = False
+) -> ModelFrame:
     """For new rows. An input that is None comes from where it did in the fit, if it can."""
     formula = origin.formula
     table.require_aligned(inputs)
@@ -97,7 +105,32 @@ def gather_new(table: Table, inputs: dict[str, Any], origin: Origin) -> ModelFra
         outcome = formula.outcome(table, _counted(columns, ~is_empty))
         columns |= {name: column for name, column in outcome.items() if name in wanted}
     evaluated = formula.evaluate(table, _counted(columns, ~is_empty))
-    return _with_terms(ModelFrame(table, columns, origin, is_empty), evaluated)
+    frame = _with_terms(ModelFrame(table, columns, origin, is_empty), evaluated)
+    if imputes:
+        _require_imputable(frame, table, _counted(columns, ~is_empty))
+    return frame
+
+
+def _require_imputable(frame: ModelFrame, table: Table, used: np.ndarray) -> None:
+    """Columns are imputed apart, so two that are made from one variable would disagree."""
+    formula, terms = frame.origin.formula, dict(frame.terms)
+    assert formula is not None
+    for name in (x for x in formula.variables if (table.named(x).is_missing & used).any()):
+        readers = formula.terms_reading({name}, with_bars=True)
+        if (
+            len(readers) > 1
+            or len(terms.get(readers[0], "x")) > 1
+            or not _is_column(frame, readers[0])
+        ):
+            raise ValueError(
+                f"{name!r} has missing values, and the formula uses it in {listed(readers)}. To be "
+                "imputed it must be in one term of one column, such as x, log(x) or a factor. "
+                "Otherwise fill it, or drop those rows."
+            )
+
+
+def _is_column(frame: ModelFrame, term: str) -> bool:
+    return frame.X.has(term) or term in dict(frame.terms)
 
 
 def _never_predictors(rules: Rules) -> tuple[str, ...]:

@@ -37,7 +37,9 @@ def infer_encoding(
     in_bars = [name for name, column in pairs if column.multiplier is not None]
     for name in (x for x in in_bars if len(levels.get(x, ())) < 2):
         raise ValueError(f"A random effect needs two groups or more, but {name} has fewer.")
-    random = tuple(x for x, own in levels.items() if len(own) > 1 and (x in in_bars or is_random(x)))
+    random = tuple(
+        x for x, own in levels.items() if len(own) > 1 and (x in in_bars or is_random(x))
+    )
     if not has_intercept and not any(_is_constant(x, counts > 0) for x in columns):
         # As in R. Otherwise the mean of one level would be fixed at 0.
         others = [name for name, own in levels.items() if len(own) > 1 and name not in random]

@@ -42,7 +42,9 @@ def _group(bar: Bar, values: Any, used: np.ndarray, levels: Any) -> Column:
     parts = {name: x for factor in bar.group for name, x in values(factor).items()}
     if len(parts) != len(bar.group):
         raise ValueError(f"In the formula, {bar.name} after the bar must be one column of labels.")
-    parts = {name: dataclasses.replace(x, categories=x.categories or []) for name, x in parts.items()}
+    parts = {
+        name: dataclasses.replace(x, categories=x.categories or []) for name, x in parts.items()
+    }
     for name, column in parts.items():
         if f"|{name}" not in levels and len(parts) > 1:
             levels[f"|{name}"] = column.levels(used)

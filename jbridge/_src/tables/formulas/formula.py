@@ -92,11 +92,14 @@ class Formula:
             return ("y",)
         return (*outcomes.parts(self._left), *["offset"] * bool(self._offsets))
 
-    def terms_reading(self, variables: set[str]) -> list[str]:
+    def terms_reading(self, variables: set[str], with_bars: bool = False) -> list[str]:
         """The names of the terms that read any of them."""
+        terms = [(":".join(x.text for x in term), term) for term in self._sides.terms]
+        for bar in self._sides.bars * with_bars:
+            terms.append((f"(... | {bar.name})", (*itertools.chain(*bar.effects), *bar.group)))
         return [
-            ":".join(x.text for x in term)
-            for term in self._sides.terms
+            name
+            for name, term in terms
             if any(variables.intersection(self._expression(x).variables) for x in term)
         ]
 
@@ -215,7 +218,9 @@ class Formula:
     ) -> dict[str, Column]:
         if not factor.is_code:
             return {factor.text: evaluator.named(factor.text)}
-        if is_alone and smooths.is_smooth(expression := self._expression(factor), evaluator.context):
+        if is_alone and smooths.is_smooth(
+            expression := self._expression(factor), evaluator.context
+        ):
             return smooths.evaluate(expression, evaluator)
         return evaluator.columns(self._expression(factor))
 

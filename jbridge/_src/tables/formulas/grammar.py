@@ -88,7 +88,9 @@ def _without_bars(text: str) -> tuple[str, list[tuple[str, str, str]]]:
             depth -= 1
             if depth == 0 and bar:
                 kept += text[end:start], f"`{_BAR}{len(found)}`"
-                found.append((text[start + 1 : bar.start()], bar[0], text[bar.end() : token.start()]))
+                found.append(
+                    (text[start + 1 : bar.start()], bar[0], text[bar.end() : token.start()])
+                )
                 end = token.end()
     return "".join([*kept, text[end:]]), found
 

@@ -26,7 +26,9 @@ def evaluate(expression: Expression, evaluator: Evaluator) -> dict[str, Column]:
     column = outcomes.one_column(f"The variable in {text}", arguments[0], evaluator)
     if column.is_categorical:
         column.refuse_numbers_as_text(evaluator.used)
-        raise ValueError(f"The formula's {text} needs numbers, but {arguments[0].text} is a factor.")
+        raise ValueError(
+            f"The formula's {text} needs numbers, but {arguments[0].text} is a factor."
+        )
     x, known = column.numbers(evaluator.used), evaluator.state.setdefault("smooths", {})
     if text not in known:
         count = _count(arguments["k"], evaluator.context) if "k" in arguments else _KNOTS
@@ -57,7 +59,9 @@ def _count(given: Expression, context: Any) -> int:
 def _knots(text: str, distinct: np.ndarray, count: int) -> np.ndarray:
     """Half as the values are spread and half evenly, so that neither a crowd nor a tail has none."""
     if len(distinct) < 3:
-        raise ValueError(f"The formula's {text} needs three distinct values. Write the column itself.")
+        raise ValueError(
+            f"The formula's {text} needs three distinct values. Write the column itself."
+        )
     if len(distinct) <= count // 2:
         return distinct
     shares = np.linspace(0, 0.5, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct) / 2

@@ -1,0 +1,141 @@
+"""Draws for the gaps of a row, given the rest of it but not its y, from the fitted model for X."""
+
+import dataclasses
+import functools
+import zlib
+from typing import Any
+
+import numpy as np
+
+from jbridge._src.core.inputs import Inputs
+from jbridge._src.errors.messages import listed
+from jbridge._src.model.gaps import Variables
+from jbridge._src.moves import imputation
+from jbridge._src.runs import imputing
+from jbridge._src.runs.record import Record
+
+_DRAWS, _GIBBS_STEPS = 512, 12
+
+
+def with_imputer(record: Record) -> Record:
+    problem = record.problem
+    if problem.data.gaps is None:
+        return record
+    data = dataclasses.replace(problem.data, imputer=Imputer(record))
+    return dataclasses.replace(record, problem=dataclasses.replace(problem, data=data))
+
+
+class Imputer:
+    def __init__(self, record: Record) -> None:
+        problem, memory = record.problem, record.state.memory[imputation.NAME]
+        self.problem = dataclasses.replace(
+            problem, data=dataclasses.replace(problem.data, imputer=None)
+        )
+        self.seed, last = record.schedule.seed, int(record.state.sweep.min()) - 1
+        # The newest slots, as far back as the end of warm-up.
+        turns = np.arange(min(record.schedule.num_warmup, last), last + 1)[
+            -1 :: -imputation.SPACING
+        ]
+        slots = turns[: imputation.HISTORY] // imputation.SPACING % imputation.HISTORY
+        self.loadings, self.noise = (
+            np.concatenate(memory[name][:, slots]) for name in ("past_loadings", "past_noise")
+        )
+
+    def __call__(self, row: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that it lacks, and for each draw what to add to the values that fill them.
+
+        They depend on the run and on the row alone, so separate calls agree about it.
+        """
+        scaling, known = self.problem.scaling, self._variables
+        scaled = scaling.design(np.where(gaps, np.nan, row)[None], self._no_guards)
+        numbers, levels = (x[0] for x in known.read(scaled))
+        rng = np.random.default_rng(
+            [self.seed, zlib.crc32(np.nan_to_num(scaled).round(9).tobytes())]
+        )
+        drawn, is_chosen = self._draw(rng, numbers, levels)
+        columns = np.flatnonzero(gaps & scaling.kept)
+        places = (np.cumsum(scaling.kept) - 1)[columns]
+        if lacking := columns[~np.isin(places, self._modelled)].tolist():
+            names = listed([self.problem.data.encoding.names[j] for j in lacking])
+            raise ValueError(
+                f"A row lacks {names}, which the model for X leaves out, as it does products and "
+                "factors with many levels. Fill it in."
+            )
+        missing = np.flatnonzero(np.isnan(numbers))
+        own, indicators = known.indicators
+        found = np.hstack(
+            [
+                known.centre[missing] + known.scale[missing] * drawn,
+                np.where(is_chosen, known.ends[1], known.ends[0])[:, own],
+            ]
+        )
+        order = {j: i for i, j in enumerate([*np.take(known.numbers, missing), *indicators])}
+        values = found[:, [order[j] for j in places]] * scaling.x_scale[columns]
+        return columns, values + scaling.x_centre[columns] - row[columns]
+
+    @functools.cached_property
+    def _no_guards(self) -> np.ndarray:
+        return np.zeros((1, self.problem.scaled_width - self.problem.scaling.width))
+
+    @functools.cached_property
+    def _variables(self) -> Variables:
+        data = self.problem.data.present
+        X = imputing.scaled_with_gaps(
+            data, self.problem.scaling, self._no_guards.repeat(len(data.y), 0)
+        )
+        return Variables.of(Inputs(X.dtype), X, data.weights, *self.problem.model_for_X)
+
+    @functools.cached_property
+    def _modelled(self) -> np.ndarray:
+        return np.append(self._variables.numbers, self._variables.indicators[1])
+
+    def _draw(self, rng: np.random.Generator, numbers: np.ndarray, levels: np.ndarray) -> Any:
+        """The missing numbers, in opposite pairs so that their mean is steady; and the levels."""
+        count, each = len(numbers), -(-_DRAWS // (2 * len(self.noise)))
+        noise = np.pad(self.noise, ((0, 0), (0, len(levels))), constant_values=1)
+        means, loadings = self.loadings[:, :1], self.loadings[:, 1:]
+        is_seen = ~np.isnan(np.append(numbers, levels))
+        weighted = loadings * (is_seen / noise)[:, None]
+        covariance = np.linalg.inv(np.eye(loadings.shape[1]) + weighted @ loadings.mT)
+        gain, root = (covariance @ weighted).mT, np.linalg.cholesky(covariance).mT
+        fixed = (np.nan_to_num(numbers) - means[..., :count]) @ gain[:, :count]
+        shape = len(noise), each, loadings.shape[1]
+        hidden = np.broadcast_to(np.nan_to_num(levels), (*shape[:2], len(levels)))
+
+        def centre(hidden: np.ndarray) -> np.ndarray:
+            return fixed + (hidden - means[..., count:]) @ gain[:, count:]
+
+        for _ in range(_GIBBS_STEPS * bool(is_seen[count:].any())):
+            scores = centre(hidden) + rng.standard_normal(shape) @ root
+            expected = means[..., count:] + scores @ loadings[..., count:]
+            hidden = _in_order(rng, expected, hidden, levels, self._variables.owners)
+        wanted = np.flatnonzero(~is_seen | (np.arange(len(is_seen)) >= count))
+        middle = means[..., wanted] + centre(hidden) @ loadings[..., wanted]
+        away = rng.standard_normal(shape) @ root @ loadings[..., wanted]
+        away += np.sqrt(noise[:, None, wanted]) * rng.standard_normal(away.shape)
+        both = np.stack([middle + away, middle - away], axis=2).swapaxes(0, 1)
+        drawn, hidden = np.split(both.reshape(-1, len(wanted)), [len(wanted) - len(levels)], axis=1)
+        return drawn, hidden == _largest(hidden, self._variables.owners)
+
+
+def _in_order(
+    rng: np.random.Generator, means: Any, old: Any, levels: np.ndarray, owners: np.ndarray
+) -> np.ndarray:
+    """A Gibbs step for hidden variables, of which the row's own level's is the largest."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    def below(means: np.ndarray, bound: np.ndarray) -> np.ndarray:
+        return means + ndtri_exp(log_ndtr(bound - means) - rng.standard_exponential(means.shape))
+
+    is_own, new = levels == 1, np.full(means.shape, -np.inf)
+    rivals = _largest(np.where(is_own, -np.inf, old), owners)
+    new[..., is_own] = -below(-means[..., is_own], -rivals[..., is_own])
+    is_other = levels == 0
+    new[..., is_other] = below(means[..., is_other], _largest(new, owners)[..., is_other])
+    return np.where(np.isnan(levels), 0, new)
+
+
+def _largest(hidden: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each level, the largest of its factor's."""
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    return np.maximum.reduceat(hidden, starts, axis=-1)[..., owners] if len(owners) else hidden
