@@ -81,8 +81,8 @@ def test_a_run_on_markers_has_few_loops_and_all_are_counted(dtype):
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert open_ended_loops(program) == []
     lengths = re.findall(r"\bcond \{\n[^\n]*dense<(\d+)>", program)
-    # One loop makes the Gram matrices of a CPU's 834 blocks, and XLA drops it.
-    assert sorted(x for x in map(int, lengths) if x > 30) == [500, 834, 1000, 1000]
+    # The Gram matrices of its 157 blocks are made once. XLA drops those of a CPU's 834.
+    assert sorted(x for x in map(int, lengths) if x > 30) == [157, 500, 834, 1000, 1000]
 
 
 @pytest.fixture
@@ -114,10 +114,10 @@ def test_an_accelerators_loops_give_the_draws_of_a_cpus(request):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_an_accelerators_blocks_are_exact(dtype, as_on_an_accelerator, monkeypatch):
-    """Under a normal prior the posterior is known. It has two blocks, which overlap."""
+    """Under a normal prior the posterior is known. Its last two blocks overlap."""
     monkeypatch.setattr(design, "_MIN_COMPACT_ENTRIES", 0)
     rng = np.random.default_rng(1)
-    X, y = rng.integers(-1, 2, (30, 400), np.int8), rng.normal(size=30).astype(dtype)
+    X, y = rng.integers(-1, 2, (30, 1100), np.int8), rng.normal(size=30).astype(dtype)
     model = jbridge.linear_model(X, y, alpha=2, tau=0.1, sigma2=1.0)
     sampler, lengths = jbridge.sweep(moves.Blocks()), {"num_warmup": 20, "num_samples": 150}
     run = jax.jit(lambda key: jbridge.sample(key, model, sampler, **lengths))(jax.random.key(0))

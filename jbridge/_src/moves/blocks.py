@@ -21,8 +21,10 @@ from jbridge._src.solvers import base
 from jbridge._src.solvers.base import DiagonalPrior, Quadratic, Solution
 from jbridge._src.xla import lanes, linalg, loops, sharding
 
-# A CPU wants a block to stay in cache. An accelerator wants few, since each is several launches.
-_CPU_SIZE, _ACCELERATOR_SIZE = 12, 384
+# A CPU wants a block to stay in cache. On an accelerator each block is several launches, but
+# factorising them all costs every chain p × size².
+_CPU_SIZE, _ACCELERATOR_SIZE = 12, 64
+_ACCELERATOR_UNROLL = 8  # blocks that share the launches of the loop itself
 
 
 class Blocks(Move):
@@ -32,7 +34,7 @@ class Blocks(Move):
     It mixes badly if the fit is nearly exact.
 
     Args:
-        size: The columns in a block. By default 12 on a CPU, and 384 on an accelerator.
+        size: The columns in a block. By default 12 on a CPU, and 64 on an accelerator.
         rho: The over-relaxation of each draw, in (−1, 1).
     """
 
@@ -94,7 +96,8 @@ class Blocks(Move):
             solution, residual = sweep(self.size)
         else:
             solution, residual = lax.platform_dependent(
-                cpu=lambda: sweep(_CPU_SIZE), default=lambda: sweep(_ACCELERATOR_SIZE)
+                cpu=lambda: sweep(_CPU_SIZE),
+                default=lambda: sweep(_ACCELERATOR_SIZE, _ACCELERATOR_UNROLL),
             )
         position, info = normal_mixture.accept(model, position, solution)
         model.remember(position, likelihood.response - residual)
@@ -109,6 +112,7 @@ class Blocks(Move):
         theta: Array,
         residual: Array,
         size: int,
+        unroll: int = 1,
     ) -> tuple[Solution, Array]:
         """The new θ and residual."""
         columns, rho, design = model.columns, self.rho, model.design.explicit.with_block_grams(size)
@@ -142,7 +146,7 @@ class Blocks(Move):
             return residual - design.predict_block(first, change), change
 
         firsts = design.block_starts(size)
-        residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises))
+        residual, changes = loops.scan(visit, residual, (firsts, inverses, pulls, noises), unroll)
         theta += joined(changes)
 
         pivots, diagonal = joined(pivots), joined(jnp.diagonal(precisions, 0, 1, 2))

@@ -23,11 +23,11 @@ def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], start: An
     return lax.fori_loop(lower, upper, lambda *x: _varying(step(*x), axes), _varying(start, axes))
 
 
-def scan(step: Callable[[Any, Any], Any], start: Any, inputs: Any) -> Any:
+def scan(step: Callable[[Any, Any], Any], start: Any, inputs: Any, unroll: int = 1) -> Any:
     def first_step(carry: Any) -> Any:
         return step(carry, jax.tree.map(lambda x: x[0], inputs))[0]
 
-    return lax.scan(step, _settled(first_step, start), inputs)
+    return lax.scan(step, _settled(first_step, start), inputs, unroll=unroll)
 
 
 def cond(is_true: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
