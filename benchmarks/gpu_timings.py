@@ -28,7 +28,7 @@ Draw = Callable[[], Any]  # returns β, of shape (chain, draw, coefficient)
 class Job(NamedTuple):
     part: str
     shape: tuple[int, int]
-    program: str  # "jbridge" or "NUTS" on the default device, or "CPU"
+    program: str  # "jbridge", "no fallback" or "NUTS" on the default device, or "CPU"
     dtype: str
     chains: int  # in a study, one for each data set
     length: int  # of warm-up, and of what follows
@@ -73,6 +73,10 @@ def _one_posterior(job: Job) -> Draw:
     (X, y, priors), key = _simulate(job), jax.random.key(0)
     if job.program == "CPU":  # `fit` is what uses every core
         warnings.simplefilter("ignore", jbridge.MixingWarning)  # R-hat and ESS are reported
+        # They are not separable, and a slab would make it another posterior than its peers'.
+        warnings.filterwarnings("ignore", "If the classes are separable")
+        # In int8, `fit` would take −1 for a missing genotype. It holds these floats as bytes too.
+        X = X.astype(job.dtype)
         options = {"standardize": False, "intercept": False, "progress": False} | priors
         fit = functools.partial(jbridge.fit, X, y, job.family, num_chains=job.chains, **options)
         fit(num_samples=1, num_warmup=0)
@@ -81,8 +85,11 @@ def _one_posterior(job: Job) -> Draw:
         chain = functools.partial(nuts.chain, family=job.family, **job.lengths)
         return _compiled(jax.vmap(chain, (0, None, None)), jax.random.split(key, job.chains), X, y)
 
+    sampler = "tuned" if job.program == "no fallback" else "auto"
+
     def sample(key: jax.Array, model: jbridge.Model) -> jax.Array:
-        return jbridge.sample(key, model, num_chains=job.chains, **job.lengths).draws["beta"]
+        run = jbridge.sample(key, model, sampler, num_chains=job.chains, **job.lengths)
+        return run.draws["beta"]
 
     return _compiled(sample, key, jbridge.model(X, y, job.family, **priors))
 
@@ -167,10 +174,12 @@ _FULL = {
     ),
     "markers": (
         (2000, 10_000),
+        ("no fallback", "float64", 4, 100),
+        ("no fallback", "float64", 64, 100),
         ("jbridge", "float64", 4, 100),
         ("jbridge", "float32", 64, 100),
         ("jbridge", "float64", 64, 100),
-        ("CPU", "float64", 16, 100),
+        ("CPU", "float64", 15, 100),  # from 16, chains share threads, and take fallbacks in turn
     ),
     "logistic": (
         (50_000, 200),

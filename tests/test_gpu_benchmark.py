@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import time
+import warnings
 
 import pytest
 
@@ -62,3 +63,12 @@ def test_the_judge_sees_a_small_error_and_a_chain_that_has_not_mixed():
         judge(x, [0], [1]).status for x in (draws, draws + 0.05, 1.03 * draws, spoilt, stuck)
     ]
     assert statuses == [OK, WRONG, WRONG, WRONG, UNDECIDED]
+
+
+@pytest.mark.parametrize("part", ["chains", "markers", "logistic"])
+def test_fit_takes_the_data_of_each_cpu_peer_without_complaint(part, no_sampler):
+    from benchmarks import gpu_timings
+
+    job = gpu_timings.Job(part, (600, 30), "CPU", "float64", chains=2, length=50)
+    with warnings.catch_warnings(action="error"):
+        assert gpu_timings._one_posterior(job)().shape == (2, 50, 30)
