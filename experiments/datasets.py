@@ -6,10 +6,15 @@
 - ozone: Breiman and Friedman (1985), from mlbench.
 - sonar: Gorman and Sejnowski (1988), from mlbench.
 - nir: Liebmann, Friedl and Varmuza (2009), from chemometrics.
+- sleepstudy: Belenky and others (2003). mcycle: Silverman (1985). lung: Loprinzi and others (1994).
+  biochemists: Long (1990).
 """
 
 import csv
+import io
+import subprocess
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +32,12 @@ NAMES = (
     "ortho1000",
     "sonar",
 )
+FRAMES = {  # each one's R package, and its name there
+    "sleepstudy": ("lme4", "sleepstudy"),
+    "mcycle": ("MASS", "mcycle"),
+    "lung": ("survival", "lung"),
+    "biochemists": ("pscl", "bioChemists"),
+}
 # The paper's names for scikit-learn's age, sex, bmi, bp and s1 to s6.
 DIABETES_COLUMNS = ("Age", "Female", "BMI", "MAP", "TC", "LDL", "HDL", "TCH", "LTG", "Glucose")
 
@@ -58,6 +69,28 @@ def load(name: str, data_dir: str | Path | None = None) -> Dataset:
         # The R package lars, where diabetes_x2 comes from, puts the squares first.
         X = np.hstack([X, squares, products] if table == "diabetes" else [X, products, squares])
     return standardize(X), y if table == "sonar" else y - y.mean()
+
+
+def frame(name: str, data_dir: str | Path | None = None) -> Any:
+    """One of `FRAMES`, from a CSV in `data_dir`, or else from R and the package that has it."""
+    import pandas
+
+    if data_dir is not None:
+        return pandas.read_csv(Path(data_dir, f"{name}.csv"))
+    package, table = FRAMES[name]
+    script = f"write.csv({package}::{table}, row.names = FALSE)"
+    return pandas.read_csv(io.StringIO(run_r(script)))
+
+
+def run_r(script: str) -> str:
+    """What it prints."""
+    try:
+        return subprocess.run(
+            ["Rscript", "-e", script], capture_output=True, text=True, check=True
+        ).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        reason = getattr(error, "stderr", error)
+        raise cran.DataUnavailable(f"This needs R and some of its packages: {reason}") from None
 
 
 def standardize(X: np.ndarray) -> np.ndarray:

@@ -13,15 +13,19 @@ from jbridge._src import capabilities
 from jbridge._src.core.family import row_rules
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.families.counts import CountFamily
+from jbridge._src.families.zero_inflated import ZeroInflated
 from jbridge._src.priors.catalogue import PRIORS
 from tests import joint
 
 # Large enough for the likelihood to matter beside the prior.
 X, OFFSET = 3 * joint.COLLINEAR, np.linspace(-1, 1, 5)
+OTHERS = [name for name, x in PRIORS.items() if name != "bridge" and not hasattr(x, "is_by_level")]
 # A partial likelihood has no law of y to simulate. A family with no augmentation has one sampler.
+# Censoring needs limits, and random effects need groups: tests/real_tables has those.
 PAIRS = [(name, "bridge", "tuned") for name, x in FAMILIES.items() if x.example().gives("simulate")]
+PAIRS = [x for x in PAIRS if x[0] != "weibull" and not hasattr(FAMILIES[x[0]], "variant_of")]
 PAIRS += [(name, "bridge", None) for name, x in FAMILIES.items() if x.example().gives("augment")]
-PAIRS += [("gaussian", name, x) for name in PRIORS if name != "bridge" for x in (None, "tuned")]
+PAIRS += [("gaussian", name, x) for name in OTHERS for x in (None, "tuned")]
 LIGHT = jbridge.priors.Bridge(1, jbridge.Gamma(12, 2))  # under which no count overflows
 
 
@@ -99,7 +103,7 @@ def score(family, prior, sampler=None):
 @pytest.mark.parametrize(("family", "prior", "sampler"), PAIRS)
 def test_the_sampler_keeps_the_joint_distribution(family, prior, sampler):
     family = FAMILIES[family].example()
-    prior = LIGHT if isinstance(family, CountFamily) else PRIORS[prior].example()
+    prior = LIGHT if isinstance(family, CountFamily | ZeroInflated) else PRIORS[prior].example()
     assert score(family, prior, sampler) < 1
 
 

@@ -191,6 +191,7 @@ def assemble(
 
     propriety.require_flat_independent(inputs, family, X, weights, columns, num_condensed)
     propriety.require_differences_pinned(inputs, family, prior, X, weights, every)
+    propriety.require_one_level_a_row(prior, X, weights, every)
     row_scale = capabilities.row_scale(family, weights, per_row)
     solver = design.choose_solver(
         inputs, solver, X, columns, row_scale, allow_wide=not capabilities.needs_box(prior)

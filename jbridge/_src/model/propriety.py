@@ -1,5 +1,6 @@
 """Whether a posterior exists: its flat priors need data that pin them down."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,28 @@ def require_differences_pinned(
                 "A prior on differences is flat along the coefficients' mean, and for order 2 their "
                 "trend. Here the intercept or another flat column repeats that, so the posterior is "
                 "improper. Drop that column, or pass Bridge(level=0.001) to hold the mean at 0."
+            )
+
+
+def require_one_level_a_row(prior: Prior, X: Any, weights: Any, columns: Columns) -> None:
+    """It catches columns in the wrong order, which would pair one level's effect with another's."""
+    blocks = [x for x in coupling.coupled_blocks(prior) if coupling.is_by_level(x.prior)]
+    if not blocks or checks.is_traced(X, weights) or isinstance(X, ByteMatrix):
+        return
+    from scipy.sparse import csr_array
+
+    X = X.matrix if isinstance(X, ScaledSparse) else np.asarray(X)
+    owners = np.arange(columns.size)[columns.shrunk] // math.prod(columns.predictor_shape)
+    for block in blocks:
+        sets = coupling.sets_among(block, owners)
+        places = sets.ravel(), np.repeat(np.arange(len(sets)), sets.shape[1])
+        members = csr_array((np.ones(sets.size), places), shape=(X.shape[1], len(sets)))
+        counts = ((1.0 * (X != 0)) @ members > 0).sum(axis=1)
+        for row in np.flatnonzero((counts > 1) & (weights > 0))[:1]:
+            raise ValueError(
+                f"Row {row} is not 0 in the columns of {counts[row]} levels of one RandomEffects. "
+                "List every level's column for the first effect, then for the second, uncentred. If "
+                "a row does belong to several levels, use Bridge(alpha=2)."
             )
 
 
