@@ -18,7 +18,7 @@ from experiments import datasets
 from jbridge._src.posterior.diagnostics import diagnose
 from jbridge.priors import Bridge, RandomEffects
 
-WARMUP, SAMPLES, SLAB = 500, 5000, 2.5
+WARMUP, SAMPLES, SLAB = 500, 2000, 2.5
 NU = jbridge.Gamma(1.0, 0.1)
 
 

@@ -217,8 +217,10 @@ def imputation_score(family):
         known = dataclasses.replace(model.gaps.variables, centre=jnp.zeros(2), scale=jnp.ones(2))
         seen = {"numbers": jnp.where(MISSING[:, :2], 0, numbers), "variables": known}
         seen["levels"] = jnp.where(MISSING[:, 2:], jnp.nan, levels)
-        seen["X"] = jnp.c_[seen["numbers"], jnp.zeros((6, 2))]
-        model = dataclasses.replace(model, gaps=dataclasses.replace(model.gaps, **seen))
+        design = model.design.with_columns(np.arange(2), seen["numbers"])
+        model = dataclasses.replace(
+            model, design=design, gaps=dataclasses.replace(model.gaps, **seen)
+        )
         state, kernel = jbridge.tuned.init(position, model), jbridge.tuned.build_kernel()
         own = {imputation.NAME: state.memory[imputation.NAME] | memory}
         start = state._replace(memory=state.memory | own)

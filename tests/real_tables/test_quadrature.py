@@ -11,7 +11,7 @@ from scipy import special, stats
 import jbridge
 from jbridge import Gamma, Normal
 from jbridge._src.families import student_cdf
-from jbridge._src.moves import imputation
+from jbridge._src.moves import factor_analysis
 from jbridge.priors import Bridge, RandomEffects
 from tests.monte_carlo import assert_mean, assert_moments, cusp_grid, grid_moments
 
@@ -149,8 +149,8 @@ def test_differences_on_a_graph_with_a_loop():
 def test_imputation(monkeypatch):
     """With X's model held, a row's missing number and level are summed out of its likelihood."""
     loadings = jnp.array([[0.2, 0.0, 0.4], [0.8, -0.7, 0.6]])
-    held = {"loadings": loadings, "noise": jnp.array([0.4])}
-    monkeypatch.setattr(imputation, "_draw_parameters", lambda *_: held)
+    held = {"loadings": loadings, "noise": jnp.array([0.4]), "relevance": jnp.ones(1)}
+    monkeypatch.setattr(factor_analysis, "draw_parameters", lambda *_: held)
     table, y = np.c_[X, GROUP[:, 1]], np.array([0, 1, 3, 2, 0, 1, 6, 2, 1, 0, 3, 4])
     table[[0, 2, 6, 9], 0] = table[[2, 5, 11], 1] = np.nan
     how = jbridge.Impute(factors=[[None, 1]], rank=1)
@@ -158,6 +158,8 @@ def test_imputation(monkeypatch):
     known = dataclasses.replace(model.gaps.variables, centre=jnp.zeros(1), scale=jnp.ones(1))
     numbers = np.nan_to_num(table[:, :1])
     gaps = dataclasses.replace(model.gaps, variables=known, numbers=jnp.asarray(numbers))
+
+    design = model.design.with_columns(np.arange(1), numbers)
 
     def chance(
         x, level
@@ -177,7 +179,7 @@ def test_imputation(monkeypatch):
         return total
 
     axis = np.linspace(-3, 3, 101)
-    draws = draws_of(dataclasses.replace(model, gaps=gaps), 10_000)
+    draws = draws_of(dataclasses.replace(model, gaps=gaps, design=design), 10_000)
     assert_moments(draws["beta"], *grid_moments(log_density, axis, axis))
 
 

@@ -24,7 +24,7 @@ from jbridge._src.design.matrices import is_sparse
 from jbridge._src.errors import alignment, checks
 from jbridge._src.model import design, matrix, propriety, rows
 from jbridge._src.model.columns import Columns
-from jbridge._src.model.gaps import Gaps, Impute
+from jbridge._src.model.gaps import Gaps, Impute, filled
 from jbridge._src.model.model import Model
 from jbridge._src.priors.empty import in_force
 from jbridge._src.xla import processes, sharding
@@ -149,7 +149,7 @@ def assemble(
     if imputing:
         X = _dense_for_imputing(X, family, solver)
         gaps = Gaps.of(inputs, X, weights, *imputing)
-        X, is_whole = gaps.X, (X == X).all(axis=1)
+        X, is_whole = filled(X, weights), (X == X).all(axis=1)
     given = {"X": X, "y": y, "offset": offset} | {name: per_row.get(name) for name in rules}
     X = matrix.read_matrix(inputs, X, weights)
     offset = rows.read_rows(inputs, "offset", offset, RowKeyword(0), weights)
@@ -206,7 +206,7 @@ def assemble(
     if gaps is None:
         built = design.build(solver, X, columns, row_scale, given["X"], mesh)
     else:
-        built = design.for_one_sweep(solver, X, columns, row_scale)
+        built = design.for_gaps(solver, X, columns, row_scale)
     built = design.for_predictors(built, every.predictor_shape)
     valid = jax.device_put(inputs.valid if inputs.valid is not True else np.True_)
     arrays = sharding.as_rows_of(X, (y, weights, offset, per_row))

@@ -39,6 +39,14 @@ class Dense(Explicit):
     def stored_by_column(self) -> Self:
         return self._reading(self.to_array().T)
 
+    def with_entries(self, rows: Array, columns: Array, values: Array) -> Self:
+        """A row past the end is ignored. The stamp is the caller's to change."""
+        transpose = jnp.asarray(self.to_array().T)
+        return self._reading(transpose.at[columns, rows].set(values, mode="drop"))
+
+    def with_columns(self, columns: np.ndarray, values: Array) -> Self:
+        return self._reading(jnp.asarray(self.to_array().T).at[columns].set(values.T))
+
     @property
     def shape(self) -> tuple[int, int]:
         first, second = self.stored.shape[-2:]

@@ -150,6 +150,8 @@ TUNING = {
     "hamiltonian/mean_slope": "hamiltonian/seen/slope",
     "hamiltonian/mean_curvature": "hamiltonian/seen/curvature",
     "imputation/values": "imputation/values",
+    "imputation/means": "imputation/means",
+    "imputation/level_means": "imputation/level_means",
     "imputation/level_variables": "imputation/hidden",
     "imputation/loadings": "imputation/loadings",
     "imputation/noise": "imputation/noise",

@@ -149,14 +149,24 @@ def rebuild(old: Built, X: Any, columns: Columns, row_scale: Any, is_new: bool) 
         return old._replace(design=design.with_row_scale(row_scale, old.stamp))
     if isinstance(design, Sparse):
         return build(name, X, columns, row_scale)
-    return for_one_sweep(name, X, columns, row_scale, None if is_new else old.stamp)
-
-
-def for_one_sweep(name: str, X: Any, columns: Columns, row_scale: Any, stamp: Any = None) -> Built:
     solver = _named("wide" if name == "wide" else "cholesky", columns)
     X = X.astype(columns.mean.dtype) if coding.is_narrow(X) else X
-    stamp = stamps.of(X=X) if stamp is None else stamp
+    stamp = stamps.of(X=X) if is_new else old.stamp
     return Built(solver, _for_one_sweep(solver, X, columns.has_intercept, row_scale, stamp), stamp)
+
+
+def for_gaps(name: str, X: Any, columns: Columns, row_scale: Any) -> Built:
+    """With nothing cached, since each sweep sets some entries. By columns it is read fastest."""
+    stamp = jax.device_put(stamps.of(X=X))
+    dense = Dense.build(X, columns.has_intercept, row_scale, stamp).stored_by_column()
+    return Built(_named(name, columns), jax.device_put(dense), stamp)
+
+
+def with_dense(solver: Solver, design: Design, dense: Dense) -> Design:
+    """That design, with other entries."""
+    return (
+        Shared.build(dense, design.count) if isinstance(design, Shared) else solver.prepare(dense)
+    )
 
 
 def for_predictors(built: Built, shape: tuple[int, ...]) -> Built:

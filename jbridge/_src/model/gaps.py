@@ -121,7 +121,6 @@ class Variables:
 @pytree
 class Gaps:
     variables: Variables
-    X: Any  # with a column's mean in each gap
     numbers: Any  # as `read` gives them, with 0 in each gap
     levels: Any  # as `read` gives them
     # For each gap among the numbers. If X is traced, every entry is listed, and most are idle.
@@ -152,24 +151,25 @@ class Gaps:
             is_real = np.arange(-(-len(flat) // step) * step) < len(flat)
             flat = np.pad(flat, (0, len(is_real) - len(flat)), constant_values=is_gap.size - 1)
         rows, places = np.divmod(flat.astype(np.int32), max(is_gap.shape[1], 1))
-        filled = xp.where(xp.isnan(X), xp.nanmean(X, axis=0), X)
-        return cls(variables, filled, xp.nan_to_num(numbers), levels, rows, places, is_real)
+        return cls(variables, xp.nan_to_num(numbers), levels, rows, places, is_real)
 
-    def completed(self, values: jax.Array, is_chosen: jax.Array) -> jax.Array:
-        """X, given the standardised numbers for its gaps, and each row's levels."""
-        known, X = self.variables, jnp.asarray(self.X)
-        if len(self.rows):
-            columns = np.append(known.numbers, [0] * known.sums.shape[1]).astype(np.int32)
-            unscaled = known.centre[self.places] + known.scale[self.places] * values
-            X = X.at[self.real_rows, jnp.asarray(columns)[self.places]].set(unscaled, mode="drop")
-        levels, columns = known.indicators
-        own = jnp.where(is_chosen, known.ends[1][None], known.ends[0][None])
-        return X.at[:, columns].set(own[:, levels]) if len(levels) else X
+    @property
+    def columns(self) -> jax.Array:
+        """Each gap's, in X."""
+        known = self.variables
+        return jnp.array([*known.numbers, *[0] * known.sums.shape[1]], jnp.int32)[self.places]
 
     @property
     def real_rows(self) -> jax.Array:
         """An idle gap's is past the end."""
-        return jnp.where(self.is_real, self.rows, len(self.X))
+        return jnp.where(self.is_real, self.rows, len(self.numbers))
+
+
+def filled(X: Any, weights: Any) -> Any:
+    """With a column's mean in each gap, and in each row that does not count."""
+    xp = namespace(X, weights)[0]
+    is_seen = (weights > 0)[:, None] & ~xp.isnan(X)
+    return xp.where(is_seen, X, xp.mean(X, axis=0, where=is_seen))
 
 
 def _measurements(X: Any, numbers: tuple[int, ...], sums: Any) -> Any:
