@@ -71,13 +71,13 @@ def test_zero_inflation(counts):
         mean, share = np.exp(count[..., None] + X[:, 0] / 2), special.expit(zero[..., None])
         law = stats.poisson(mean) if counts == "poisson" else stats.nbinom(2, 2 / (2 + mean))
         rows = np.log(share * (y == 0) + (1 - share) * law.pmf(y))
-        return rows @ WEIGHTS + stats.norm.logpdf(zero, 0, 2.5)
+        return rows @ WEIGHTS + stats.norm.logpdf(zero, 0, 5)
 
     own = {"concentration": 2.0} if counts != "poisson" else {}
     given = {"unshrunk": [0], "offset": X[:, 0] / 2, "weights": WEIGHTS}
     draws = draws_of(jbridge.model(np.ones((12, 1)), y, f"zero_inflated_{counts}", **given, **own))
     with np.errstate(divide="ignore"):
-        exact = grid_moments(log_density, LOG, np.linspace(-15, 8, 301))
+        exact = grid_moments(log_density, LOG, np.linspace(-30, 8, 401))
     assert_moments(draws["beta"][:, :, 0], *exact)
 
 

@@ -27,7 +27,7 @@ class ZeroInflated(Family):
     ratio_of = ("rate", "odds")
     default_slab = 2.5
     # The likelihood levels off as the extra zeros vanish, so a flat prior would be improper.
-    flat_widths = (math.inf, 2.5)
+    flat_widths = (math.inf, 5.0)
 
     @property
     def _counts(self) -> Any:
