@@ -16,7 +16,7 @@ from bed_reader import open_bed
 
 import jbridge
 
-BLOCK = 500  # markers. Published boundaries between independent regions do a little better
+BLOCK = 500  # markers. Published boundaries between independent regions could be used instead
 OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 
 

@@ -17,6 +17,7 @@ Each limit is one that chance passes in one model of 10,000, but for the two rou
 """
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -28,10 +29,12 @@ from scipy import stats
 import jbridge
 from experiments import harness, random_designs
 from experiments.random_designs import Design
+from experiments.random_extras import EXTRAS
 from experiments.random_outcomes import OUTCOMES, Estimate, Observed, Outcome
 
 NUM_ROWS, WIDTH = 1000, 12
 FALSE_ALARM = 1e-4
+FIRST_EXTRA = 10_000  # the seed from which `EXTRAS` take the turns
 _NEW_SAMPLES = 2  # each of as many rows as are fitted
 _WIDEST_SIGNAL = 1.5  # its sd, beyond which classes would be nearly separable
 
@@ -54,8 +57,12 @@ class Model(NamedTuple):
         given = [x for x in ("offset", "weights") if getattr(self, x) is not None]
         given += [f"{name}={x}" for name, x in self.outcome.options.items()]
         given += [f"unshrunk={self.unshrunk}"] * bool(self.unshrunk)
-        form = f"y ~ {self.design.formula}" + " as an array" * (not self.is_formula)
+        form = self.formula + " as an array" * (not self.is_formula)
         return "; ".join([f"Seed {self.seed}: {type(self.outcome).__name__}", form, *given])
+
+    @property
+    def formula(self) -> str:
+        return f"y ~ {self.design.formula}{self.outcome.terms}"
 
     @property
     def size(self) -> int:
@@ -81,7 +88,9 @@ class Model(NamedTuple):
         given |= {"weights": self.weights, "unshrunk": self.unshrunk, "progress": False}
         given |= observed | self.outcome.options | options
         if self.is_formula:
-            return jbridge.fit_formula(f"y ~ {self.design.formula}", X | {"y": y}, family, **given)
+            words, terms = re.findall(r"\w+", self.formula), self.design.formula.split(" + ")
+            X = self.outcome.spoilt(X, [x for x in terms if words.count(x) == 1])
+            return jbridge.fit_formula(self.formula, X | {"y": y}, family, **given)
         return jbridge.fit(X, y, family, names=self.design.names, **given)
 
     def maximise(self) -> Estimate:
@@ -104,10 +113,14 @@ class Verdict(NamedTuple):
 
 def draw(seed: int, size: int = NUM_ROWS) -> Model:
     """The families take turns, and so does whatever else would need another compilation."""
-    rng, (turn, place) = np.random.default_rng(seed), divmod(seed, len(OUTCOMES))
-    is_formula, has_unshrunk = turn % 2 == 0, turn % 8 >= 6
+    kinds: Any = OUTCOMES if seed < FIRST_EXTRA else EXTRAS
+    rng, (turn, place) = np.random.default_rng(seed), divmod(seed % FIRST_EXTRA, len(kinds))
+    adds_columns = hasattr(kinds[place], "more_columns")
+    is_formula, has_unshrunk = turn % 2 == 0 or adds_columns, turn % 8 >= 6
     design = random_designs.draw(rng, size, 1 + _NEW_SAMPLES, WIDTH, is_formula)
-    outcome = OUTCOMES[place](rng)
+    outcome = kinds[place](rng)
+    if adds_columns:
+        design = design._replace(table=design.table | outcome.more_columns(size, len(design.X)))
 
     shape = outcome.num_predictors, len(design.names)
     beta = rng.choice([-1, 1], shape) * 10 ** rng.uniform(-1.3, 0.2, shape)
@@ -122,7 +135,7 @@ def draw(seed: int, size: int = NUM_ROWS) -> Model:
         eta = eta + offset[:, None]
         # The intercept takes up its unit, as of days for years.
         offset = offset + outcome.unit * rng.choice([0, np.log(365)])
-    weights = rng.integers(1, 4, size) if rng.random() < 0.3 else None
+    weights = rng.integers(1, 4, size) if rng.random() < 0.3 and not adds_columns else None
     observed = outcome.simulate(eta[:size])
     # What a user leaves unshrunk is most often an exposure or a treatment.
     choices = [x for x in design.names if x in design.table] or design.names[-1:]
@@ -139,7 +152,7 @@ def judge(model: Model) -> Verdict:
         try:
             posterior = model.fit()
             X, given = model.inputs(slice(model.size, None))
-            prediction = posterior.predict(X, **given)
+            prediction = posterior.predict(X, new_levels="prior", **given)
         except (ValueError, jbridge.SamplingError) as error:
             return Verdict([f"It raised {error!r}"])
     verdict = compare(model, _draws(model, posterior), prediction)
@@ -205,7 +218,9 @@ def _draws(model: Model, posterior: jbridge.Posterior) -> np.ndarray:
     beta = (posterior.sandwich_draws() if is_quantile else posterior.draws)["beta"]
     names = [name.replace(" ", "") for name in posterior.names]
     beta = np.concatenate(beta)[:, [names.index(name) for name in model.design.names]]
-    return beta[:, None] if beta.ndim == 2 else (beta[..., 1:] - beta[..., :1]).swapaxes(1, 2)
+    if model.outcome.family == "multinomial":
+        beta = beta[..., 1:] - beta[..., :1]
+    return np.atleast_3d(beta).swapaxes(1, 2)
 
 
 def report(model: Model, verdict: Verdict) -> str:
@@ -229,7 +244,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--rows", type=int, default=NUM_ROWS, help="the rows that each one fits")
     options = parser.parse_args(arguments)
     verdicts: dict[str, list[Verdict]] = {}
-    for seed in options.seeds or range(options.count * len(OUTCOMES)):
+    extras = range(FIRST_EXTRA, FIRST_EXTRA + options.count * len(EXTRAS))
+    for seed in options.seeds or [*range(options.count * len(OUTCOMES)), *extras]:
         model = draw(seed, options.rows)
         verdict = judge(model)
         verdicts.setdefault(type(model.outcome).__name__, []).append(verdict)

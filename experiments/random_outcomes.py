@@ -29,12 +29,18 @@ class Outcome:
     family: str
     num_predictors, is_continuous = 1, False
     unit, level = 1.0, 0.0  # η is the level, plus the unit times a signal whose sd is about 1
+    terms = ""  # more of the formula
+    # An outcome with `more_columns(size, total)` adds those to the table, and has no weights.
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng, self.options = rng, dict[str, Any]()
 
     def simulate(self, eta: np.ndarray) -> Observed:
         raise NotImplementedError
+
+    def spoilt(self, table: dict[str, np.ndarray], plain: list[str]) -> dict[str, np.ndarray]:
+        """The fitted rows as the user has them. The `plain` columns are each in one term."""
+        return table
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """What `predict` estimates."""

@@ -60,6 +60,23 @@ def check_formulas(frame, curved, **_):
     assert curved.predict(frame).mean() == pytest.approx(np.log(frame.target).mean(), abs=0.005)
 
 
+def check_mixed(mixed, own, curved, fused, **_):
+    summary = mixed.summary()
+    for name, sd in zip(("intercept", "day"), own.std(axis=0), strict=True):
+        row = summary[f"sd_subject[{name}]"]
+        assert abs(row["mean"] - sd) < 2 * row["sd"]
+    depths = np.array([2.0, 5.7, 6.3])
+    np.testing.assert_allclose(
+        curved.predict({"depth": depths}), np.sin(depths) + [0, 0, 2], atol=0.3
+    )
+    assert abs(fused.beta - np.isin(range(40), range(10, 25))).mean() < 0.1
+
+
+def check_missing(posterior, lower, upper, **_):
+    assert (abs(posterior.beta - 1) < 3 * posterior.draws["beta"].std(axis=(0, 1))).all()
+    np.testing.assert_allclose(upper - lower, 2 * 1.645 * np.sqrt([1, 2]), rtol=0.12)
+
+
 def check_tables(difference, effects, **_):
     assert (effects[2] - effects[1]).mean() == pytest.approx(difference["mean"])
     assert difference["upper"] < 0

@@ -20,6 +20,7 @@ PROTOCOLS = {
 }
 # These only share code among their subclasses, and never run themselves.
 BASES = {"BinomialFamily", "ClassFamily", "CountFamily", "ScaleFamily", "Group"}
+BASES |= {"Censored", "ZeroInflated"}
 BASES |= {"BridgeDensity", "Composite", "UnsavedFamily", "UnsavedPrior"}
 
 

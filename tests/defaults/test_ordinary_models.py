@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from experiments import ordinary_models as study
+from experiments.random_extras import EXTRAS
 from experiments.random_outcomes import OUTCOMES, Gaussian, Logistic, Poisson
 from tests.monte_carlo import assert_mean
 
@@ -12,21 +13,22 @@ TURNS = {Gaussian: 8, Logistic: 6, Poisson: 6}
 
 
 def seeds_of(outcome, turns):
-    return range(OUTCOMES.index(outcome), turns * len(OUTCOMES), len(OUTCOMES))
+    kinds, first = (OUTCOMES, 0) if outcome in OUTCOMES else (EXTRAS, study.FIRST_EXTRA)
+    return range(first + kinds.index(outcome), first + turns * len(kinds), len(kinds))
 
 
 def name_of(outcome):
     return outcome.__name__
 
 
-@pytest.mark.parametrize("outcome", OUTCOMES, ids=name_of)
+@pytest.mark.parametrize("outcome", OUTCOMES + EXTRAS, ids=name_of)
 def test_a_default_fit_agrees_with_maximum_likelihood(outcome):
     models = [study.draw(seed) for seed in seeds_of(outcome, TURNS.get(outcome, 2))]
     failures = [study.report(x, verdict) for x in models if (verdict := study.judge(x)).faults]
     assert not failures, "\n".join(failures)
 
 
-@pytest.mark.parametrize("outcome", OUTCOMES, ids=name_of)
+@pytest.mark.parametrize("outcome", OUTCOMES + EXTRAS, ids=name_of)
 def test_the_reference_has_the_errors_that_it_claims(outcome):
     """So the simulated outcome is the family's, and the study's limits mean what they say."""
     scores = []

@@ -10,14 +10,14 @@ import pytest
 
 import jbridge
 from examples.own_family import LogisticErrors
-from jbridge._src.capabilities import family, prior, survival
+from jbridge._src.capabilities import coupling, family, prior, survival
 from jbridge._src.families.catalogue import FAMILIES
 from jbridge._src.priors.catalogue import PRIORS
 
 DOCS = Path(__file__).parents[2] / "docs"
 HOOKS = {
     name
-    for module in (family, prior, survival)
+    for module in (coupling, family, prior, survival)
     for name, value in vars(module).items()
     if getattr(value, "is_hook", False)
 }

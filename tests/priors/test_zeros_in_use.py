@@ -33,9 +33,9 @@ def test_a_bad_share_is_refused(share):
 
 
 @pytest.mark.parametrize("family", ["poisson", "probit", "multinomial"])
-def test_a_family_with_no_augmentation_says_so(family):
-    with pytest.raises(ValueError, match=f'Exact zeros need .* "{family}"'):
-        jbridge.fit(X, Y > 0, family, prior=SPARSE)
+def test_the_inclusion_move_says_that_it_needs_an_augmentation(family):
+    with pytest.raises(ValueError, match=f'Inclusion needs .* "{family}"'):
+        jbridge.fit(X, Y > 0, family, prior=SPARSE, sampler=jbridge.sweep(moves.Inclusion()))
 
 
 OTHERS = [moves.Hamiltonian(), moves.RandomWalk("beta"), moves.Jump(), moves.Blocks()]

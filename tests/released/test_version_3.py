@@ -54,6 +54,7 @@ def test_the_names_that_are_written_are_the_schemas(tmp_path, monkeypatch):
     with stand_in():
         prior = jbridge.priors.Bridge(inclusion=0.5)
         posteriors.append(jbridge.fit(runs.NOISE[:, :3], runs.SIGNAL, prior=prior))
+        posteriors.append(jbridge.fit(runs.NOISE[:, :3], runs.SIGNAL, missing="impute"))
         np.save(tmp_path / "X.npy", calls := runs.NOISE[:, :3] > 0)
         monkeypatch.setattr(genotypes, "MIN_ENTRIES", 0)
         for X in (calls, np.load(tmp_path / "X.npy", mmap_mode="r")):
@@ -74,6 +75,7 @@ def test_the_table_of_tuning_has_just_what_the_built_in_moves_keep():
     X, y = runs.NOISE[:, :50], runs.SIGNAL
     armed, noise = jbridge.sweep(Tuned(True, True, True)), {"sigma2": jbridge.InverseGamma(1, 1)}
     twice = jbridge.sweep(moves.Nested(4), moves.Nested(5), moves.Blocks(), FunnelRescaling())
+    fused = jbridge.priors.Bridge(differences=1)
     cases = [
         (armed, jbridge.model(runs.X, runs.Y)),
         (armed, jbridge.model(X, 1.0 * (y > 0), "logistic", solver="cholesky")),
@@ -82,6 +84,7 @@ def test_the_table_of_tuning_has_just_what_the_built_in_moves_keep():
         (twice, jbridge.model(X, y, solver="cholesky", **noise)),
         (jbridge.tuned, jbridge.model(X, y, prior=jbridge.priors.Bridge(inclusion=0.1), **noise)),
         (jbridge.tuned, jbridge.summary_model([1.0], [[[1.0]]], 100)),
+        (jbridge.tuned, jbridge.model(X, y > 0, "probit", prior=fused, missing="impute")),
         (jbridge.triangle, objects.triangle_model()),
     ]
     stored = set()

@@ -116,7 +116,7 @@ def test_a_saved_formula_is_never_evaluated(tmp_path):
         ("y ~ dosage", "uses 'dosage'"),
         ("y ~ mystery(dose)", "NameError"),
         ("y + age ~ dose", "one column"),
-        ("y ~ dose + (1 | site)", "random intercept"),
+        ("y ~ dose + 1 | site", "A bar goes in brackets"),
         ("y ~ log(treated)", r"'log\(treated\)' of X must be finite"),
         ("y ~ bs(gappy, df=4)", "'gappy' of X is missing .* in 1 of its rows, from row 3"),
     ],

@@ -77,7 +77,7 @@ class Variables:
         scale = xp.sqrt(xp.mean((values - centre) ** 2, axis=0, where=is_known))
 
         ends = xp.stack([xp.where(is_seen, X, xp.inf).min(0), xp.where(is_seen, X, -xp.inf).max(0)])
-        holds = ((X == ends[0]) != (X == ends[1])) | ~is_seen
+        holds = ((ends[0] == X) != (ends[1] == X)) | ~is_seen
         inputs.require(
             holds[:, np.array(indicators, int)].all(),
             "Each column of a factor in Impute must have exactly two values, such as 0 and 1.",

@@ -63,9 +63,9 @@ class Inclusion(Move):
             raise ValueError("Inclusion needs a prior with exact zeros: Bridge(inclusion=...).")
         if not model.family.gives("augment") or model.family.predictors:
             raise ValueError(
-                f"Exact zeros need a family with one predictor and a Gaussian augmentation, which "
+                f"Inclusion needs a family with one predictor and a Gaussian augmentation, which "
                 f'"{model.family.name}" is not. The Gaussian, logistic, Student t, quantile and '
-                "exponential-power families are. Leave inclusion out."
+                'exponential-power families are. Use sampler="auto".'
             )
         for block in blocks_of(model.prior):
             if not capabilities.has_zeros(block.prior):

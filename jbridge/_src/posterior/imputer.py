@@ -27,18 +27,9 @@ def with_imputer(record: Record) -> Record:
 
 class Imputer:
     def __init__(self, record: Record) -> None:
-        problem, memory = record.problem, record.state.memory[imputation.NAME]
+        problem, self.schedule, self.state = record.problem, record.schedule, record.state
         self.problem = dataclasses.replace(
             problem, data=dataclasses.replace(problem.data, imputer=None)
-        )
-        self.seed, last = record.schedule.seed, int(record.state.sweep.min()) - 1
-        # The newest slots, as far back as the end of warm-up.
-        turns = np.arange(min(record.schedule.num_warmup, last), last + 1)[
-            -1 :: -imputation.SPACING
-        ]
-        slots = turns[: imputation.HISTORY] // imputation.SPACING % imputation.HISTORY
-        self.loadings, self.noise = (
-            np.concatenate(memory[name][:, slots]) for name in ("past_loadings", "past_noise")
         )
 
     def __call__(self, row: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +41,7 @@ class Imputer:
         scaled = scaling.design(np.where(gaps, np.nan, row)[None], self._no_guards)
         numbers, levels = (x[0] for x in known.read(scaled))
         rng = np.random.default_rng(
-            [self.seed, zlib.crc32(np.nan_to_num(scaled).round(9).tobytes())]
+            [self.schedule.seed, zlib.crc32(np.nan_to_num(scaled).round(9).tobytes())]
         )
         drawn, is_chosen = self._draw(rng, numbers, levels)
         columns = np.flatnonzero(gaps & scaling.kept)
@@ -74,6 +65,14 @@ class Imputer:
         return columns, values + scaling.x_centre[columns] - row[columns]
 
     @functools.cached_property
+    def _parameters(self) -> list[np.ndarray]:
+        """The loadings and the noise in the newest places, as far back as the end of warm-up."""
+        memory, last = self.state.memory[imputation.NAME], int(self.state.sweep.min()) - 1
+        sweeps = range(last, min(self.schedule.num_warmup, last) - 1, -imputation.SPACING)
+        places = np.array(sweeps[: imputation.HISTORY]) // imputation.SPACING % imputation.HISTORY
+        return [np.concatenate(memory[x][:, places]) for x in ("past_loadings", "past_noise")]
+
+    @functools.cached_property
     def _no_guards(self) -> np.ndarray:
         return np.zeros((1, self.problem.scaled_width - self.problem.scaling.width))
 
@@ -91,9 +90,10 @@ class Imputer:
 
     def _draw(self, rng: np.random.Generator, numbers: np.ndarray, levels: np.ndarray) -> Any:
         """The missing numbers, in opposite pairs so that their mean is steady; and the levels."""
-        count, each = len(numbers), -(-_DRAWS // (2 * len(self.noise)))
-        noise = np.pad(self.noise, ((0, 0), (0, len(levels))), constant_values=1)
-        means, loadings = self.loadings[:, :1], self.loadings[:, 1:]
+        loadings, noise = self._parameters
+        count, each = len(numbers), -(-_DRAWS // (2 * len(noise)))
+        noise = np.pad(noise, ((0, 0), (0, len(levels))), constant_values=1)
+        means, loadings = loadings[:, :1], loadings[:, 1:]
         is_seen = ~np.isnan(np.append(numbers, levels))
         weighted = loadings * (is_seen / noise)[:, None]
         covariance = np.linalg.inv(np.eye(loadings.shape[1]) + weighted @ loadings.mT)
