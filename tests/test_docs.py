@@ -67,7 +67,7 @@ def check_mixed(mixed, own, curved, fused, **_):
         assert abs(row["mean"] - sd) < 2 * row["sd"]
     depths = np.array([2.0, 5.7, 6.3])
     np.testing.assert_allclose(
-        curved.predict({"depth": depths}), np.sin(depths) + [0, 0, 2], atol=0.3
+        curved.predict({"depth": depths}), np.sin(depths) + 2 * (depths > 6), atol=0.3
     )
     assert abs(fused.beta - np.isin(range(40), range(10, 25))).mean() < 0.1
 

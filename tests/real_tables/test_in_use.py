@@ -75,7 +75,8 @@ def test_held_out_rows_score_as_the_fitted_ones_nearly_do(name):
 
 def test_the_mixed_model_agrees_with_statsmodels():
     posterior = fitted("mixed")
-    peer = smf.mixedlm("y ~ I(day - 24)", study(), "I(day - 24)", groups="subject").fit()
+    model = smf.mixedlm("y ~ I(day - 24)", study(), "I(day - 24)", groups="subject")
+    peer = model.fit(method="powell")
     shift = np.array([[1, -24], [0, 1]])
     (_, slope), covariance = shift @ peer.fe_params, shift @ peer.cov_re.to_numpy() @ shift.T
     sds = np.sqrt(covariance.diagonal())
@@ -134,7 +135,7 @@ def test_a_new_rows_gaps_follow_the_rest_of_it_and_widen_its_interval():
         peer = (
             smf.ols(f"w ~ {right}", study())
             .fit()
-            .get_prediction({"x": [1], "site": ["b"], "z": [1]})
+            .get_prediction(pd.DataFrame({"x": [1], "site": ["b"], "z": [1]}))
         )
         ends = peer.conf_int(obs=True, alpha=0.1)[0]
         np.testing.assert_allclose([lower[i], upper[i]], ends, atol=0.12 * np.ptp(ends))

@@ -110,7 +110,7 @@ def mixed():
 
 
 def everything():
-    """Crossed factors that take turns, a curve and exact zeros, in a family with no augmentation."""
+    """Crossed factors that take turns, a curve and exact zeros, with no augmentation."""
     prior = BY_SUBJECT | {
         "item": ([8, 9], RandomEffects(sd=Gamma(4, 8))),
         "curve": ([10, 11, 12], LIGHT.replace(differences=1, level=0.5)),

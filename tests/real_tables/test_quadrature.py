@@ -102,7 +102,7 @@ def test_random_slopes():
 
 @pytest.mark.parametrize("family", ["cox", "ordinal", "multinomial"])
 def test_random_intercepts_where_the_family_has_no_plain_intercept(family):
-    """Each leaves some sum of the effects to their prior alone. Two groups have a contrast and a sum."""
+    """Each leaves some sum of the two groups' effects to their prior alone."""
     y = np.array([1, 1, 0, 1, 1, 0, 1, 0, 0, 1, 0, 0.0])
     times = np.exp(NOISE - GROUP[:, 0])
     signs, axis = GROUP @ [0.5, -0.5], np.linspace(-9, 9, 301)
@@ -130,7 +130,7 @@ def test_random_intercepts_where_the_family_has_no_plain_intercept(family):
 
 
 def test_differences_on_a_graph_with_a_loop():
-    """The mean is flat, and apart from the two differences. ν has a gamma prior, and is integrated."""
+    """The mean is flat, and apart from the two differences. ν is integrated out."""
     y, loop = np.array([0.0, 0.4, 2.5]), np.array([[1, -1, 0], [0, 1, -1], [-2, 0, 2]])
 
     def log_density(first, second):

@@ -1,6 +1,6 @@
 """What a prior gives if, given its latents, it is a Gaussian that links coefficients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,13 +46,13 @@ def is_by_level(prior: Prior) -> bool:
 
 
 @hook
-def transformed(prior: Prior, draws: dict[str, Any], matrix: np.ndarray) -> dict[str, Any]:
+def transformed(prior: Prior, draws: Mapping[str, Any], matrix: np.ndarray) -> dict[str, Any]:
     """Draws of its parameters, for each level's effects times that matrix."""
     raise lacks(prior, "transformed")
 
 
 @hook
-def simulate_level(prior: Prior, rng: np.random.Generator, draws: dict[str, Any]) -> np.ndarray:
+def simulate_level(prior: Prior, rng: np.random.Generator, draws: Mapping[str, Any]) -> np.ndarray:
     """A new level's effects for each draw, along a last axis."""
     raise lacks(prior, "simulate_level")
 

@@ -88,7 +88,7 @@ class Cox(Family):
     def separated(
         self, key: Array, eta: Array, y: Array, weights: Array, values: Values
     ) -> Callable[[Array], Array]:
-        """An event's 1 / total is an integral over a gamma latent, which is a step of the baseline."""
+        """An event's 1 / total is an integral over a gamma latent: a step of the baseline."""
         line = values["timeline"]
         top = jnp.where(line.weights > 0, eta, -jnp.inf).max()
         places = jnp.where(line.is_event, line.times, -1)

@@ -134,8 +134,8 @@ class Gaps:
         inputs.check("X", X, lambda x: ~xp.isinf(x) | (weights == 0)[:, None], "finite or NaN")
         inputs.require(
             ((weights == 0) | (weights == 1)).all(),
-            'With missing="impute", each weight must be 0 or 1, since each copy of a row would have '
-            "missing values of its own. Repeat the rows instead.",
+            'With missing="impute", each weight must be 0 or 1, since each copy of a row would '
+            "have missing values of its own. Repeat the rows instead.",
         )
         X = xp.where((weights > 0)[:, None], X, np.nan).astype(inputs.dtype)
         with np.errstate(all="ignore"):

@@ -75,9 +75,10 @@ def require_differences_pinned(
         flat = np.hstack(parts)[weights > 0]
         if flat.size and (len(flat) < flat.shape[1] or _least_singular(flat) < 1e-7):
             raise ValueError(
-                "A prior on differences is flat along the coefficients' mean, and for order 2 their "
-                "trend. Here the intercept or another flat column repeats that, so the posterior is "
-                "improper. Drop that column, or pass Bridge(level=0.001) to hold the mean at 0."
+                "A prior on differences is flat along the coefficients' mean, and for order 2 "
+                "their trend. Here the intercept or another flat column repeats that, so the "
+                "posterior is improper. Drop that column, or pass Bridge(level=0.001) to hold the "
+                "mean at 0."
             )
 
 
@@ -98,8 +99,8 @@ def require_one_level_a_row(prior: Prior, X: Any, weights: Any, columns: Columns
         for row in np.flatnonzero((counts > 1) & (weights > 0))[:1]:
             raise ValueError(
                 f"Row {row} is not 0 in the columns of {counts[row]} levels of one RandomEffects. "
-                "List every level's column for the first effect, then for the second, uncentred. If "
-                "a row does belong to several levels, use Bridge(alpha=2)."
+                "List every level's column for the first effect, then for the second, uncentred. "
+                "If a row does belong to several levels, use Bridge(alpha=2)."
             )
 
 

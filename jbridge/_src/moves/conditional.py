@@ -130,7 +130,7 @@ class Conditional:
         """Whether it leads a unit that may be left out."""
         shrunk, places = self.space.shrunk, np.arange(self.space.size)
         spiked = shrunk[capabilities.can_be_zero(self.model.prior, len(shrunk))]
-        return np.isin(places, spiked) & (self.leaders == places)
+        return (self.leaders == places) & np.isin(places, spiked)
 
     def _is_included(self, theta: Array) -> Array:
         counts = jnp.zeros(self.space.size, int).at[self.leaders[: len(theta)]].add(theta != 0)
@@ -172,7 +172,8 @@ class Conditional:
     def prior(self, stage: Stage, choice: Choice) -> tuple[Any, Array, Any]:
         """The precisions of the stage's levels and of its border; and the log density of x."""
         position, local, total = self.at(choice)
-        levels, border, forms = 0.0, jnp.diag(local[stage.border]), []
+        levels, border = jnp.zeros((), local.dtype), jnp.diag(local[stage.border])
+        forms: list[tuple[np.ndarray, Array]] = []
         for block, sets in self.space.coupled:
             precision, constant = self.couplings[block.name](block.view(position))
             total, forms = total + constant, [*forms, (sets, once(precision))]
@@ -199,7 +200,7 @@ class Conditional:
 
     def remainder(self, x: Array) -> Array:
         """The terms of the prior that are not Gaussian."""
-        total = sum(f(x[places]) for places, f in self.remainders)
+        total: Any = sum(f(x[places]) for places, f in self.remainders)
         if self.space.has_level and self.model.family.sampled:
             total += self.model.family.log_prior(with_level(self.space, self.position, x[-1]))
         return jnp.asarray(total, x.dtype)
@@ -230,8 +231,7 @@ def fixed_precision(space: Arrangement, stage: Stage) -> Arrow:
 
 def level_of(space: Arrangement, position: Position) -> Array:
     """What the family's parameters add to every row, as an intercept would."""
-    shifted = [x for x in _shifted(space)][:1]
-    levels = (position[x.name].mean() / x.shift for x in shifted)
+    levels = (position[x.name].mean() / x.shift for x in _shifted(space)[:1])
     return jnp.asarray(sum(levels), space.model.dtype)
 
 

@@ -204,10 +204,11 @@ def _by_row(model: Model, slopes: Array, values: Array) -> Array:
 
 
 def _with_levels(model: Model, hidden: Array) -> Any:
-    dense, (levels, columns) = model.design.of_one_predictor, _gaps(model).variables.indicators
-    return (
-        dense.with_columns(columns, _indicators(model, hidden)[:, levels]) if len(levels) else dense
-    )  # type: ignore[attr-defined]
+    dense: Any = model.design.of_one_predictor
+    levels, columns = _gaps(model).variables.indicators
+    if not len(levels):
+        return dense
+    return dense.with_columns(columns, _indicators(model, hidden)[:, levels])
 
 
 def _indicators(model: Model, hidden: Array) -> Array:

@@ -2,11 +2,11 @@
 
 A Gaussian stand-in for the likelihood, times the prior, is N(m, (LL′)⁻¹), and z = L′(x − m). Split
 Hamiltonian steps move z. Then the prior's scales and zeros are moved with z held, so that all the
-coefficients follow them (Knorr-Held and Rue, 2002). For least squares the stand-in is the likelihood
-itself, and those steps have the coefficients integrated out. Any stand-in is exact.
+coefficients follow them (Knorr-Held and Rue, 2002). For least squares the stand-in is the
+likelihood, and those steps have the coefficients integrated out. Any stand-in is exact.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,12 @@ from jbridge._src.model.model import Model
 from jbridge._src.moves import conditional, gaussian_rows, windows
 from jbridge._src.moves.arrangement import Arrangement, Stage
 from jbridge._src.moves.conditional import Choice, Conditional
+from jbridge._src.moves.whitening import Target, added, gain
 from jbridge._src.random import bits, metropolis
-from jbridge._src.solvers import arrow, base
-from jbridge._src.solvers.arrow import Arrow, Pair
+from jbridge._src.solvers import base
+from jbridge._src.solvers.arrow import Pair
 from jbridge._src.xla import loops
 from jbridge._src.xla.branching import rarely, where
-from jbridge._src.xla.fusion import once
 
 MAX_BORDER = 3200
 _SETTLING_SWEEPS = 12
@@ -54,9 +54,9 @@ class Whitened(Move):
         if (width := len(Arrangement(model).stages[0].border)) > MAX_BORDER:
             raise ValueError(
                 f"This prior and family allow {MAX_BORDER:,} coefficients besides the random "
-                f"effects, but there are {width:,}. Beyond that there can be no differences, random "
-                "effects must be uncorrelated, as in (x || g), and exact zeros need a Gaussian, "
-                "logistic, Student t, quantile or exponential-power family."
+                f"effects, but there are {width:,}. Beyond that there can be no differences, "
+                "random effects must be uncorrelated, as in (x || g), and exact zeros need a "
+                "Gaussian, logistic, Student t, quantile or exponential-power family."
             )
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Whitened(Move):
         given = Conditional(latent_key, space, state.position, _rows(model, state, memory))
         x, choice, infos, acceptance = given.start, given.first, [], memory["acceptance"]
         for i in range(len(space.stages)):
-            target, keys = _Target(given, i, memory, x), bits.split(bits.fold_in(key, i))
+            target, keys = Target(given, i, memory, x), bits.split(bits.fold_in(key, i))
             x, z, height, info = _trajectory(keys[0], target, choice, memory["angle"])
             x, choice, acceptance = _walk(
                 keys[1], target, state, (x, choice, height), z, acceptance
@@ -91,12 +91,12 @@ class Whitened(Move):
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         memory, space = state.memory, Arrangement(model)
-        gain = jnp.where(4 * done > 3 * total, 0.05, 0.3).astype(model.dtype)
-        steps = memory["steps"] * jnp.exp(gain * memory["acceptance"])
+        rate = jnp.where(4 * done > 3 * total, 0.05, 0.3).astype(model.dtype)
+        steps = memory["steps"] * jnp.exp(rate * memory["acceptance"])
         memory = memory | {"steps": jnp.minimum(steps, 5), "acceptance": 0 * steps}
         is_settling = (total >= windows.MIN_WARMUP) & (done <= _SETTLING_SWEEPS)
         excess = info.acceptance_rate[self.name] - _TARGET_ACCEPTANCE
-        angle = memory["angle"] * jnp.exp(jnp.where(is_settling, 0, gain) * excess)
+        angle = memory["angle"] * jnp.exp(jnp.where(is_settling, 0, rate) * excess)
         memory["angle"] = jnp.minimum(angle, _longest_angle(space))
         if "rows" not in memory:
             return state._replace(memory=memory)
@@ -130,96 +130,37 @@ def is_needed(model: Model) -> bool:
     if not all(x.prior.gives("draw_precision") for x in coupled):
         return True
     is_broad = any(capabilities.has_broad_shape(x.prior) for x in blocks)
-    others = model.columns.size - sum(len(coupling.coupled_sets(x.prior).flat) for x in coupled)
+    others = model.columns.size - sum(sets.size for _, sets in Arrangement(model).coupled)
     return others <= (50 if has_zeros else 300) and not is_broad
 
 
-class _Point(NamedTuple):
-    """The stand-in for one `Choice`."""
-
-    factor: arrow.Factor
-    centre: Pair  # L′m
-    log_prior: Any
-    choice: Choice
-
-
-class _Target:
-    """The density of one stage's z, with the other coordinates as they are in `x`."""
-
-    def __init__(self, given: Conditional, number: int, memory: dict[str, Any], x: Array) -> None:
-        space, rows, cache = given.space, given.rows, memory["cache"][f"stage_{number}"]
-        self.given, self.space, self.x, self.stage = given, space, x, space.stages[number]
-        self.is_exact = "rows" not in memory and not given.remainders
-        rate = rows["weights"] if "rows" not in memory else given.model.tempered(1)
-        fixed, data = Arrow(**cache["fixed"]), Arrow(**cache["data"])
-        self.matrix = jax.tree.map(lambda a, b: a + rate * b, fixed, data)
-        held, pull = (
-            self.stage.put(x, jax.tree.map(jnp.zeros_like, self.stage.pick(x))),
-            rows["pull"],
-        )
-        if len(space.stages) > 1:
-            pull -= gaussian_rows.weighed(rows["weights"], space.predict(held))
-        prior_pull = jax.grad(lambda x: conditional.log_fixed_prior(space, x))(0 * x)
-        self.linear = once(space.correlate(pull) + prior_pull)
-
-    def at(self, choice: Choice) -> _Point:
-        (blocks, cross, border), stage = self.matrix, self.stage
-        if choice.included is not None:
-            mask = choice.included[stage.border]
-            cross, border = cross * mask[None, None], border * jnp.outer(mask, mask)
-        levels, others, log_prior = self.given.prior(stage, choice)
-        factor = arrow.factorise(Arrow(blocks + levels, cross, border + others))
-        centre = factor.solve(stage.pick(self.given.masked(self.linear, choice)))
-        return _Point(factor, centre, log_prior, choice)
-
-    def whitened(self, point: _Point, x: Array) -> Pair:
-        return _sum(point.factor.multiply_transposed(self.stage.pick(x)), point.centre, -1)
-
-    def coloured(self, point: _Point, z: Pair) -> Array:
-        return once(self.stage.put(self.x, point.factor.solve_transposed(_sum(z, point.centre))))
-
-    def height(self, point: _Point, x: Array) -> tuple[Array, Array]:
-        """The rows' terms and the rest, apart so that differences are taken before the sum."""
-        seen = self.given.masked(x, point.choice)
-        rest = point.log_prior(x) + conditional.log_fixed_prior(self.space, seen)
-        rows = self.given.log_likelihood(once(self.space.predict(seen)))
-        return once(rows), rest + self.given.remainder(x) - point.factor.log_determinant
-
-    def force(self, point: _Point, z: Pair) -> Pair:
-        """The gradient of what the stand-in leaves out."""
-        given, x = self.given, self.coloured(point, z)
-        predictor = once(self.space.predict(given.masked(x, point.choice)))
-        slope = jax.grad(lambda x: given.log_likelihood(x).sum())(predictor)
-        slope += gaussian_rows.weighed(given.rows["weights"], predictor) - given.rows["pull"]
-        total = given.masked(self.space.correlate(once(slope)), point.choice)
-        total += jnp.nan_to_num(jax.grad(given.remainder)(x))  # any force is exact
-        return point.factor.solve(self.stage.pick(total))
-
-
-def _trajectory(key: Array, target: _Target, choice: Choice, angle: Array) -> Any:
+def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any:
     point, dtype, size = target.at(choice), angle.dtype, target.space.size
     start = target.whitened(point, target.x), target.stage.pick(bits.normal(key, (size,), dtype))
     jitter, uniform = bits.uniform(key, (2,), dtype, stream=1)
     angle *= 0.85 + 0.3 * jitter  # which breaks any resonance
 
     def rotate(z: Pair, velocity: Pair, angle: Array) -> tuple[Pair, Pair]:
-        turned = (_sum((0, 0), x, jnp.cos(angle)) for x in (z, velocity))
-        return _sum(next(turned), velocity, jnp.sin(angle)), _sum(next(turned), z, -jnp.sin(angle))
+        turned = (added((0, 0), x, jnp.cos(angle)) for x in (z, velocity))
+        return added(next(turned), velocity, jnp.sin(angle)), added(
+            next(turned), z, -jnp.sin(angle)
+        )
 
     def leap(pair: tuple[Pair, Pair], turn: Array) -> tuple[tuple[Pair, Pair], None]:
         z, velocity = rotate(*pair, turn)
-        return (z, _sum(velocity, target.force(point, z), angle / count)), None
+        return (z, added(velocity, target.force(point, z), angle / count)), None
 
     if target.is_exact:
         end = rotate(*start, angle)
     else:
         count = int(np.clip(1.5 * size**0.25, 3, 14))  # which keeps the energy's error level
         turns = jnp.full(count, angle / count).at[0].multiply(0.5)
-        end = rotate(*loops.scan(leap, start, turns)[0], turns[0])
+        z, velocity = loops.scan(leap, start, turns)[0]
+        end = rotate(z, velocity, turns[0])
     x = target.coloured(point, end[0])
     old, new = target.height(point, target.x), target.height(point, x)
     kinetic = sum((a**2 - b**2).sum() for a, b in zip(end[1], start[1], strict=True)) / 2
-    chance = metropolis.acceptance_chance(_gain(new, old) - kinetic)
+    chance = metropolis.acceptance_chance(gain(new, old) - kinetic)
     failure = failures.first(
         failures.flag(jnp.isnan(old[0].sum() + old[1]), Failure.NOT_FINITE),
         base.precision_failure(point.factor.is_sound),
@@ -229,7 +170,7 @@ def _trajectory(key: Array, target: _Target, choice: Choice, angle: Array) -> An
     return *moved, Info(failure, {Whitened.name: chance})
 
 
-def _walk(key: Array, target: _Target, state: State, start: Any, z: Pair, excess: Array) -> Any:
+def _walk(key: Array, target: Target, state: State, start: Any, z: Pair, excess: Array) -> Any:
     """Metropolis steps on one scale or one unit at a time. It adds to each scale's `excess`."""
     given, stage, dtype = target.given, target.stage, excess.dtype
     held = {x.leader.name for x in target.space.stages if x.leader and x is not stage}
@@ -254,7 +195,7 @@ def _walk(key: Array, target: _Target, state: State, start: Any, z: Pair, excess
         x = target.coloured(point, z)
         new = target.height(point, x)
         chance = jnp.where(
-            point.factor.is_sound, metropolis.acceptance_chance(_gain(new, height)), 0
+            point.factor.is_sound, metropolis.acceptance_chance(gain(new, height)), 0
         )
         return where(uniform < chance, (x, point.choice, new), current), chance
 
@@ -277,21 +218,21 @@ def _settled(space: Arrangement, state: State) -> dict[str, Array]:
     given = Conditional(key, space, state.position, _rows(model, state, state.memory))
     x, lengths = given.start, jnp.append(2.0 ** -jnp.arange(12, dtype=model.dtype), 0)
     for i in range(len(space.stages)):
-        target = _Target(given, i, state.memory, x)
+        target = Target(given, i, state.memory, x)
         point = target.at(given.first)
         z, here = target.whitened(point, x), target.height(point, x)
         noise = target.stage.pick(bits.normal(bits.fold_in(key, i), x.shape, model.dtype))
 
         def tried(t: Array, target: Any = target, given: Any = (point, z, here, noise)) -> Any:
             point, z, here, noise = given
-            shrunk = _sum((0, 0), z, 1 - t)
-            gain = _gain(target.height(point, target.coloured(point, shrunk)), here)
-            drawn = target.coloured(point, _sum(shrunk, noise, jnp.sqrt(t * (2 - t))))
-            return jnp.nan_to_num(gain, nan=-jnp.inf), drawn
+            shrunk = added((0, 0), z, 1 - t)
+            rise = gain(target.height(point, target.coloured(point, shrunk)), here)
+            drawn = target.coloured(point, added(shrunk, noise, jnp.sqrt(t * (2 - t))))
+            return jnp.nan_to_num(rise, nan=-jnp.inf), drawn
 
         gains, points = jax.lax.map(tried, lengths)
         drawn = points[gains.argmax()]
-        is_safe = _gain(target.height(point, drawn), here) > -space.size
+        is_safe = gain(target.height(point, drawn), here) > -space.size
         x = jnp.where(is_safe, drawn, x)
     return given.finished(x, given.first)
 
@@ -337,11 +278,3 @@ def _rounding_failure(given: Conditional) -> Array:
 def _longest_angle(space: Arrangement) -> float:
     """Beyond π/2 it over-relaxes, which helps stages that take turns but not the scales."""
     return 2.4 if len(space.stages) > 1 else 1.9
-
-
-def _gain(new: tuple[Array, Array], old: tuple[Array, Array]) -> Array:
-    return (new[0] - old[0]).sum() + (new[1] - old[1])
-
-
-def _sum(first: Any, second: Pair, factor: Any = 1) -> Pair:
-    return first[0] + factor * second[0], first[1] + factor * second[1]

@@ -56,7 +56,9 @@ def imputations(rows: Rows, block: slice) -> Iterator[tuple[int, np.ndarray, np.
     """For each row with gaps: its place in the block, its columns, and draws of their changes."""
     if rows.gaps is not None and rows.imputer:
         X, gaps = rows.X[block, : rows.gaps.shape[1]], rows.gaps[block]
-        yield from ((i, *rows.imputer(X[i], gaps[i])) for i in np.flatnonzero(gaps.any(axis=1)))
+        for i in np.flatnonzero(gaps.any(axis=1)).tolist():
+            columns, changes = rows.imputer(X[i], gaps[i])
+            yield i, columns, changes
 
 
 def imputed(draws: Draws, eta: np.ndarray, found: Any, turn: int = 0) -> np.ndarray:

@@ -306,8 +306,8 @@ class Posterior:
         """The central interval `(lower, upper)` for a new observation at each row.
 
         The noise is integrated, not simulated. It is for the Gaussian, Student t,
-        exponential-power and Weibull families. With `noise=False` it is the credible interval for what
-        `predict` averages, such as the mean or the risk, and is for every family.
+        exponential-power and Weibull families. With `noise=False` it is the credible interval for
+        what `predict` averages, such as the mean or the risk, and is for every family.
         """
         checks.require_flag("noise", noise)
         if noise:
@@ -361,7 +361,7 @@ class Posterior:
         new_levels: str = "error",
         **keywords: Any,
     ) -> Survival:
-        """Each row's survival curve, for a Cox model or a Weibull, or any with `log_survival`.
+        """Each row's survival curve, for Cox's, Weibull's or any family with `log_survival`.
 
         Args:
             X, offset, new_levels, **keywords: The rows, with any `strata`. By default, the fitted.

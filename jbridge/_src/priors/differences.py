@@ -74,7 +74,7 @@ def coordinates_of(differences: Any, width: int) -> Coordinates:
 class DifferencedBridge(BridgeDensity):
     """Each predictor's coefficients have density ∝ ν^(rank D / α) exp(−ν Σ|Dβ|^α)."""
 
-    can_rescale = can_reshape = has_broad_shape = False  # type: ignore[assignment]
+    can_rescale = can_reshape = has_broad_shape = False
 
     coordinates: Any = None
     level: Any = None

@@ -91,7 +91,7 @@ class RandomEffects(Prior):
         sd = HalfCauchy(1.0) if self.sd is None else self.sd
         shape = len(names) // copies, width * copies // len(names), copies
         return LevelEffects(
-            names, self.correlated and len(names) > 1, sd, self.concentration, shape
+            sd, self.concentration, names, self.correlated and len(names) > 1, shape
         )
 
     def log_density(self, beta: Array, position: Position) -> Array:
@@ -103,10 +103,10 @@ class LevelEffects(Prior):
 
     is_by_level, may_have_no_mean = True, False
 
-    effects: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)
-    correlated: bool = dataclasses.field(metadata=_STATIC)
     sd: Any
     concentration: Any
+    effects: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)
+    correlated: bool = dataclasses.field(metadata=_STATIC)
     shape: tuple[int, int, int] = dataclasses.field(metadata=_STATIC)  # effect, level, predictor
 
     def gives(self, method: str) -> bool:

@@ -11,7 +11,8 @@ _MAX_BINARY = 50  # columns of two values. More are taken as measurements, as ge
 
 
 def scaled_with_gaps(data: Data, scaling: Scaling, more: np.ndarray | None = None) -> np.ndarray:
-    return scaling.design(np.where(data.gaps, np.nan, data.X), more)
+    assert data.gaps is not None
+    return scaling.design(np.where(data.gaps, np.nan, data.X[:]), more)
 
 
 def model_for_X(

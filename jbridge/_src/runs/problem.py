@@ -234,7 +234,7 @@ class Problem:
         if self.guard:
             fits[counts > 0] = self.guard.fits
         if data.gaps is not None:
-            X = imputing.scaled_with_gaps(dataclasses.replace(data, X=data.X[:]), scaling, fits)
+            X = imputing.scaled_with_gaps(data, scaling, fits)
             rows: Any = {"weights": data.weights, "offset": offset, "imputing": self.model_for_X}
             return self._assembled(data, X, y, data.per_row, **rows)
         is_plain = capabilities.is_least_squares(self.family)
@@ -263,7 +263,7 @@ class Problem:
 
     @property
     def model_for_X(self) -> tuple[Impute, np.ndarray]:
-        spans = *(sets.flat for _, sets in self.by_level), *self.curves.values()
+        spans: Any = *(sets.flat for _, sets in self.by_level), *self.curves.values()
         left_out = [j for span in spans for j in span]
         return imputing.model_for_X(self.data, self.scaling, self.scaled_width, left_out)
 

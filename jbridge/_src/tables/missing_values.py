@@ -1,4 +1,4 @@
-"""Finding missing values, and refusing them all in one error, dropping their rows or filling them."""
+"""Finding missing values; and refusing them in one error, dropping their rows or filling them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -88,8 +88,8 @@ def filled(
     """A dense design with each column's mean in its gaps; and where those are."""
     if isinstance(matrix, ByteMatrix):
         raise ValueError(
-            'Missing calls in an array of bytes are filled at their means, so leave out missing="impute". '
-            "Or pass floats, with NaN for what is missing."
+            "Missing calls in an array of bytes are filled at their means, so leave out "
+            'missing="impute". Or pass floats, with NaN for what is missing.'
         )
     if not isinstance(matrix, np.ndarray):
         matrices.require_room_for_dense(matrix.shape, 8, copies=_IMPUTED_COPIES)

@@ -27,11 +27,13 @@ def evaluate(
         codes, has_reference = column.codes(known, used), bool(effects)
         for code, level in list(enumerate(known))[has_reference:]:
             effects[f"{label}[{level}]"] = np.where(codes < 0, np.nan, codes == code)
-    result = {}
+    result: dict[str, tuple[str, Column]] = {}
     for label, multiplier in effects.items():
         name = bar.name if bar.has_intercept and not result else f"{label}:{bar.name}"
         is_blank = np.isnan(multiplier)
-        labels = np.where(is_blank, None, group.labels) if is_blank.any() else group.values
+        labels = group.values
+        if is_blank.any():
+            labels = np.where(is_blank, np.array(None), group.labels)
         fields: Any = {"values": labels, "multiplier": np.nan_to_num(multiplier)}
         result[label] = name, dataclasses.replace(group, title=title(name), **fields)
     return result

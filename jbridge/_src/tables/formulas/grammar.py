@@ -101,8 +101,8 @@ def _bars(effects: str, bar: str, groups: str) -> Iterator[Bar]:
     has_dot = any(x.text in ANY_COLUMNS for x in (*left.factors, *right.factors))
     if has_dot or left.bars or not (right.terms and (left.terms or left.has_intercept)):
         raise ValueError(
-            f"The formula's ({effects}{bar}{groups}) must name effects before the bar, such as 1 or "
-            "x, and a column of groups after it."
+            f"The formula's ({effects}{bar}{groups}) must name effects before the bar, such as 1 "
+            "or x, and a column of groups after it."
         )
     require_meant(f"y ~ {effects}", lambda name: True)
     return (Bar(left.terms, left.has_intercept, group, bar == "|") for group in right.terms)

@@ -44,7 +44,7 @@ def evaluate(expression: Expression, evaluator: Evaluator) -> dict[str, Column]:
 def bends(knots: Any) -> np.ndarray:
     """The changes of slope, as second differences would be if the knots were evenly spaced.
 
-    Each is divided by the root of its share of the range, so that no stretch is stiffer than another.
+    Each is divided by the root of its share of the range, so that all stretches are as stiff.
     """
     gaps = np.diff(knots) / np.diff(knots).mean()
     slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
@@ -57,7 +57,7 @@ def _count(given: Expression, context: Any) -> int:
 
 
 def _knots(text: str, distinct: np.ndarray, count: int) -> np.ndarray:
-    """Half as the values are spread and half evenly, so that neither a crowd nor a tail has none."""
+    """Half as the values are spread and half evenly, so that a crowd and a tail both have some."""
     if len(distinct) < 3:
         raise ValueError(
             f"The formula's {text} needs three distinct values. Write the column itself."
