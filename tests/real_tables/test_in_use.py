@@ -81,11 +81,14 @@ def test_the_mixed_model_agrees_with_statsmodels():
     (_, slope), covariance = shift @ peer.fe_params, shift @ peer.cov_re.to_numpy() @ shift.T
     sds = np.sqrt(covariance.diagonal())
     expected = {"day": slope, "sd_subject[intercept]": sds[0], "sd_subject[day]": sds[1]}
-    expected["correlation_subject[intercept, day]"] = covariance[0, 1] / sds.prod()
     summary = posterior.summary()
     for name, value in expected.items():
         assert abs(summary[name]["mean"] - value) < 0.6 * summary[name]["sd"], name
         assert name in str(summary)
+    # REML's correlation is nearly -1, where a mode is no estimate of a mean.
+    lower, upper = np.quantile(posterior.draws["correlation_subject"], [0.025, 0.975])
+    assert lower < covariance[0, 1] / sds.prod() < upper
+    assert "correlation_subject[intercept, day]" in str(summary)
     assert "subject[3]" not in str(summary)
     np.testing.assert_allclose(posterior.predict(), peer.fittedvalues, atol=3)
 
