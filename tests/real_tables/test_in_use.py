@@ -22,7 +22,7 @@ def study():
     level, slope = (rng.normal(size=(30, 2)) @ [[25, 3], [0, 6]])[subject].T
     x, depth = rng.normal(size=300), rng.uniform(0, 1, 300)
     frame = pd.DataFrame({"subject": subject, "day": day + 20, "x": x, "depth": depth})
-    frame["y"] = 250 + level + (10 + slope) * day + rng.normal(0, 20, 300)
+    frame["y"] = 250 + level + (10 + slope) * (day - 4) + rng.normal(0, 20, 300)
     frame["stepped"] = 3 * (depth > 0.5) + x + rng.normal(0, 0.3, 300)
     frame["z"], frame["site"] = (
         x + rng.normal(0, 0.5, 300),
@@ -85,7 +85,7 @@ def test_the_mixed_model_agrees_with_statsmodels():
     for name, value in expected.items():
         assert abs(summary[name]["mean"] - value) < 0.6 * summary[name]["sd"], name
         assert name in str(summary)
-    # REML's correlation is nearly -1, where a mode is no estimate of a mean.
+    # The correlation is near -1, where a mode is no estimate of a mean.
     lower, upper = np.quantile(posterior.draws["correlation_subject"], [0.025, 0.975])
     assert lower < covariance[0, 1] / sds.prod() < upper
     assert "correlation_subject[intercept, day]" in str(summary)
@@ -144,6 +144,85 @@ def test_a_new_rows_gaps_follow_the_rest_of_it_and_widen_its_interval():
         np.testing.assert_allclose([lower[i], upper[i]], ends, atol=0.12 * np.ptp(ends))
 
 
+def test_a_contrast_gives_both_sets_the_same_gaps():
+    posterior, rows = fitted("imputed"), study()
+    change = posterior.contrast(rows.assign(z=rows.z + 1), rows)["contrast"]
+    for name in ("mean", "sd"):
+        np.testing.assert_allclose(change[name], posterior.summary()["z"][name])
+    with pytest.raises(ValueError, match="differ in 'gappy_x', but some rows lack it"):
+        posterior.contrast(rows.assign(gappy_x=rows.gappy_x + 1), rows)
+
+
+def test_a_gap_is_its_own_rows_and_takes_nothing_from_a_new_level():
+    posterior, row = fitted("imputed"), {"gappy_x": np.nan, "z": 1.0}
+    alike = pd.DataFrame([row | {"gappy_site": "b"}] * 100)
+    means = posterior.predict_draws(alike, noise=False)
+    assert means.mean(axis=2).std() < means[..., 0].std() / 3
+
+    def effect_of_gap(site):
+        new = pd.DataFrame([row | {"gappy_site": site}, row | {"gappy_site": site, "gappy_x": 0}])
+        return np.diff(posterior.predict(new, new_levels="prior"))
+
+    assert effect_of_gap("a") - 0.1 > effect_of_gap("c") > effect_of_gap("b") + 0.1
+
+
+def test_a_fit_with_gaps_explains_what_the_whole_table_would():
+    draws = fitted("imputed").r_squared()
+    assert abs(draws.mean() - smf.ols("w ~ site + x + z", study()).fit().rsquared) < 3 * draws.std()
+
+
+def test_the_baseline_hazard_knows_who_lived_long():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    times, gappy = rng.exponential(np.exp(-1.5 * x)), np.where(rng.random(1000) < 0.5, np.nan, x)
+    posterior = jbridge.fit(np.c_[gappy], times, "cox", missing="impute")
+    curve = posterior.survival([[0.0]], [0.3, 1, 2], prob=0.999)
+    assert (curve.lower < np.exp(-curve.times)).all() and (np.exp(-curve.times) < curve.upper).all()
+
+
+@stand_in()
+@pytest.mark.parametrize("formula", ["y ~ day + (day | subject)", "w ~ day * site + x"])
+def test_a_selection_does_not_depend_on_the_origin(formula):
+    one, other = (
+        jbridge.fit_formula(formula, study().assign(day=study().day + x)).select()
+        for x in (-24, 2e3)
+    )
+    assert one.names and set(one.names) == set(other.names)
+    np.testing.assert_allclose(one.path["loss"][0], other.path["loss"][0], rtol=0.1)
+
+
+def test_a_plot_of_intervals_leaves_out_a_curves_heights():
+    labels = jbridge.plots.intervals(fitted("smooth")).axes[0].get_yticklabels()
+    assert {x.get_text() for x in labels} == {"x", "z"}
+
+
+@stand_in()
+@pytest.mark.parametrize("in_formula", [False, True])
+def test_a_factor_needs_an_order_for_its_differences(in_formula):
+    def fit(doses):
+        table, prior = study()[["y"]].assign(dose=doses), {"d": ("dose", Bridge(differences=1))}
+        if in_formula:
+            return jbridge.fit_formula("y ~ dose", table, prior=prior).names
+        return jbridge.fit(table, "y", prior=prior).names
+
+    with pytest.raises(ValueError, match="need an order for the levels of 'dose'"):
+        fit(np.resize(["none", "low", "high"], len(study())))
+    assert fit(np.resize(["5 mg", "10 mg", "0 mg"], len(study())))[1] == "dose[5 mg]"
+    assert fit(pd.Categorical(np.resize([*"cab"], len(study())), ordered=True))[0] == "dose[a]"
+
+
+@stand_in()
+def test_a_limit_is_no_tie_and_needs_its_side():
+    X, y = study()[["x"]], study().w.clip(lower=1.5)
+    posterior = jbridge.fit(X, y, "student_t", censored=-1 * (y == 1.5))
+    assert (y == 1.5).mean() > 0.5 and posterior.priors["scale"].scale < 0.1
+    assert f"Censored: {sum(y == 1.5)} rows are truly at or below y" in str(posterior.summary())
+    with pytest.raises(TypeError, match="True and false do not say"):
+        jbridge.fit(X, y, censored=y == 1.5)
+    with pytest.raises(ValueError, match=r"only where y is least.*give them -1"):
+        jbridge.fit(X, y, censored=1 * (y == 1.5))
+
+
 def test_a_weibull_interval_is_where_its_curve_falls():
     posterior, new = fitted("weibull"), study()[["x", "site"]][:1]
     ends = np.ravel(posterior.predict_interval(new, prob=0.8))
@@ -171,7 +250,7 @@ def test_all_at_once_under_jit_and_vmap(dtype):
     prior = {"g": (range(4, 12), RandomEffects()), "fused": ([1, 2, 3], Bridge(differences=1))}
 
     def run(key, X, y):
-        limits = {"censored": y > 2, "missing": jbridge.Impute(ignored=range(4, 12))}
+        limits = {"censored": 1 * (y > 2), "missing": jbridge.Impute(ignored=range(4, 12))}
         model = jbridge.model(X, y.clip(max=2), prior=prior, intercept=True, **limits)
         return jbridge.sample(key, model, num_chains=1, num_samples=300).draws["beta"][0, :, :4]
 

@@ -85,6 +85,19 @@ class Scaling:
             whole, centres = whole - whole @ taken, centres - centres @ taken
         return ScaledSparse(whole, centres, scales)
 
+    def shear_matrix(self) -> Any:
+        """A sparse A, where X − X A has the centred products, up to a constant for each column."""
+        from scipy.sparse import dok_array
+
+        columns, matrix = np.flatnonzero(self.kept), dok_array((len(self.kept),) * 2)
+        for factor, product, amount in self.shears:
+            if factor < len(columns):
+                matrix[columns[factor], columns[product]] += amount
+            else:  # a first level's indicator is 1 less the others
+                for j in range(*self.factors[factor - len(columns)]):
+                    matrix[j, columns[product]] -= amount
+        return matrix.tocsc()
+
     def lazy_columns(self, X: Any) -> Any:
         """`columns`, to be read and not written. A large dense X is not copied."""
         if isinstance(X, ByteMatrix):

@@ -18,6 +18,7 @@ from jbridge._src.families.student_t import StudentT
 from jbridge._src.random import bits
 from jbridge._src.xla.namespaces import namespace
 
+_TELLING = 5  # rows
 _SIDE = RowKeyword(
     0,
     lambda x: (x == 0) | (abs(x) == 1),
@@ -53,8 +54,17 @@ class Censored(Family):
     def check_data(
         self, inputs: Inputs, y: Any, weights: Any, values: Values, has_flat_intercept: bool
     ) -> None:
+        side, xp = values["censored"], namespace(y, weights, values["censored"])[0]
+        for sign, end, way in ((1, "least", "below"), (-1, "greatest", "above")):
+            is_limit, is_exact = (weights > 0) & (side == sign), (weights > 0) & (side == 0)
+            furthest = xp.where(is_limit, sign * y, -np.inf).max()
+            inputs.require(
+                (xp.minimum(is_limit.sum(), is_exact.sum()) < _TELLING)
+                | (is_exact & (sign * y < furthest)).any(),
+                f"censored is {sign} only where y is {end}, so those rows would say next to "
+                f"nothing. If their true values are {way} those limits, give them {-sign}.",
+            )
         if has_flat_intercept:
-            side = values["censored"]
             inputs.require(
                 ((weights * (side >= 0)).sum() > 0) & ((weights * (side <= 0)).sum() > 0),
                 "Every row is censored on the same side, so a flat intercept has an improper "

@@ -13,6 +13,7 @@ from jbridge._src import capabilities
 from jbridge._src.capabilities import coupling
 from jbridge._src.core.prior import Block, Prior, blocks_of
 from jbridge._src.design.scaling import Scaling, Shear
+from jbridge._src.errors.messages import listed
 from jbridge._src.priors.blockwise import Blockwise
 from jbridge._src.priors.bridge import Bridge
 from jbridge._src.priors.random_effects import RandomEffects
@@ -73,6 +74,21 @@ def may_couple(block: Block) -> bool:
         or coupling.is_by_level(prior)
         or prior.gives("draw_coupling")
     )
+
+
+def require_orders(prior: Prior, data: Data, found: list[Coupled]) -> None:
+    """Differences of some order are between neighbouring levels."""
+    in_turn = {
+        x.name for x in blocks_of(prior) if isinstance(getattr(x.prior, "differences", None), int)
+    }
+    linked = {j for block, sets in found if block.name in in_turn for j in sets.flat}
+    for name, span in data.encoding.factors().items():
+        if name in data.encoding.alphabetical and len(linked.intersection(span)) > 2:
+            raise ValueError(
+                f"Differences need an order for the levels of {name!r}, which have only the "
+                f"alphabet's ({listed(data.encoding.levels[name])}). Pass pandas.Categorical(x, "
+                "categories=[...], ordered=True), or a Polars Enum."
+            )
 
 
 def with_levels_held(prior: Prior, data: Data, found: list[Coupled]) -> Prior:

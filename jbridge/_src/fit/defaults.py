@@ -26,6 +26,9 @@ def with_family_defaults(problem: Problem, must_be_proper: bool) -> Problem:
 
 def _rough_fit(problem: Problem) -> RoughFit:
     data = merge_rows(problem.data)  # so that a weight of 2 and a repeated row are alike
+    is_exact = capabilities.uncensored(problem.family, data.weights, data.per_row)[1] > 0
+    if is_exact.any() and not is_exact.all():  # rows that share a limit are no tie
+        data = data.take(np.flatnonzero(is_exact))
     is_constant = column_moments(data.X, data.weights, data.x_epsilon)[2]
     if isinstance(data.X, ByteMatrix):
         X = data.X.scaled(~is_constant, 0.0, 1.0, None)

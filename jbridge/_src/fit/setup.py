@@ -77,6 +77,7 @@ def build_problem(
     seen = merge_rows(data) if is_estimator else data
     prior = plain(coupled_columns.with_formula_blocks(prior, data, unshrunk))
     coupled = coupled_columns.find(prior, seen, unshrunk)
+    coupled_columns.require_orders(prior, data, coupled)
     linked = [j for each in coupled for j in each.sets.flat]
     if intercept or capabilities.has_own_intercept(family):
         prior = coupled_columns.with_levels_held(prior, seen, coupled)

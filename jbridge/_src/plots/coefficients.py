@@ -42,6 +42,7 @@ def intervals(
         posterior: From `fit` or `load`.
         columns: Names or numbers, which may be those of the summary's rows for interactions. By
             default all, or the 30 largest, with such rows in place of undetermined coefficients.
+            Random effects and the heights of curves are left out, unless there is nothing else.
         prob: The probability of the thin interval.
         per_sd: Whether to show the effect of one sd of each column, so that one axis suits all. An
             indicator's is always that of 1 against 0.
@@ -151,6 +152,8 @@ def _by_default(posterior: Posterior) -> list[_Effect]:
     problem, found = posterior._problem, interactions.find(posterior._problem)
     rows = {name: row for name, row in found.rows.items() if row.replaces}
     hidden = set(problem.entries(list(found.replaced)).tolist())
+    if len(crowding := np.concatenate([*problem.crowding.values()])) < problem.scaling.kept.sum():
+        hidden |= set(problem.entries(crowding.tolist()).tolist())
     places = [j for j in _choose(posterior, None, _MAX_INTERVALS + len(hidden)) if j not in hidden]
     effects = [*_coefficients(posterior, places), *_sums(posterior, rows)]
     if len(effects) <= _MAX_INTERVALS:
@@ -181,7 +184,7 @@ def _coefficients(posterior: Posterior, places: Any) -> list[_Effect]:
     problem, names = posterior._problem, _labels(posterior)
     owners = np.array(places, int) // (len(names) // problem.width)
     sds = column_sd(problem.data)[owners].astype(object)
-    sds[_is_indicator(problem.data, owners)] = None
+    sds[_is_indicator(problem.data, owners) | np.isin(owners, problem.coupled_columns)] = None
     draws = posterior._reported.coefficients
     return [_Effect(names[j], draws[..., j], sd) for j, sd in zip(places, sds, strict=True)]
 

@@ -57,10 +57,9 @@ def of_ratios(record: Record, prob: float, max_rows: int, reference: Any) -> Sum
 
 def _worth_showing(problem: Problem, ranks: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Without the random effects and the heights of curves, which would crowd out the rest."""
-    parts = {"random effects": [j for _, sets in problem.by_level for j in np.unique(sets)]}
-    parts["heights of curves"] = [j for span in problem.curves.values() for j in span]
-    hidden = problem.entries([j for columns in parts.values() for j in columns])
-    counts = [f"{len(problem.entries(x)):,} {name}" for name, x in parts.items() if x]
+    parts = {name: problem.entries(x.tolist()) for name, x in problem.crowding.items()}
+    hidden = np.concatenate([*parts.values()])
+    counts = [f"{len(x):,} {name}" for name, x in parts.items() if len(x)]
     note = f"Not shown: {' and '.join(counts)}. to_frame() has them."
     return ranks[~np.isin(ranks, hidden)], [note] * bool(counts)
 

@@ -47,6 +47,7 @@ def of_predictions(
         keywords = {name: x for name, x in given.items() if name not in ("weights", "offset")}
         sets.append(new_rows.to_predict(record, X, given["offset"], keywords, unseen))
     are_fitted = contrast_weights.are_fitted(problem, tables, sets)
+    sets = _with_gaps_shared(record, *sets)
     one, other = (
         _average_mean(record, rows, contrast_weights.counts(record, X, rows, given, are_fitted))
         for X, given, rows in zip(tables, each_input, sets, strict=True)
@@ -76,6 +77,24 @@ def _combination(record: Record, weights: Any) -> np.ndarray:
         elif name not in firsts:
             total += weight * draws["beta"][:, :, encoding.place(name)]
     return total
+
+
+def _with_gaps_shared(record: Record, one: Rows, other: Rows) -> list[Rows]:
+    """A gap that both sets have is one unknown, so it must not follow what was changed."""
+    if one.gaps is None or other.gaps is None or len(one.gaps) != len(other.gaps):
+        return [one, other]
+    is_shared, width = (one.gaps & other.gaps).any(axis=0), record.problem.width
+    if not is_shared.any():
+        return [one, other]
+    is_changed = ((one.X[:, :width] != other.X[:, :width]) | (one.gaps != other.gaps)).any(axis=0)
+    for name, span in record.problem.data.encoding.spans():
+        is_changed[span] = is_changed[span].any()
+        if (is_changed & is_shared)[span].any():
+            raise ValueError(
+                f"The two sets differ in {name!r}, but some rows lack it in both, so its change "
+                "there is unknown. Leave those rows out, or fill them in."
+            )
+    return [x._replace(ignored=one.ignored | other.ignored | is_changed) for x in (one, other)]
 
 
 def _average_mean(record: Record, rows: Rows, counts: np.ndarray) -> np.ndarray:

@@ -45,6 +45,9 @@ def describe(record: Record) -> list[str]:
     if data.gaps is not None:
         count = sum(data.gaps[:, span.start].sum() for _, span in data.encoding.spans())
         lines.append(f"Imputed: {count:,} values, in {data.gaps.any(axis=1).sum():,} rows")
+    if (side := data.present.per_row.get("censored")) is not None:
+        below, above = (np.count_nonzero(side == x) for x in (-1, 1))
+        lines.append(f"Censored: {below:,} rows are truly at or below y, and {above:,} at or above")
     lines += describe_classes(problem)
     if problem.unshrunk:
         lines.append(f"Unshrunk: {', '.join(data.encoding.names[j] for j in problem.unshrunk)}")
@@ -168,7 +171,8 @@ def _describe_prior(problem: Problem, keyword: str) -> str:
         return f"penalty = {label}" if name == "penalty" else f"{name} ~ exp({label})"
     if np.ndim(prior):
         finite = prior[np.isfinite(prior)] if np.isfinite(prior).any() else prior
-        return f"{name} = {finite.min():.3g} to {finite.max():.3g} by column"
+        ends = dict.fromkeys(f"{x:.3g}" for x in (finite.min(), finite.max()))
+        return f"{name} = {' to '.join(ends)}{' by column' * (len(ends) > 1)}"
     if not dataclasses.is_dataclass(prior):
         return f"{name} = {prior:.4g}" if prior < math.inf else ""
     if isinstance(prior, Flat):

@@ -3,6 +3,8 @@
 A block's arrays have shape (row, chain × draw), and then any axis of predictors or classes.
 """
 
+import collections
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +15,7 @@ from jbridge._src import capabilities
 from jbridge._src.core.family import Family
 from jbridge._src.design import matrices
 from jbridge._src.runs.problem import INCLUDED, Draws, Problem
-from jbridge._src.tables.data import Rows
+from jbridge._src.tables.data import Data, Rows
 from jbridge._src.xla import programs
 
 _BLOCK_VALUES = 2**19
@@ -57,8 +59,17 @@ def imputations(rows: Rows, block: slice) -> Iterator[tuple[int, np.ndarray, np.
     if rows.gaps is not None and rows.imputer:
         X, gaps = rows.X[block, : rows.gaps.shape[1]], rows.gaps[block]
         for i in np.flatnonzero(gaps.any(axis=1)).tolist():
-            columns, changes = rows.imputer(X[i], gaps[i])
+            columns, changes = rows.imputer(X[i], gaps[i], rows.ignored[block][i])
             yield i, columns, changes
+
+
+def fitted_rows(problem: Problem, draws: Draws) -> Iterator[tuple[Draws, Data]]:
+    """For a sum over the rows that count: draws, and those rows with any gaps filled given y."""
+    if problem.data.gaps is None:
+        yield draws, problem.data.present
+        return
+    for chain, data in enumerate(problem.data.imputer.completed()):
+        yield {name: x[chain : chain + 1] for name, x in draws.items()}, data
 
 
 def imputed(draws: Draws, eta: np.ndarray, found: Any, turn: int = 0) -> np.ndarray:
@@ -83,11 +94,17 @@ def predictors(
 
         beta = csr_array(beta.T).T
     length = length or max(1, _BLOCK_VALUES // intercept.size)
+    repeats = collections.Counter[int]()
     for start in range(0, rows.X.shape[0], length):
         block = slice(start, start + length)
         eta = (matrices.take_rows(rows.X, block) @ beta).reshape(-1, *intercept.shape) + intercept
         first(eta, 2)[...] += rows.offset[block, None]
-        yield block, imputed(draws, eta, list(imputations(rows, block)))
+        found = []
+        for i, columns, changes in imputations(rows, block):
+            # Rows that look alike have gaps of their own, so each takes the draws in another turn.
+            repeats[key := zlib.crc32(changes.tobytes())] += 1
+            found.append((i, columns, np.roll(changes, 2 * _STRIDE * (repeats[key] - 1), axis=0)))
+        yield block, imputed(draws, eta, found)
 
 
 def _is_mostly_zero(beta: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jbridge._src.model.gaps import Variables
 from jbridge._src.moves import imputation
 from jbridge._src.runs import imputing
 from jbridge._src.runs.record import Record
+from jbridge._src.tables.data import Data
 
 _DRAWS, _GIBBS_STEPS = 512, 12
 
@@ -32,18 +34,42 @@ class Imputer:
             problem, data=dataclasses.replace(problem.data, imputer=None)
         )
 
-    def __call__(self, row: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, row: np.ndarray, gaps: np.ndarray, ignored: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The columns that it lacks, and for each draw what to add to the values that fill them.
 
-        They depend on the run and on the row alone, so separate calls agree about it.
+        They depend on the run and on the columns that are not `ignored`, so separate calls agree.
         """
-        scaling, known = self.problem.scaling, self._variables
-        scaled = scaling.design(np.where(gaps, np.nan, row)[None], self._no_guards)
-        numbers, levels = (x[0] for x in known.read(scaled))
+        scaling = self.problem.scaling
+        scaled = scaling.design(np.where(gaps | ignored, np.nan, row)[None], self._no_guards)
+        numbers, levels = (x[0] for x in self._variables.read(scaled))
         rng = np.random.default_rng(
             [self.schedule.seed, zlib.crc32(np.nan_to_num(scaled).round(9).tobytes())]
         )
-        drawn, is_chosen = self._draw(rng, numbers, levels)
+        columns, values = self._in_columns(gaps, numbers, *self._draw(rng, numbers, levels))
+        return columns, values - row[columns]
+
+    def completed(self) -> Iterator[Data]:
+        """For each chain, the rows that count, as it last imputed them. So those values know y."""
+        data, memory = self.problem.data.present, self.state.memory[imputation.NAME]
+        assert data.gaps is not None
+        numbers = self._variables.read(self._scaled)[0]
+        ends = np.append(0, np.isnan(numbers).sum(axis=1).cumsum())
+        hidden = np.asarray(memory["hidden"])[:, self.problem.sampled_data.counts > 0]
+        is_chosen = hidden == _largest(hidden, self._variables.owners)
+        values, X = np.asarray(memory["values"]), np.repeat(data.X[None], len(hidden), axis=0)
+        for i in np.flatnonzero(data.gaps.any(axis=1)):
+            drawn = values[:, ends[i] : ends[i + 1]], is_chosen[:, i]
+            columns, found = self._in_columns(data.gaps[i], numbers[i], *drawn)
+            X[:, i, columns] = found
+        return (dataclasses.replace(data, X=each, gaps=None) for each in X)
+
+    def _in_columns(
+        self, gaps: np.ndarray, numbers: np.ndarray, drawn: np.ndarray, is_chosen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A row's gaps in the user's units, from draws of its missing numbers and of its levels."""
+        scaling, known = self.problem.scaling, self._variables
         columns = np.flatnonzero(gaps & scaling.kept)
         places = (np.cumsum(scaling.kept) - 1)[columns]
         if lacking := columns[~np.isin(places, self._modelled)].tolist():
@@ -62,7 +88,7 @@ class Imputer:
         )
         order = {j: i for i, j in enumerate([*np.take(known.numbers, missing), *indicators])}
         values = found[:, [order[j] for j in places]] * scaling.x_scale[columns]
-        return columns, values + scaling.x_centre[columns] - row[columns]
+        return columns, values + scaling.x_centre[columns]
 
     @functools.cached_property
     def _parameters(self) -> list[np.ndarray]:
@@ -78,11 +104,14 @@ class Imputer:
 
     @functools.cached_property
     def _variables(self) -> Variables:
+        X, weights = self._scaled, self.problem.data.present.weights
+        return Variables.of(Inputs(X.dtype), X, weights, *self.problem.model_for_X)
+
+    @property
+    def _scaled(self) -> np.ndarray:
         data = self.problem.data.present
-        X = imputing.scaled_with_gaps(
-            data, self.problem.scaling, self._no_guards.repeat(len(data.y), 0)
-        )
-        return Variables.of(Inputs(X.dtype), X, data.weights, *self.problem.model_for_X)
+        guards = self._no_guards.repeat(len(data.y), 0)
+        return imputing.scaled_with_gaps(data, self.problem.scaling, guards)
 
     @functools.cached_property
     def _modelled(self) -> np.ndarray:

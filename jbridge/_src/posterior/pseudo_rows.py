@@ -26,16 +26,24 @@ def pseudo_rows(data: Data, scaling: Scaling, wide: int) -> tuple[Any, np.ndarra
     weight = min(scaling.kept.sum() / data.counts.sum(), _MOST)  # as p more rows would have
     if weight > _LEAST:
         weight = min(weight, max(_odds_of_noise(data, scaling), _LEAST))
-    rows, free = _independent(data, wide)
+    # A product goes by its centred form, or the origin of a factor in it would change the choice.
+    shears, sd = scaling.shear_matrix(), column_sd(data)
+    if (products := np.flatnonzero(np.diff(shears.indptr))).size:
+        centred = data.X[:, products] - data.X @ shears[:, products]
+        sd[products] = column_moments(centred, data.emphasis)[1]
+    rows, free = _independent(data, sd, wide)
+    term = rows
+    while (term := term @ shears).nnz:  # times the inverse of 1 − shears
+        rows = rows + term
     return rows * np.sqrt(weight), free
 
 
-def _independent(data: Data, wide: int) -> tuple[Any, np.ndarray]:
+def _independent(data: Data, sd: np.ndarray, wide: int) -> tuple[Any, np.ndarray]:
     """Rows whose Gram matrix is X's covariance, were the table's columns uncorrelated."""
     from scipy.sparse import block_diag, diags_array
 
     spans = data.encoding.references().values()
-    sd, blocks, done, free = column_sd(data), [], 0, []
+    blocks, done, free = [], 0, []
     for i, span in enumerate(spans):
         shares = data.emphasis @ data.X[:, span.start : span.stop] / data.emphasis.sum()
         roots = np.sqrt(np.r_[abs(1 - shares.sum()), shares])

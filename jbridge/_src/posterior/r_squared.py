@@ -8,10 +8,15 @@ from jbridge._src import capabilities
 from jbridge._src.capabilities.survival import is_event
 from jbridge._src.posterior import evaluation, prediction, probing
 from jbridge._src.runs.problem import Draws, Problem
+from jbridge._src.tables.data import Data
 
 
 def r_squared(problem: Problem, draws: Draws) -> np.ndarray:
-    data, family = problem.data.present, problem.present_family()
+    return np.concatenate([_of_rows(problem, *x) for x in evaluation.fitted_rows(problem, draws)])
+
+
+def _of_rows(problem: Problem, draws: Draws, data: Data) -> np.ndarray:
+    family = problem.present_family()
     shares = data.emphasis / data.emphasis.sum()
     # With no level there is no mean of y, so it is on the scale of the predictor.
     if is_latent := capabilities.compares_rows(family):

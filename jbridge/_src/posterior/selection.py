@@ -29,7 +29,7 @@ from jbridge._src.runs.record import Record
 from jbridge._src.tables.data import Data
 
 _COLLINEAR = 1e-12  # a column with less of its squared length outside the chosen ones adds nothing
-_FURTHER_STEPS = 10
+_FURTHER_STEPS, _NEARLY = 10, 0.9
 
 _Step = tuple[list[int], float]  # the columns that entered, and the loss after that
 
@@ -40,7 +40,7 @@ class Selection:
 
     Attributes:
         names: The columns chosen, in the order they entered. A factor's enter together, as do
-            those of an `s(x)`.
+            those of an `s(x)` or an `(x | g)`.
         beta: A coefficient for every column, in the user's units: 0 for those left out. With
             several predictors, a row of them, which for a multinomial model sums to 0.
         intercept: The intercept that goes with them.
@@ -102,7 +102,9 @@ def select(
     centre = scaling.x_centre * isinstance(data.X, np.ndarray)
     factors = list(data.encoding.factors().values())
     centre[[j for span in factors if len(span) > projection.WIDE for j in span]] = 0
-    factors += problem.curves.values()
+    bars = [range(x.min(), x.max() + 1) for _, x in problem.by_level if np.ptp(x) == x.size - 1]
+    factors = [x for x in factors if not any(x.start in bar for bar in bars)]
+    factors += [*bars, *problem.curves.values()]
     X = (data.X - centre if centre.any() else data.X) * root[:, None]
     pseudo, free = pseudo_rows(data, scaling, projection.WIDE)
     pseudo *= np.sqrt(weights.sum())
@@ -261,6 +263,7 @@ def _add_terms(
     narrow = np.delete(np.arange(problem.width), [j for span in wide for j in span])
     levels, inside = Levels(rows, []), np.zeros(problem.width)
     joined = {span: Levels(rows, span) for span in wide}
+    shears = problem.scaling.shear_matrix()
     is_open, terms = problem.scaling.kept.copy(), list[list[int]]()
     while True:
         yield terms[-1] if terms else [], float((residual**2).sum())
@@ -277,6 +280,10 @@ def _add_terms(
                 gain = joined[span].gain(residual, basis)
             gains[span] = gain / len(span)
         best = waiting[0] if waiting else int(np.argmax(np.where(is_open, gains, -1)))
+        # Far from its origin, a product is nearly a multiple of its factor, which is the plainer.
+        plainer = [j for j in shears[:, [best]].nonzero()[0].tolist() if is_open[j]]
+        if not waiting and plainer and gains[plainer].max() > _NEARLY * gains[best]:
+            best = plainer[np.argmax(gains[plainer])]
         term = next((span for span in factors if best in span), range(best, best + 1))
         terms.append(list(term))
         is_open[term] = False

@@ -17,7 +17,7 @@ from jbridge._src.posterior import evaluation, level_average, new_levels
 from jbridge._src.runs.problem import Draws, Problem
 from jbridge._src.runs.record import Record
 from jbridge._src.tables import frames
-from jbridge._src.tables.data import Data, Rows, read_rows
+from jbridge._src.tables.data import Rows, read_rows
 
 
 class Survival(NamedTuple):
@@ -55,7 +55,8 @@ def curves(record: Record, rows: Rows, times: Any, prob: float) -> Survival:
     result = np.full((3, len(rows.offset), len(asked)), np.nan)
     rng, ends = np.random.default_rng(record.schedule.seed), [(1 - prob) / 2, (1 + prob) / 2]
     for places, fitted in _strata(problem, rows):
-        if fitted and times is not None and matched.max() > (last := fitted.y.max()):
+        last = np.inf if fitted is None else problem.data.present.y[fitted].max()
+        if times is not None and matched.max() > last:
             warn(f"No such row was followed beyond time {last:g}, so its curve is flat from there.")
         shared = _baseline(problem, draws, fitted, matched, rng)
         for i, eta in _each_row(draws, rows, places):
@@ -77,36 +78,46 @@ def log_survival(
         return evaluation.call(family, "log_survival", own, values, eta, times)
 
 
-def _strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, Data | None]]:
-    """The places of the rows that share a baseline, and the fitted rows that it is drawn from."""
+def _strata(problem: Problem, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """The places of the rows that share a baseline, and of the fitted ones that it comes from."""
     data, places = problem.data.present, np.arange(len(rows.offset))
     names = [name for name in stratum_keywords(problem.family) if name in data.per_row]
     if not names:
-        yield places, data if problem.family.gives("draw_baseline") else None
+        yield places, np.arange(len(data.y)) if problem.family.gives("draw_baseline") else None
         return
     wanted, fitted = (np.column_stack([x.per_row[name] for name in names]) for x in (rows, data))
     for labels in np.unique(wanted[~np.isnan(wanted).any(axis=1)], axis=0):
         if (own := np.flatnonzero((fitted == labels).all(axis=1))).size:
-            yield places[(wanted == labels).all(axis=1)], data.take(own)
+            yield places[(wanted == labels).all(axis=1)], own
 
 
 def _baseline(
-    problem: Problem, draws: Draws, fitted: Data | None, times: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    draws: Draws,
+    places: np.ndarray | None,
+    times: np.ndarray,
+    rng: np.random.Generator,
 ) -> Draws:
     """What `log_survival` gets besides the parameters and the row keywords."""
-    if fitted is None:
+    if places is None:
         return {}
     family, parts = problem.family, []
     draws = draws | {"beta": draws["beta"][:, :, : problem.width]}
-    for some, eta in evaluation.by_draws(draws, fitted.rows):
-        values = evaluation.parameters(family, some) | evaluation.keywords(fitted.rows, slice(None))
-        parts.append(draw_baseline(family, rng, eta, fitted.y, fitted.weights, values, times))
+    for own, data in evaluation.fitted_rows(problem, draws):
+        fitted = data if len(places) == len(data.y) else data.take(places)
+        per_row = evaluation.keywords(fitted.rows, slice(None))
+        for some, eta in evaluation.by_draws(own, fitted.rows):
+            values = evaluation.parameters(family, some) | per_row
+            parts.append(draw_baseline(family, rng, eta, fitted.y, fitted.weights, values, times))
     return {"baseline": np.concatenate(parts, axis=1)}
 
 
 def _each_row(draws: Draws, rows: Rows, places: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    gaps = None if rows.gaps is None else rows.gaps[places]
-    some = Rows(rows.X[places], rows.offset[places], {}, (), gaps, rows.imputer)
+    some = Rows(rows.X[places], rows.offset[places], {})
+    if rows.gaps is not None:
+        some = some._replace(
+            gaps=rows.gaps[places], ignored=rows.ignored[places], imputer=rows.imputer
+        )
     for block, eta in evaluation.predictors(draws, some):
         yield from zip(places[block], eta, strict=True)
 

@@ -169,6 +169,16 @@ class Problem:
         found = {term: encoding.places(x) for term, x in encoding.terms if linked}
         return {term: range(x[0], x[-1] + 1) for term, x in found.items() if linked >= set(x)}
 
+    @property
+    def crowding(self) -> dict[str, np.ndarray]:
+        """Each kind of column that would crowd the rest out of a report."""
+        effects = [j for _, sets in self.by_level for j in np.unique(sets)]
+        heights = [j for span in self.curves.values() for j in span]
+        return {
+            "random effects": np.array(effects, int),
+            "heights of curves": np.array(heights, int),
+        }
+
     def posed(self, prior: Prior, may_learn_shape: bool) -> Prior:
         """That prior with `fit`'s defaults."""
         count, placement = float(self.data.counts.sum()), self.placement

@@ -37,6 +37,7 @@ class Rows(NamedTuple):
     unseen: tuple[Unseen, ...] = ()  # X's last columns
     gaps: np.ndarray | None = None  # as in `Data`
     imputer: Any = None
+    ignored: Any = None  # like `gaps`: the entries that those are imputed without
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,13 @@ class Data:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.X, self.offset, self.per_row, self.unseen, self.gaps, self.imputer)
+        rows = Rows(self.X, self.offset, self.per_row, self.unseen)
+        if self.gaps is None:
+            return rows
+        ignored = np.zeros_like(self.gaps)
+        for each in self.unseen:  # which is coded as the first level, but is not
+            ignored[np.ix_(each.values.nonzero()[0], each.siblings)] = True
+        return rows._replace(gaps=self.gaps, imputer=self.imputer, ignored=ignored)
 
     @property
     def counts(self) -> np.ndarray:
@@ -293,6 +300,8 @@ def _read_counts(
         if name in given or not rule.is_optional:
             column = frames.each_row(name, given.get(name, rule.default), num_rows)
             column = _as_events(column, weights > 0) if rule.is_event else column
+            if rule.is_outcome and any(isinstance(x, bool) for x in column.present(weights > 0)):
+                raise TypeError(f"{name} must be {rule.allowed}. True and false do not say which.")
             if rule.is_label and name not in levels:
                 levels = levels | {name: column.levels(weights > 0)}
             per_row[name] = _as_numbers(column, levels.get(name), weights > 0)

@@ -40,6 +40,8 @@ class Encoding:
     unweighted: tuple[Unweighted, ...] = ()
     terms: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a formula's, that have other names
     random: tuple[str, ...] = ()  # the factors with no reference, such as random intercepts
+    # Those whose levels are merely in alphabetical order. Only the checks before a fit need it.
+    alphabetical: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

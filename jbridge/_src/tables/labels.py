@@ -79,6 +79,14 @@ def in_plain_order(labels: Collection[Label]) -> tuple[Label, ...]:
     return tuple(ordered)
 
 
+def are_alphabetical(levels: Sequence[Any]) -> bool:
+    """Whether they are words, in no other order than that."""
+    is_text = all(isinstance(x, str) for x in levels)
+    return (
+        is_text and list(levels) == sorted(levels) and not all(map(_LEADING_NUMBER.match, levels))
+    )
+
+
 def as_number(label: Label) -> float | None:
     """What it plainly stands for, if it is a number, yes or no, or true or false."""
     if not isinstance(label, str) or _PLAIN_NUMBER.fullmatch(label):

@@ -1,5 +1,6 @@
 """Working out a first table's encoding: its names, and which columns are categories."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +26,7 @@ def infer_encoding(
 
     A label that occurs only in absent rows is not even remembered.
     """
-    table, levels, unweighted = frame.X, {}, []
+    table, levels, unweighted, alphabetical = frame.X, {}, [], []
     is_named = not isinstance(table.keys, range)
     sources = tuple(str(key) if is_named else f"x{key}" for key in table.keys)
     columns = [] if table.block else table.columns()
@@ -33,6 +34,7 @@ def infer_encoding(
         if column.is_categorical and (own := _levels(column, counts)):
             levels[source] = own
             unweighted += _unweighted(source, column, own, counts, ~frame.is_absent)
+            alphabetical += [source] * (not column.is_ordered and labels.are_alphabetical(own))
     pairs = zip(sources, columns, strict=False)
     in_bars = [name for name, column in pairs if column.multiplier is not None]
     for name in (x for x in in_bars if len(levels.get(x, ())) < 2):
@@ -45,6 +47,7 @@ def infer_encoding(
         others = [name for name, own in levels.items() if len(own) > 1 and name not in random]
         random += tuple(sorted(others, key=lambda name: name.count(":"))[:1])
     encoding = Encoding(sources, levels, is_named, tuple(unweighted), frame.terms, random)
+    encoding = dataclasses.replace(encoding, alphabetical=tuple(alphabetical))
     if levels:
         require_distinct(encoding.names)
     return encoding
