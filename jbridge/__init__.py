@@ -59,7 +59,7 @@ from jbridge._src.sampling.moments import Moments
 from jbridge._src.sampling.sample import Run, sample, warm_up
 from jbridge._src.sampling.studies import map_datasets
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _pickles.install()
 

@@ -52,7 +52,10 @@ def users_copy(cls):
 
 def program(family, prior):
     y = np.arange(12) % (family.num_classes if hasattr(family, "num_classes") else 2)
-    model = jbridge.model(X, y, family, prior=prior)
+    y = y + (family.name == "weibull")
+    levels = np.eye(3)[np.arange(12) % 3]
+    design = levels if hasattr(prior, "effects") else X
+    model = jbridge.model(design, y, family, prior=prior)
     state = jax.eval_shape(lambda: jbridge.tuned.init(jbridge.initial_position(KEY, model), model))
     text = str(jax.make_jaxpr(jbridge.tuned.build_kernel())(KEY, state, model))
     return re.sub("0x[0-9a-f]+", "", text)
