@@ -76,10 +76,11 @@ def test_the_default_for_wide_data_against_quadrature():
 def test_wide_pure_noise_is_not_fitted(tmp_path):
     X, y = noise(100, 2000)
     posterior = jbridge.fit(X, y, num_chains=2, num_samples=500)
-    # Such data say little, so σ is about as R2(1, 1) has it: above half of y's sd, 3 times in 4.
+    # Such data say little, so σ is about as the prior on R² has it: mostly above half of y's sd.
     assert np.median(posterior.draws["sigma2"]) ** 0.5 > y.std() / 2
-    assert "sigma2 leans on its prior" in str(posterior.summary())
-    assert "nu ~ R2(1, 1)" in str(posterior.summary()) and "leans" not in str(fitted().summary())
+    assert "sigma2 leans on the priors" in str(posterior.summary())
+    assert "nu ~ TypicalR2(1, 2)" in str(posterior.summary())
+    assert "leans" not in str(fitted().summary())
     with pytest.warns(UserWarning, match="chose no shrunk column"):
         posterior.select()
 

@@ -225,10 +225,7 @@ def test_separation_is_reported_only_where_it_does_harm(shift):
 
 def test_five_positives_in_five_thousand():
     X, _ = simulate(num_rows=5000)
-    with pytest.warns(MixingWarning, match="Run longer"):
-        posterior = jbridge.fit(X, np.arange(5000) < 5, "logistic", num_chains=2, num_samples=500)
-    with warnings.catch_warnings(action="ignore", category=MixingWarning):
-        draws = posterior.extend(9500).draws
+    draws = jbridge.fit(X, np.arange(5000) < 5, "logistic", num_chains=2, num_samples=10_000).draws
     chances = scipy.special.expit(draws["beta"][:, ::20] @ X.T + draws["intercept"][:, ::20, None])
     # A flat intercept's score, 5 − Σp, has mean 0 and variance E Σp(1 − p), whatever β's prior.
     variance = (chances * (1 - chances)).sum(axis=-1).mean()
