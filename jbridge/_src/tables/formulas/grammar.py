@@ -16,7 +16,7 @@ QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CARET = re.compile(rf"({QUOTED})|(?<![\w.])([\d.]+\s*)\^|\^(?=[\s(+-]*\.?\d)")
 _BAR = "\0bar"  # and a number, for each term with a bar
 _BAR_HINT = (
-    " A bar is for random effects, and goes in brackets, in a term by itself: y ~ x + (x | group)."
+    " A bar goes in brackets, in a term by itself: y ~ x + (x | group). It is for random effects."
     " A family with two predictors gives every term to both."
 )
 _PYTHON_HINT = 'C(x) for as.factor, ~x for !x, x.isin([1, 2]), and Q("class") for any name.'
