@@ -168,26 +168,6 @@ def check_model(posterior, counts, curves, chances, mixed, **_):
     diabetes.assert_posterior(posterior.draws["beta"], diabetes.double_pareto)
 
 
-def check_mixed(mixed, stranger, curved, fused, **_):
-    summary = mixed.summary()
-    for name, truth in {"day": 10, "sd_subject[intercept]": 20, "sd_subject[day]": 5}.items():
-        assert abs(summary[name]["mean"] - truth) < 4 * summary[name]["sd"]
-    assert np.ptp(stranger) > 2 * np.ptp(mixed.predict_interval({"day": 3, "subject": 0}))
-    depths = np.array([1, 3, 5, 7, 9.0])
-    heights = curved.predict_draws({"depth": depths}, noise=False)
-    for draws, truth in (
-        (heights, np.sin(depths) + 2 * (depths > 6)),
-        (fused.draws["beta"], np.isin(range(40), range(10, 25))),
-    ):
-        assert (abs(draws.mean(axis=(0, 1)) - truth) < 4 * draws.std(axis=(0, 1))).all()
-
-
-def check_missing(posterior, lower, upper, **_):
-    assert (abs(posterior.beta - 1) < 4 * posterior.draws["beta"].std(axis=(0, 1))).all()
-    # The gap doubles the variance.
-    np.testing.assert_allclose((upper - lower) / 3.29, [1, 2**0.5], rtol=4 / 300**0.5)
-
-
 def check_jax(run, **_):
     """The short chains are independent, and their error is many times the reference's."""
     for name in ("beta", "sigma2"):

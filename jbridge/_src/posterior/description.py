@@ -45,8 +45,10 @@ def describe(record: Record) -> list[str]:
     if data.gaps is not None:
         count = sum(data.gaps[:, span.start].sum() for _, span in data.encoding.spans())
         lines.append(f"Imputed: {count:,} values, in {data.gaps.any(axis=1).sum():,} rows")
-    if (side := data.present.per_row.get("censored")) is not None:
-        below, above = (np.count_nonzero(side == x) for x in (-1, 1))
+    if problem.family.gives("uncensored") and "censored" in data.per_row:
+        below, above = (
+            np.sum(data.per_row["censored"] == x, where=data.counts > 0) for x in (-1, 1)
+        )
         lines.append(f"Censored: {below:,} rows are truly at or below y, and {above:,} at or above")
     lines += describe_classes(problem)
     if problem.unshrunk:
