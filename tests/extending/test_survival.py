@@ -134,8 +134,8 @@ def test_plots_allow_for_censoring():
     for use in (jbridge.Posterior.r_squared, plots.calibration):
         with pytest.raises(ValueError, match="some times are censored"):
             use(posterior)
-    with pytest.raises(ValueError, match=r"Use survival\(X\)"):
-        posterior.predict_interval(NEW, offset=0)
+    ends = np.column_stack(posterior.predict_interval(NEW, offset=0))
+    np.testing.assert_allclose(law(posterior, NEW, 0).cdf(ends).mean(axis=0), [[0.05, 0.95]] * 3)
 
 
 class ByArm(Weibull):
