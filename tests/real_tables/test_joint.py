@@ -10,7 +10,7 @@ from scipy import stats
 
 import jbridge
 from jbridge import Gamma, InverseGamma, Normal, families
-from jbridge._src.moves import arrangement, imputation
+from jbridge._src.moves import arrangement, imputation, scale_steps
 from jbridge._src.solvers import arrow
 from jbridge.priors import Bridge, RandomEffects
 from tests import joint
@@ -164,6 +164,11 @@ def test_a_scale_that_moves_without_its_jacobian_is_caught(monkeypatch):
     right = arrow.factorise
     monkeypatch.setattr(arrow, "factorise", lambda x: right(x)._replace(log_determinant=0.0))
     assert differences().score() > 1
+
+
+def test_so_is_one_that_is_redrawn_without_the_proposals_density(monkeypatch):
+    monkeypatch.setattr(scale_steps, "_log_student", lambda *_: 0.0)
+    assert mixed().score() > 1
 
 
 # Imputation

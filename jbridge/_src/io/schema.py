@@ -173,6 +173,8 @@ TUNING = {
     "whitened/angle": "whitened/angle",
     "whitened/step_sizes": "whitened/steps",
     "whitened/excess_acceptance": "whitened/acceptance",
+    "whitened/scale_means": "whitened/scales/mean",
+    "whitened/scale_variances": "whitened/scales/variance",
     "whitened/weights": "whitened/rows/weights",
     "whitened/linear": "whitened/rows/pull",
     "whitened/mean_curvature": "whitened/seen/weights",

@@ -23,7 +23,7 @@ from jbridge._src.design import stamps
 from jbridge._src.errors import failures
 from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
-from jbridge._src.moves import conditional, gaussian_rows, windows
+from jbridge._src.moves import conditional, gaussian_rows, scale_steps, windows
 from jbridge._src.moves.arrangement import Arrangement, Stage
 from jbridge._src.moves.conditional import Choice, Conditional
 from jbridge._src.moves.whitening import Target, added, gain
@@ -35,8 +35,7 @@ from jbridge._src.xla.branching import rarely, where
 
 MAX_BORDER = 3200
 _SETTLING_SWEEPS = 12
-_MAX_WALKS, _MAX_FLIPS = 3, 12  # in a stage
-_TARGET_ACCEPTANCE, _WALK_ACCEPTANCE = 0.75, 0.44
+_TARGET_ACCEPTANCE = 0.75
 
 
 class Whitened(Move):
@@ -60,9 +59,8 @@ class Whitened(Move):
             )
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
-        space, count = Arrangement(model), sum(x.size for x in conditional.scales_of(model))
-        memory: dict[str, Any] = {"steps": np.full(count, 0.5), "acceptance": np.zeros(count)}
-        memory["angle"] = _longest_angle(space)
+        space = Arrangement(model)
+        memory = scale_steps.init(model) | {"angle": _longest_angle(space)}
         if not capabilities.is_least_squares(model.family):
             rows = gaussian_rows.rough(model)
             seen = {"weights": rows["weights"], "slope": rows["pull"], "centre": 0 * rows["pull"]}
@@ -80,9 +78,8 @@ class Whitened(Move):
         for i in range(len(space.stages)):
             target, keys = Target(given, i, memory, x), bits.split(bits.fold_in(key, i))
             x, z, height, info = _trajectory(keys[0], target, choice, memory["angle"])
-            x, choice, acceptance = _walk(
-                keys[1], target, state, (x, choice, height), z, acceptance
-            )
+            (x, choice, _), excess = scale_steps.run(keys[1], target, state, (x, choice, height), z)
+            acceptance += excess
             infos.append(info)
         chances = jnp.stack([each.acceptance_rate[self.name] for each in infos])
         info = merge(*infos, Info(_rounding_failure(given), {self.name: chances.min()}))
@@ -92,8 +89,7 @@ class Whitened(Move):
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
         memory, space = state.memory, Arrangement(model)
         rate = jnp.where(4 * done > 3 * total, 0.05, 0.3).astype(model.dtype)
-        steps = memory["steps"] * jnp.exp(rate * memory["acceptance"])
-        memory = memory | {"steps": jnp.minimum(steps, 5), "acceptance": 0 * steps}
+        memory = memory | scale_steps.learn(memory, state.position, model, rate, done)
         is_settling = (total >= windows.MIN_WARMUP) & (done <= _SETTLING_SWEEPS)
         excess = info.acceptance_rate[self.name] - _TARGET_ACCEPTANCE
         angle = memory["angle"] * jnp.exp(jnp.where(is_settling, 0, rate) * excess)
@@ -168,48 +164,6 @@ def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any
     )
     moved = where(uniform < chance, (x, end[0], new), (target.x, start[0], old))
     return *moved, Info(failure, {Whitened.name: chance})
-
-
-def _walk(key: Array, target: Target, state: State, start: Any, z: Pair, excess: Array) -> Any:
-    """Metropolis steps on one scale or one unit at a time. It adds to each scale's `excess`."""
-    given, stage, dtype = target.given, target.stage, excess.dtype
-    held = {x.leader.name for x in target.space.stages if x.leader and x is not stage}
-    own = np.flatnonzero([x.block.name not in held for x in given.scales for _ in range(x.size)])
-    num_walks = min(len(own) + 1, _MAX_WALKS) * bool(len(own))
-    num_flips = min(len(target.space.shrunk), _MAX_FLIPS) * given.has_zeros
-    if not (count := num_walks + num_flips):
-        return *start[:2], excess
-    walked = jnp.zeros((count, len(excess)), dtype)
-    if num_walks:  # in turn, if there are more
-        turns = jnp.asarray(own)[
-            (state.sweep % len(own) * num_walks + np.arange(num_walks)) % len(own)
-        ]
-        walked = walked.at[:num_walks].set(jax.nn.one_hot(turns, len(excess), dtype=dtype))
-    jumps = walked * state.memory["steps"][None] * bits.normal(key, (count, 1), dtype)
-    flips = _flips(bits.fold_in(key, 0), given, num_walks, count) if num_flips else None
-
-    def step(current: Any, inputs: Any) -> tuple[Any, Array]:
-        (_, (shifts, included), height), (jump, flip, uniform) = current, inputs
-        included = None if flip is None else jnp.where(flip, 1 - included, included)
-        point = target.at(Choice(shifts + jump, included))
-        x = target.coloured(point, z)
-        new = target.height(point, x)
-        chance = jnp.where(
-            point.factor.is_sound, metropolis.acceptance_chance(gain(new, height)), 0
-        )
-        return where(uniform < chance, (x, point.choice, new), current), chance
-
-    end, chances = loops.scan(step, start, (jumps, flips, bits.uniform(key, (count,), dtype, 1)))
-    return *end[:2], excess + (walked * (chances[:, None] - _WALK_ACCEPTANCE)).sum(axis=0)
-
-
-def _flips(key: Array, given: Conditional, first: int, count: int) -> Array:
-    """For each step, the coordinates of one random unit; or of two, so that they can swap."""
-    ranks = jnp.cumsum(given.is_free)
-    wanted = bits.uniform(key, (2, count), given.model.dtype) * ranks[-1]
-    one, other = jnp.searchsorted(ranks, wanted, "right")[..., None] == given.leaders[None, None]
-    steps = np.arange(count)[:, None]
-    return (one | (other & (steps % 3 == 2))) & (steps >= first)
 
 
 def _settled(space: Arrangement, state: State) -> dict[str, Array]:
