@@ -81,6 +81,34 @@ def test_zero_inflation(counts):
     assert_moments(draws["beta"][:, :, 0], *exact)
 
 
+@pytest.mark.parametrize(
+    "move", [jbridge.moves.Hamiltonian(), jbridge.moves.Whitened()], ids=lambda x: x.name
+)
+def test_extra_zeros_that_may_be_absent_or_at_one_end_of_a_column(move):
+    """Where they are absent the likelihood is flat, and steps that suit that fail elsewhere."""
+    x, shares = np.arange(6.0), np.array([0.09, 0, 0, 0, 0, 0])[:, None]
+    chances = shares * (np.arange(8) == 0) + (1 - shares) * stats.poisson(1.5).pmf(np.arange(8))
+    table = np.round(150 * chances).astype(int)  # the rows with each x and y
+    levels, y = (np.repeat(each.ravel(), table.ravel()) for each in np.indices(table.shape))
+
+    def log_density(count, zero, count_slope, zero_slope):
+        log_mean = count[..., None] + count_slope[..., None] * (x - 2.5)
+        log_odds = zero[..., None] + zero_slope[..., None] * (x - 2.5)
+        zeros = table[:, 0] * np.logaddexp(log_odds, -np.exp(log_mean))
+        others = table @ np.arange(8) * log_mean - table[:, 1:].sum(1) * np.exp(log_mean)
+        rows = zeros + others - table.sum(1) * np.logaddexp(0, log_odds)
+        return rows.sum(axis=-1) - (zero**2 + zero_slope**2) / 50
+
+    column, sampler = x[levels, None] - 2.5, jbridge.sweep(move)
+    model = jbridge.model(column, y, "zero_inflated_poisson", intercept=True, unshrunk=[0])
+    run = jbridge.sample(jax.random.key(0), model, sampler=sampler, num_samples=2000)
+    axes = np.linspace([0.2, -0.1], [0.65, 0.1], 15).T
+    exact = grid_moments(
+        log_density, axes[0], np.linspace(-26, 0, 131), axes[1], np.linspace(-11, 11, 111)
+    )
+    assert_moments(np.dstack([run.draws["intercept"], run.draws["beta"][:, :, 0]]), *exact)
+
+
 def test_random_slopes():
     """The effects and the flat intercept are integrated out, which leaves the covariance."""
     subject, time = np.eye(4)[np.arange(12) % 4], X[:, 0]

@@ -15,6 +15,7 @@ from jbridge._src.core.parameter import Parameter, Position
 from jbridge._src.core.part import fields_of
 from jbridge._src.families.negative_binomial import NegativeBinomial
 from jbridge._src.families.poisson import Poisson
+from jbridge._src.xla.fusion import once
 from jbridge._src.xla.namespaces import namespace
 from jbridge._src.xla.special import softplus
 
@@ -107,7 +108,8 @@ class ZeroInflatedNegativeBinomial(ZeroInflated):
         return cls(Gamma(4.0, 2.0))
 
     def log_kernel(self, eta: Array, y: Array, values: Values) -> Array:
-        return _inflated(self._counts.log_kernel(eta[..., 0], y, values), eta[..., 1], y)
+        # Stored, since XLA would repeat it in each term of a gradient, at three times the cost.
+        return _inflated(once(self._counts.log_kernel(eta[..., 0], y, values)), eta[..., 1], y)
 
 
 def _inflated(log_count: Any, log_odds: Any, y: Any) -> Any:

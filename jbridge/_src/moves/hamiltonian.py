@@ -22,7 +22,7 @@ from jbridge._src.design import stamps
 from jbridge._src.errors import checks, failures
 from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
-from jbridge._src.moves import student_proposal, windows
+from jbridge._src.moves import student_proposal, trajectory, windows
 from jbridge._src.moves.student_proposal import Remainder
 from jbridge._src.random import bits, metropolis
 from jbridge._src.solvers import base, metric
@@ -51,7 +51,7 @@ class Hamiltonian(Move):
     fits the approximation anew, for about two Gram products.
 
     Args:
-        num_steps: The gradients in a trajectory.
+        num_steps: The gradients in a trajectory. Warm-up may add more for a zero-inflated family.
         angle: Its greatest length. π/2 gives an independent draw, and more over-relaxes.
         target_acceptance: Warm-up shortens it until at least this share is accepted.
     """
@@ -103,28 +103,25 @@ class Hamiltonian(Move):
             cos, sin, away = jnp.cos(angle), jnp.sin(angle), theta - mean
             return mean + cos * away + sin * velocity, cos * velocity - sin * away
 
-        def leap(point: tuple[Array, Array], angle: Array) -> tuple[tuple[Array, Array], None]:
-            theta, velocity = rotate(*point, angle)
+        def kick(theta: Array, velocity: Array) -> Array:
             force = _gradient(model, log_densities, theta) - slope
             force += metric.multiply(design, frozen, once(theta - fit["centre"]))
             if remainder:  # any force is exact, so one that is not a number may be taken as 0
                 force += jnp.nan_to_num(jax.grad(remainder)(theta))
-            return (theta, velocity + size * gaussian.solve(force)), None
+            return velocity + size * gaussian.solve(force)
 
         def energy(theta: Array, velocity: Array) -> Array:
             """For each coefficient, so that differences are taken before the sum."""
             kinetic = velocity * metric.multiply(design, frozen, velocity)
             return (kinetic + prior.precision * (theta**2 + velocity**2)) / 2 - prior.linear * theta
 
-        # Rotating first and last saves a gradient. The jitter breaks any resonance.
         jitter, uniform = bits.uniform(accept_key, (2,), model.dtype)
-        size = angle * (0.85 + 0.3 * jitter) / self.num_steps
+        count, size = trajectory.divided(model, self.num_steps, angle, self.angle)
+        size *= 0.85 + 0.3 * jitter  # which breaks any resonance
         start = model.columns.join(position), gaussian.draw(velocity_key)
         if has_whole_hessian(model):
             start = model.columns.centred(start[0]), model.columns.centred(start[1])
-        angles = jnp.full(self.num_steps, size).at[0].set(size / 2)
-        theta, velocity = loops.scan(leap, start, angles)[0]
-        end = rotate(theta, velocity, size / 2)
+        end = trajectory.follow(rotate, kick, start, count, size)
 
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
         old = once(log_densities(before))
@@ -158,7 +155,7 @@ class Hamiltonian(Move):
             is_settling, lambda: _newton(model, position, fit, done), lambda: position
         )
 
-        target = self.target_acceptance
+        target = trajectory.target_acceptance(model, self.target_acceptance)
         excess = info.acceptance_rate.get(self.name, target) - target
         gain = jnp.where(is_settling, 0, jnp.where(4 * done > 3 * total, 0.05, 0.3))
         angle = jnp.minimum(memory["angle"] * jnp.exp(gain * excess), self.angle)

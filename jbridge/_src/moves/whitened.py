@@ -23,7 +23,7 @@ from jbridge._src.design import stamps
 from jbridge._src.errors import failures
 from jbridge._src.errors.failures import Failure
 from jbridge._src.model.model import Model
-from jbridge._src.moves import conditional, gaussian_rows, scale_steps, windows
+from jbridge._src.moves import conditional, gaussian_rows, scale_steps, trajectory, windows
 from jbridge._src.moves.arrangement import Arrangement, Stage
 from jbridge._src.moves.conditional import Choice, Conditional
 from jbridge._src.moves.whitening import Target, added, gain
@@ -35,7 +35,7 @@ from jbridge._src.xla.branching import rarely, where
 
 MAX_BORDER = 3200
 _SETTLING_SWEEPS = 12
-_TARGET_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.75
 
 
 class Whitened(Move):
@@ -91,7 +91,7 @@ class Whitened(Move):
         rate = jnp.where(4 * done > 3 * total, 0.05, 0.3).astype(model.dtype)
         memory = memory | scale_steps.learn(memory, state.position, model, rate, done)
         is_settling = (total >= windows.MIN_WARMUP) & (done <= _SETTLING_SWEEPS)
-        excess = info.acceptance_rate[self.name] - _TARGET_ACCEPTANCE
+        excess = info.acceptance_rate[self.name] - trajectory.target_acceptance(model, _ACCEPTANCE)
         angle = memory["angle"] * jnp.exp(jnp.where(is_settling, 0, rate) * excess)
         memory["angle"] = jnp.minimum(angle, _longest_angle(space))
         if "rows" not in memory:
@@ -134,7 +134,7 @@ def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any
     point, dtype, size = target.at(choice), angle.dtype, target.space.size
     start = target.whitened(point, target.x), target.stage.pick(bits.normal(key, (size,), dtype))
     jitter, uniform = bits.uniform(key, (2,), dtype, stream=1)
-    angle *= 0.85 + 0.3 * jitter  # which breaks any resonance
+    jitter = 0.85 + 0.3 * jitter  # which breaks any resonance
 
     def rotate(z: Pair, velocity: Pair, angle: Array) -> tuple[Pair, Pair]:
         turned = (added((0, 0), x, jnp.cos(angle)) for x in (z, velocity))
@@ -142,17 +142,16 @@ def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any
             next(turned), z, -jnp.sin(angle)
         )
 
-    def leap(pair: tuple[Pair, Pair], turn: Array) -> tuple[tuple[Pair, Pair], None]:
-        z, velocity = rotate(*pair, turn)
-        return (z, added(velocity, target.force(point, z), angle / count)), None
+    def kick(z: Pair, velocity: Pair) -> Pair:
+        return added(velocity, target.force(point, z), jitter * step)
 
     if target.is_exact:
-        end = rotate(*start, angle)
+        end = rotate(*start, jitter * angle)
     else:
         count = int(np.clip(1.5 * size**0.25, 3, 14))  # which keeps the energy's error level
-        turns = jnp.full(count, angle / count).at[0].multiply(0.5)
-        z, velocity = loops.scan(leap, start, turns)[0]
-        end = rotate(z, velocity, turns[0])
+        longest = _longest_angle(target.space)
+        count, step = trajectory.divided(target.space.model, count, angle, longest)
+        end = trajectory.follow(rotate, kick, start, count, jitter * step)
     x = target.coloured(point, end[0])
     old, new = target.height(point, target.x), target.height(point, x)
     kinetic = sum((a**2 - b**2).sum() for a, b in zip(end[1], start[1], strict=True)) / 2
