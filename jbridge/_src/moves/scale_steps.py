@@ -66,7 +66,7 @@ def run(key: Array, target: Target, state: State, start: Point, z: Pair) -> tupl
 
     def step(current: Point, inputs: Any) -> tuple[Point, Array]:
         (_, (shifts, included), height), (jump, draw, is_redrawn, flip, uniform) = current, inputs
-        included = None if flip is None else jnp.where(flip, 1 - included, included)
+        included = None if included is None else jnp.where(flip, 1 - included, included)
         point = target.at(Choice(jnp.where(is_redrawn, draw, shifts + jump), included))
         x = target.coloured(point, z)
         new = target.height(point, x)

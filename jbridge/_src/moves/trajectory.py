@@ -41,10 +41,11 @@ def follow(
     """From a place and a velocity. Rotating first and last saves a gradient."""
 
     def leap(number: Array, point: Any) -> Any:
-        place, velocity = rotate(*point, jnp.where(number == 0, size / 2, size))
+        place, velocity = rotate(point[0], point[1], jnp.where(number == 0, size / 2, size))
         return place, kick(place, velocity)
 
-    return rotate(*loops.fori_loop(0, count, leap, start), size / 2)
+    place, velocity = loops.fori_loop(0, count, leap, start)
+    return rotate(place, velocity, size / 2)
 
 
 def _levels_off(model: Model) -> bool:

@@ -68,8 +68,8 @@ class Tuned(Group):
         main = _main_move(model)
         if isinstance(model.family, BlockNoise):
             return *_for_summaries(model, main, self.falls_back), ReportExplained()
-        if isinstance(main, Whitened):
-            return Hyperparameters(rho=-0.8), main, *[Dilation()] * bool(thresholds(model))
+        if isinstance(main, Whitened):  # ν mixes well here, and a stronger turn slows its tails
+            return Hyperparameters(rho=-0.5), main, *[Dilation()] * bool(thresholds(model))
         if isinstance(main, Inclusion):  # first, since it finds the predictor with no pass over X
             return main, Hyperparameters(rho=-0.8)
         if isinstance(main, Hamiltonian) and not model.prior.gives("draw_precision"):
