@@ -258,3 +258,16 @@ def test_all_at_once_under_jit_and_vmap(dtype):
     draws = jax.jit(jax.vmap(run))(keys, X.astype(dtype), y.astype(dtype))
     assert draws.dtype == dtype and draws.std(axis=1).max() < 0.25
     assert (abs(draws.mean(axis=1) - np.c_[truths, np.ones((2, 3))]) < 4 * draws.std(axis=1)).all()
+
+
+def test_float32_fails_only_if_differences_are_often_lost_in_rounding():
+    X = np.random.default_rng(0).normal(size=(100, 3)).astype("float32")
+    y = 100 * X.sum(axis=1)
+
+    def run(nu):
+        model = jbridge.model(X, y, prior=Bridge(0.5, nu, differences=1), sigma2=1.0)
+        return jbridge.sample(jax.random.key(0), model, num_samples=20_000).draws["beta"]
+
+    assert 0 < np.mean(np.diff(run(5.0)) == 0) < 0.01
+    with pytest.raises(jbridge.SamplingError, match="float32 precision is too low"):
+        run(2000.0)

@@ -175,6 +175,7 @@ TUNING = {
     "whitened/excess_acceptance": "whitened/acceptance",
     "whitened/scale_means": "whitened/scales/mean",
     "whitened/scale_variances": "whitened/scales/variance",
+    "whitened/lost_share": "whitened/lost",
     "whitened/weights": "whitened/rows/weights",
     "whitened/linear": "whitened/rows/pull",
     "whitened/mean_curvature": "whitened/seen/weights",

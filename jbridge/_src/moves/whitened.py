@@ -36,6 +36,7 @@ from jbridge._src.xla.branching import rarely, where
 MAX_BORDER = 3200
 _SETTLING_SWEEPS = 12
 _ACCEPTANCE = 0.75
+_MAX_LOST, _LOST_SWEEPS = 0.2, 100
 
 
 class Whitened(Move):
@@ -60,7 +61,7 @@ class Whitened(Move):
 
     def init(self, position: Position, model: Model) -> dict[str, Any]:
         space = Arrangement(model)
-        memory = scale_steps.init(model) | {"angle": _longest_angle(space)}
+        memory = scale_steps.init(model) | {"angle": _longest_angle(space), "lost": 0.0}
         if not capabilities.is_least_squares(model.family):
             rows = gaussian_rows.rough(model)
             seen = {"weights": rows["weights"], "slope": rows["pull"], "centre": 0 * rows["pull"]}
@@ -82,8 +83,11 @@ class Whitened(Move):
             acceptance += excess
             infos.append(info)
         chances = jnp.stack([each.acceptance_rate[self.name] for each in infos])
-        info = merge(*infos, Info(_rounding_failure(given), {self.name: chances.min()}))
-        memory = memory | {"acceptance": acceptance}
+        # Averaged, since in any long run a difference is now and then too near 0, with no harm.
+        lost = memory["lost"] + (_lost_share(given) - memory["lost"]) / _LOST_SWEEPS
+        failure = base.precision_failure(lost < _MAX_LOST)
+        info = merge(*infos, Info(failure, {self.name: chances.min()}))
+        memory = memory | {"acceptance": acceptance, "lost": lost}
         return state._replace(position=given.finished(x, choice), memory=memory), info
 
     def learn(self, state: State, info: Info, model: Model, done: Array, total: Array) -> State:
@@ -217,15 +221,16 @@ def _blank(space: Arrangement, memory: dict[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes) | {"stamp": stamps.blank()}
 
 
-def _rounding_failure(given: Conditional) -> Array:
-    """Whether many coordinates in a prior's own basis are lost in the rounding of β."""
-    theta, verdicts = given.model.columns.join(given.position), [jnp.bool_(True)]
+def _lost_share(given: Conditional) -> Array:
+    """Of the coordinates in a prior's own basis, those that are lost in the rounding of β."""
+    theta, shares = given.model.columns.join(given.position), [jnp.zeros((), given.model.dtype)]
     for block, sets in given.space.coupled:
         if (matrices := coupling.basis(block.prior)) is not None:
             sizes = abs(theta[sets]).max(axis=1, keepdims=True) * abs(matrices[1]).sum(axis=1)[None]
             precision = given.couplings[block.name](block.view(given.position))[0]
-            verdicts.append(base.is_resolved(sizes, precision.diagonal(0, 1, 2)).mean() > 0.8)
-    return base.precision_failure(jnp.stack(verdicts))
+            is_resolved = base.is_resolved(sizes, precision.diagonal(0, 1, 2))
+            shares.append(1 - is_resolved.mean(dtype=theta.dtype))
+    return jnp.stack(shares).max()
 
 
 def _longest_angle(space: Arrangement) -> float:
