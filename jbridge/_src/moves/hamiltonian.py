@@ -103,7 +103,7 @@ class Hamiltonian(Move):
             cos, sin, away = jnp.cos(angle), jnp.sin(angle), theta - mean
             return mean + cos * away + sin * velocity, cos * velocity - sin * away
 
-        def kick(theta: Array, velocity: Array) -> Array:
+        def kick(theta: Array, velocity: Array, size: Array) -> Array:
             force = _gradient(model, log_densities, theta) - slope
             force += metric.multiply(design, frozen, once(theta - fit["centre"]))
             if remainder:  # any force is exact, so one that is not a number may be taken as 0
@@ -117,11 +117,10 @@ class Hamiltonian(Move):
 
         jitter, uniform = bits.uniform(accept_key, (2,), model.dtype)
         count, size = trajectory.divided(model, self.num_steps, angle, self.angle)
-        size *= 0.85 + 0.3 * jitter  # which breaks any resonance
         start = model.columns.join(position), gaussian.draw(velocity_key)
         if has_whole_hessian(model):
             start = model.columns.centred(start[0]), model.columns.centred(start[1])
-        end = trajectory.follow(rotate, kick, start, count, size)
+        end = trajectory.follow(rotate, kick, start, count, trajectory.jittered(size, jitter))
 
         before, after = once(model.predictor(position)), once(_predict(model, end[0]))
         old = once(log_densities(before))

@@ -28,7 +28,7 @@ _MAX_REDRAWN = 3  # scales at once, beyond which few would be accepted
 _WALK_ACCEPTANCE = 0.44
 
 Memory = dict[str, Any]
-Point = tuple[Array, Choice, tuple[Array, Array]]  # x, and the height there
+Visit = tuple[Array, Choice, tuple[Array, Array]]  # x, and the height there
 
 
 class Plan(NamedTuple):
@@ -52,7 +52,7 @@ def learn(memory: Memory, position: Position, model: Model, rate: Array, done: A
     return {"steps": jnp.minimum(steps, 5), "acceptance": 0 * steps, "scales": moments}
 
 
-def run(key: Array, target: Target, state: State, start: Point, z: Pair) -> tuple[Point, Array]:
+def run(key: Array, target: Target, state: State, start: Visit, z: Pair) -> tuple[Visit, Array]:
     """The end; and how far the acceptance of each scale's walks was above the target."""
     given, memory, dtype = target.given, state.memory, target.x.dtype
     walked, redrawn, flipped = _plan(bits.fold_in(key, 0), target, state.sweep)
@@ -64,7 +64,7 @@ def run(key: Array, target: Target, state: State, start: Point, z: Pair) -> tupl
     jumps = walked * memory["steps"][None] * normals
     draws = centre[None] + spread[None] * normals / jnp.sqrt(mixing)
 
-    def step(current: Point, inputs: Any) -> tuple[Point, Array]:
+    def step(current: Visit, inputs: Any) -> tuple[Visit, Array]:
         (_, (shifts, included), height), (jump, draw, is_redrawn, flip, uniform) = current, inputs
         included = None if included is None else jnp.where(flip, 1 - included, included)
         point = target.at(Choice(jnp.where(is_redrawn, draw, shifts + jump), included))

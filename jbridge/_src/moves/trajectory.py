@@ -31,9 +31,14 @@ def divided(model: Model, num_steps: int, angle: Array, longest: float) -> tuple
     return count.astype(jnp.int32), jnp.minimum(angle / num_steps, longest / count)
 
 
+def jittered(length: Array, uniform: Array) -> Array:
+    """A length that varies breaks any resonance."""
+    return length * (0.85 + 0.3 * uniform)
+
+
 def follow(
     rotate: Callable[[Any, Any, Array], Any],
-    kick: Callable[[Any, Any], Any],
+    kick: Callable[[Any, Any, Array], Any],
     start: Any,
     count: Any,
     size: Array,
@@ -42,7 +47,7 @@ def follow(
 
     def leap(number: Array, point: Any) -> Any:
         place, velocity = rotate(point[0], point[1], jnp.where(number == 0, size / 2, size))
-        return place, kick(place, velocity)
+        return place, kick(place, velocity, size)
 
     place, velocity = loops.fori_loop(0, count, leap, start)
     return rotate(place, velocity, size / 2)

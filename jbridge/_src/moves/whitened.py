@@ -138,7 +138,6 @@ def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any
     point, dtype, size = target.at(choice), angle.dtype, target.space.size
     start = target.whitened(point, target.x), target.stage.pick(bits.normal(key, (size,), dtype))
     jitter, uniform = bits.uniform(key, (2,), dtype, stream=1)
-    jitter = 0.85 + 0.3 * jitter  # which breaks any resonance
 
     def rotate(z: Pair, velocity: Pair, angle: Array) -> tuple[Pair, Pair]:
         turned = (added((0, 0), x, jnp.cos(angle)) for x in (z, velocity))
@@ -146,16 +145,16 @@ def _trajectory(key: Array, target: Target, choice: Choice, angle: Array) -> Any
             next(turned), z, -jnp.sin(angle)
         )
 
-    def kick(z: Pair, velocity: Pair) -> Pair:
-        return added(velocity, target.force(point, z), jitter * step)
+    def kick(z: Pair, velocity: Pair, step: Array) -> Pair:
+        return added(velocity, target.force(point, z), step)
 
     if target.is_exact:
-        end = rotate(*start, jitter * angle)
+        end = rotate(*start, trajectory.jittered(angle, jitter))
     else:
         count = int(np.clip(1.5 * size**0.25, 3, 14))  # which keeps the energy's error level
         longest = _longest_angle(target.space)
         count, step = trajectory.divided(target.space.model, count, angle, longest)
-        end = trajectory.follow(rotate, kick, start, count, jitter * step)
+        end = trajectory.follow(rotate, kick, start, count, trajectory.jittered(step, jitter))
     x = target.coloured(point, end[0])
     old, new = target.height(point, target.x), target.height(point, x)
     kinetic = sum((a**2 - b**2).sum() for a, b in zip(end[1], start[1], strict=True)) / 2
